@@ -1,0 +1,79 @@
+// The words in which the gate describes what it did. Logs, counters, metrics and docs share them.
+
+/** Why there was no verdict. Each has its own answer in the policy. */
+export const FALLBACK_REASONS = ['timeout', 'error', 'overload', 'oversize'] as const;
+export type FallbackReason = (typeof FALLBACK_REASONS)[number];
+
+/** Every decision has exactly one of these reasons. native/decision.h names the same ones. */
+export const REASONS = [
+  'clean',
+  'cached_clean',
+  'infected',
+  'cached_infected',
+  'allowlisted',
+  'monitor',
+  'out_of_scope',
+  'excluded',
+  'exempt',
+  'write_only',
+  'empty',
+  'not_regular',
+  ...FALLBACK_REASONS,
+] as const;
+export type Reason = (typeof REASONS)[number];
+
+export type Access = 'open' | 'exec' | 'read' | 'write';
+
+/** The process behind an event, as it was when the event arrived. */
+export interface Opener {
+  /** 0 for a process outside the daemon's PID namespace, or where no process is known. */
+  pid: number;
+  /** Effective user id, or -1 when unknown. */
+  uid: number;
+  /** Printable. Empty when unknown. */
+  exe: string;
+  /** The user who logged in, or -1. Read only for detections. */
+  login_uid: number;
+  /** The process's cgroup path, or empty. Read only for detections. */
+  cgroup: string;
+}
+
+export interface Decision {
+  /** A fallback is an answer without a verdict. Plain decisions are sent only while tracing. */
+  event: 'detection' | 'fallback' | 'decision';
+  decision: 'allow' | 'deny';
+  reason: Reason;
+  access: Access;
+  /** The path's exact bytes. Begins with `.../` and holds only the tail when too long to read. */
+  path: Buffer;
+  /** `MAJOR:MINOR:INODE`, which identifies the file where the path does not. */
+  file_id: string;
+  opener: Opener;
+  /** Detections only. */
+  signature?: string;
+  /** For a fallback: what went wrong, where the scanner said. */
+  detail?: string;
+}
+
+/** A change in a watched tree. */
+export interface TreeChange {
+  kind: 'write' | 'create' | 'move_in' | 'move_out' | 'delete' | 'attrib';
+  path: Buffer;
+  directory: boolean;
+  opener: Opener;
+}
+
+export interface Counters {
+  decisions: Record<Reason, { allow: number; deny: number }>;
+  /** Time from an event's arrival to its answer. `counts` has one more entry, for all slower ones. */
+  latency: { bounds_seconds: number[]; counts: number[]; sum_seconds: number };
+  cache_entries: number;
+  /** Ignore marks placed since the last flush. The kernel may have evicted some. */
+  ignored_files: number;
+  /** Descriptors that the gate holds for waiting openers and running scans. */
+  held_descriptors: number;
+  /** Detections and fallbacks that found the queue to the log full. */
+  dropped_reports: number;
+  /** Events that the kernel could not deliver, since it could not open the file for us. */
+  lost_events: number;
+}

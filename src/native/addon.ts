@@ -1,0 +1,77 @@
+// Finds the compiled addon and gives it types. Nothing else in src/ loads a .node file.
+import { existsSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { fileURLToPath } from 'node:url';
+
+/** What one read of a Unix socket gave. */
+export interface Received {
+  /** Empty at the end of the stream. */
+  data: Buffer;
+  /** A descriptor that came with the data and is now the caller's, or -1. */
+  fd: number;
+  /** The sender's process id, or 0 where the kernel does not tell. */
+  pid: number;
+}
+
+/** The threads that talk to fanotify. Driven by src/gate/gate.ts alone. */
+export interface NativeGate {
+  /** The socket on which every native thread sends its messages, one JSON text each. */
+  channel(): number;
+  /** Queues a command. One with a `request` is answered by a `reply` message. */
+  post(command: object): void;
+  counters(): Record<string, number>;
+}
+
+/** No call waits for a peer. A failed call throws an Error whose `code` is the errno's name. */
+export interface Addon {
+  Gate: new () => NativeGate;
+  /** A connected, non-blocking stream socket with SO_PASSCRED. EAGAIN means a full backlog. */
+  connectUnix(path: string): number;
+  /** One sendmsg, with `passFd` attached unless it is -1. Gives the bytes sent, or -1 when full. */
+  send(socket: number, data: Buffer, passFd: number): number;
+  /** One recvmsg of up to 256 KiB, or null when nothing is waiting. */
+  receive(socket: number): Received | null;
+  /** Calls back whenever `fd` is readable. Call the returned function before closing `fd`. */
+  whenReadable(fd: number, callback: () => void): () => void;
+  /** Sends to a socket path, or to `@name` if abstract. False when the receiver's queue is full. */
+  sendDatagram(path: string, data: Buffer): boolean;
+  /** Names are latin1 strings, a character for each byte. */
+  readXattrs(fd: number): { name: string; value: Buffer }[];
+  writeXattr(fd: number, name: string, value: Buffer): void;
+  /** Closes on a thread of its own, since close() waits for a FUSE or NFS server. */
+  closeInBackground(fd: number): void;
+  matchGlob(pattern: Buffer, path: Buffer): boolean;
+  /** What this kernel offers. Throws EPERM without CAP_SYS_ADMIN, ENOSYS or EINVAL without fanotify. */
+  probeKernel(): KernelFeatures;
+  /** Ends the process without waiting for threads that a dead file server holds. */
+  exitNow(status: number): never;
+}
+
+export interface KernelFeatures {
+  /** FAN_MARK_EVICTABLE, for the kernel cache. */
+  evictable_marks: boolean;
+  /** FAN_REPORT_DFID_NAME, for files that are moved in and for changes of owner or mode. */
+  directory_events: boolean;
+  /** Read leases, which show that a file has no writer. Without them only root's files are cached. */
+  leases: boolean;
+  /** /proc/TID/syscall, which tells a write-only open from any other. */
+  open_flags: boolean;
+  /** A change always moves a ctime that has been looked at, even within one clock tick. */
+  fine_timestamps: boolean;
+}
+
+const CANDIDATES = [
+  '../../native/build/Release/fangate.node',
+  `../../prebuilds/linux-${process.arch}/fangate.node`,
+];
+
+let loaded: Addon | undefined;
+
+export function addon(): Addon {
+  if (loaded) return loaded;
+  const file =
+    process.env['FANGATE_ADDON'] ??
+    CANDIDATES.map((name) => fileURLToPath(new URL(name, import.meta.url))).find(existsSync);
+  if (!file) throw new Error('The native addon is not built: run "npm run build".');
+  return (loaded = createRequire(import.meta.url)(file) as Addon);
+}

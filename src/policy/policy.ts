@@ -1,0 +1,58 @@
+// The policy as the rest of the program sees it: checked, with every default filled in.
+
+export type Mode = 'enforce' | 'monitor';
+export type OnDetect = 'deny' | 'quarantine';
+export type WatchEvent = 'open' | 'exec' | 'read' | 'write';
+export type Fallback = Record<'timeout' | 'error' | 'overload' | 'oversize', 'allow' | 'deny'>;
+
+export interface Watch {
+  /** Absolute and normalised. Symbolic links are not resolved yet. */
+  path: string;
+  events: WatchEvent[];
+  mode: Mode;
+  on_detect: OnDetect;
+  fallback: Fallback;
+}
+
+export type ScannerAddress =
+  | { kind: 'unix'; text: string; path: string }
+  | { kind: 'tcp'; text: string; host: string; port: number };
+
+/** What clamd.conf says, with clamd's own defaults where it is silent. */
+export interface ClamdConf {
+  /** Null when there is no clamd.conf to read. */
+  file: string | null;
+  user: string | null;
+  databaseDirectory: string;
+  selfCheckSeconds: number;
+  maxThreads: number;
+  maxFileSizeBytes: number;
+  maxScanSizeBytes: number;
+  streamMaxLengthBytes: number;
+  alertExceedsMax: boolean;
+}
+
+export interface Policy {
+  watch: Watch[];
+  exclude: {
+    paths: string[];
+    executables: string[];
+    users: (string | number)[];
+    filesystems: string[];
+  };
+  allow: { sha256: string[]; signatures: string[] };
+  scanner: {
+    clamd: ClamdConf;
+    addresses: ScannerAddress[];
+    /** For each address. */
+    workers: number;
+    timeoutMs: number;
+    maxFileSizeBytes: number;
+  };
+  cache: { entries: number; maxAgeMs: number; kernel: boolean };
+  quarantine: { directory: string };
+  notify: { command: string[] };
+  control: { socket: string };
+  metrics: { listen: { host: string; port: number } | null };
+  log: { level: 'trace' | 'debug' | 'info' | 'warn' | 'error' };
+}
