@@ -119,3 +119,24 @@ export interface ControlHandlers {
   /** Sends events at or below `path`, or all if null, until the returned function is called. */
   trace(path: Buffer | null, send: (line: TraceLine) => void): () => void;
 }
+
+/** A connection carries one request, as a line of JSON. A path is its bytes in base64. */
+export type Request =
+  | { command: 'status' | 'reload' | 'top' | 'view' }
+  | { command: 'explain' | 'scan'; path: string }
+  | { command: 'trace'; path: string | null };
+
+export interface Results {
+  status: Status;
+  reload: ReloadResult;
+  top: Top;
+  /** The daemon's `fileView()`. */
+  view: string;
+  explain: Explanation;
+  scan: ScanResult;
+  /** Says that tracing has begun. A TraceLine on each further line follows. */
+  trace: null;
+}
+
+/** The first line that the daemon sends back. */
+export type Reply = { result: Results[keyof Results] } | { error: string };
