@@ -1,0 +1,82 @@
+// The stored format: what is kept about a file, and how its content is scrambled. Every later
+// release must read it, so a field is never removed or given a new meaning within a version.
+// docs/operating.md describes it.
+import { createCipheriv, createHash } from 'node:crypto';
+import type { BigIntStats } from 'node:fs';
+import type { FileHandle } from 'node:fs/promises';
+import { z } from 'zod';
+import { chunksOf } from './digest.js';
+
+const hex64 = z.string().regex(/^[0-9a-f]{64}$/);
+const natural = z.int().nonnegative();
+const nanoseconds = z.string().regex(/^-?\d+$/);
+
+const schema = z.looseObject({
+  version: z.literal(1),
+  time: z.iso.datetime(),
+  path_base64: z.base64(),
+  /** False when the path did not lead to the file in the daemon's own view of the tree. */
+  path_verified: z.boolean(),
+  /** Further names under which the same inode was detected. */
+  other_paths_base64: z.array(z.base64()),
+  file_id: z.string(),
+  size: natural,
+  sha256: hex64,
+  uid: natural,
+  gid: natural,
+  mode: z.string().regex(/^[0-7]{4}$/),
+  atime_ns: nanoseconds,
+  mtime_ns: nanoseconds,
+  ctime_ns: nanoseconds,
+  xattrs: z.array(z.object({ name: z.string(), value_base64: z.base64() })),
+  signature: z.string(),
+  access: z.string(),
+  opener: z.object({
+    pid: z.int(),
+    uid: z.int(),
+    exe: z.string(),
+    login_uid: z.int(),
+    cgroup: z.string(),
+  }),
+  key: hex64,
+});
+
+export type QuarantineRecord = z.infer<typeof schema>;
+
+export function parseRecord(text: string): QuarantineRecord {
+  const json: unknown = JSON.parse(text);
+  const version = z.object({ version: z.int() }).safeParse(json).data?.version ?? 1;
+  if (version > 1) throw new Error(`it has format version ${version}, which needs a newer fangate`);
+  const result = schema.safeParse(json);
+  if (result.success) return result.data;
+  const fields = result.error.issues.map((issue) => issue.path.join('.') || 'every field');
+  throw new Error(`it lacks a valid ${fields.join(', ')}`);
+}
+
+export const ID_PATTERN = /^[0-9a-f]{16}$/;
+
+/** The same inode with the same content always gets the same id, so it is held only once. */
+export function idOf(stats: BigIntStats, sha256: string): string {
+  const identity = [stats.dev, stats.ino, stats.birthtimeNs, stats.mtimeNs, sha256].join(':');
+  return createHash('sha256').update(identity).digest('hex').slice(0, 16);
+}
+
+/**
+ * Copies through AES-256-CTR, which is its own inverse, and gives the SHA-256 of the plain side.
+ * The key is no secret from root: it only has to leave nothing for a loader or a scanner to see.
+ */
+export async function copyThroughCipher(
+  from: number,
+  to: FileHandle,
+  { key, size }: Pick<QuarantineRecord, 'key' | 'size'>,
+  direction: 'scramble' | 'unscramble',
+): Promise<string> {
+  const cipher = createCipheriv('aes-256-ctr', Buffer.from(key, 'hex'), Buffer.alloc(16));
+  const hash = createHash('sha256');
+  for await (const input of chunksOf(from, size)) {
+    const output = cipher.update(input);
+    hash.update(direction === 'scramble' ? input : output);
+    await to.writeFile(output);
+  }
+  return hash.digest('hex');
+}
