@@ -23,7 +23,10 @@ export interface ClamdConf {
   /** Null when there is no clamd.conf to read. */
   file: string | null;
   user: string | null;
+  /** Null when clamd.conf names no user, or one that this machine does not know. */
+  uid: number | null;
   databaseDirectory: string;
+  /** 0 when clamd never checks by itself. */
   selfCheckSeconds: number;
   maxThreads: number;
   maxFileSizeBytes: number;
@@ -37,7 +40,9 @@ export interface Policy {
   exclude: {
     paths: string[];
     executables: string[];
+    /** As written. */
     users: (string | number)[];
+    uids: number[];
     filesystems: string[];
   };
   allow: { sha256: string[]; signatures: string[] };

@@ -1,0 +1,157 @@
+// From a policy file to a Policy, or to a PolicyError that lists every fault.
+import { resolve } from 'node:path';
+import { escapeControls, messageOf } from '../text/printable.js';
+import { PolicyDocument, UNREADABLE, type KeyPath } from './document.js';
+import { Findings, PolicyError } from './findings.js';
+import type { Policy, Watch } from './policy.js';
+import { readText, whyUnreadable } from './read-text.js';
+import { loadClamdOptions, settleScanner } from './scanner-settings.js';
+import { policySchema, unknownKey, watchSchema, type PolicyFile } from './schema.js';
+import { quote } from './suggest.js';
+import { lookUpUsers } from './users.js';
+import { BadValue, readPath, readUser } from './values.js';
+
+export { PolicyError };
+
+export const DEFAULT_POLICY_FILE = '/etc/fangate/policy.yaml';
+
+export interface Inspection {
+  policy: Policy;
+  /** Holds the notes so far, and can place more. */
+  findings: Findings;
+}
+
+function applySchema(findings: Findings): PolicyFile | undefined {
+  const { data, error } = policySchema.safeParse(findings.document.data);
+  for (const issue of error?.issues ?? []) {
+    if (issue.code === 'unrecognized_keys') {
+      for (const key of issue.keys) findings.fault(issue.path, unknownKey(key, issue), key);
+    } else if (findings.document.valueAt(issue.path) !== UNREADABLE) {
+      findings.fault(issue.path, issue.message);
+    }
+  }
+  return data;
+}
+
+/**
+ * The sound values of a list, each with its place, even when the schema has refused something else.
+ * `within` leads from an item to its value.
+ */
+function soundValues<T>(
+  { document }: Findings,
+  list: KeyPath,
+  read: (text: string) => T,
+  ...within: string[]
+): [KeyPath, T][] {
+  const items = document.valueAt(list);
+  const paths = Array.isArray(items) ? items.map((_, at) => [...list, at, ...within]) : [list];
+  return paths.flatMap((path): [KeyPath, T][] => {
+    const text = document.valueAt(path);
+    try {
+      return typeof text === 'string' ? [[path, read(text)]] : [];
+    } catch (error) {
+      if (error instanceof BadValue) return [];
+      throw error;
+    }
+  });
+}
+
+function refuseRepeatedWatches(findings: Findings): void {
+  const firsts = new Map<string, KeyPath>();
+  for (const [place, path] of soundValues(findings, ['watch'], readPath, 'path')) {
+    const first = firsts.get(path);
+    if (first) {
+      const { line } = findings.document.positionOf(findings.document.offsetOf(first));
+      findings.fault(place, `${quote(path)} is already watched on line ${line}; keep one of them`);
+    } else firsts.set(path, place);
+  }
+}
+
+async function excludedUids(findings: Findings): Promise<number[]> {
+  const users = soundValues(findings, ['exclude', 'users'], readUser);
+  const found = await lookUpUsers(
+    users.map(([, user]) => user).filter((user) => typeof user === 'string'),
+  );
+  const uids = new Set<number>();
+  for (const [place, user] of users) {
+    const uid = typeof user === 'number' ? user : found.get(user);
+    const name = quote(String(user));
+    if (typeof uid === 'number') uids.add(uid);
+    else if (uid === 'unknown')
+      findings.fault(place, `there is no user ${name}; write a known name or a uid`);
+    else findings.fault(place, `looking up the user ${name} took too long; write the uid instead`);
+  }
+  return [...uids];
+}
+
+function settleWatch(watch: PolicyFile['watch'][number], file: PolicyFile): Watch {
+  return {
+    path: watch.path,
+    events: [...new Set(watch.events)],
+    mode: watch.mode ?? file.mode,
+    on_detect: watch.on_detect ?? file.on_detect,
+    fallback: { ...file.fallback, ...watch.fallback },
+  };
+}
+
+/** `name` is what the faults call the text. `directories` are watched too, with the default events. */
+export async function inspectText(
+  name: string,
+  text: string,
+  directories: string[] = [],
+): Promise<Inspection> {
+  const findings = new Findings(name, PolicyDocument.parse(text));
+  if (findings.document.data === undefined) throw new PolicyError(findings.faults);
+  const file = applySchema(findings);
+  refuseRepeatedWatches(findings);
+  const [uids, conf] = await Promise.all([excludedUids(findings), loadClamdOptions(findings)]);
+  const scanner = file && (await settleScanner(file.scanner, conf, findings));
+  if (!file || !scanner || findings.faults.length > 0) throw new PolicyError(findings.faults);
+
+  const added = [...new Set(directories)].filter(
+    (path) => !file.watch.some((watch) => watch.path === path),
+  );
+  const watches = [...file.watch, ...added.map((path) => watchSchema.parse({ path: `${path}/` }))];
+  const { exclude, allow, cache, quarantine, notify, control, metrics, log } = file;
+  const policy = {
+    watch: watches.map((watch) => settleWatch(watch, file)),
+    exclude: { ...exclude, uids },
+    allow,
+    scanner,
+    cache: { entries: cache.entries, maxAgeMs: cache.max_age, kernel: cache.kernel },
+    quarantine,
+    notify,
+    control,
+    metrics,
+    log,
+  };
+  return { policy, findings };
+}
+
+export async function inspectPolicy(file: string, directories?: string[]): Promise<Inspection> {
+  const text = await readText(file).catch((error: unknown) => {
+    throw new PolicyError([
+      escapeControls(`${file}:1:1: cannot read the policy: ${whyUnreadable(error)}`),
+    ]);
+  });
+  return inspectText(file, text, directories);
+}
+
+export async function loadPolicy(file: string): Promise<Policy> {
+  return (await inspectPolicy(file)).policy;
+}
+
+/** The policy of `run --watch`: the file's, or else the defaults, with these directories watched too. */
+export async function policyForWatches(directories: string[], file?: string): Promise<Policy> {
+  const paths = directories.map((directory) => {
+    try {
+      // The slash marks any white space at the end of the name as meant.
+      return readPath(directory && `${resolve(directory)}/`);
+    } catch (error) {
+      throw new PolicyError([escapeControls(`--watch: ${messageOf(error)}`)]);
+    }
+  });
+  if (file !== undefined) return (await inspectPolicy(file, paths)).policy;
+  const watch = [...new Set(paths)].map((path) => ({ path: `${path}/` }));
+  return (await inspectText('--watch', JSON.stringify({ version: 1, watch }))).policy;
+}

@@ -1,0 +1,93 @@
+// Settles the policy's scanner section against clamd.conf, which supplies its address and its ceilings.
+import {
+  clamdAddress,
+  clamdSettings,
+  findClamdConf,
+  NO_CLAMD_CONF,
+  readClamdOptions,
+  type ClamdOptions,
+} from './clamd-conf.js';
+import type { Findings } from './findings.js';
+import type { ClamdConf, Policy, ScannerAddress } from './policy.js';
+import { whyUnreadable } from './read-text.js';
+import type { PolicyFile } from './schema.js';
+import { quote } from './suggest.js';
+import { lookUpUsers } from './users.js';
+import { BadValue, formatSize, readAddress } from './values.js';
+
+const CONF_KEY = ['scanner', 'clamd_conf'];
+
+/** Works from the document, not the checked policy, so that its fault is found along with the others. */
+export async function loadClamdOptions(findings: Findings): Promise<ClamdOptions> {
+  const written = findings.document.valueAt(CONF_KEY);
+  const file = written === undefined ? await findClamdConf() : written;
+  if (typeof file !== 'string' || !file.startsWith('/')) return NO_CLAMD_CONF;
+  try {
+    return await readClamdOptions(file);
+  } catch (error) {
+    const message = `cannot read ${file}: ${whyUnreadable(error)}`;
+    if (written) findings.fault(CONF_KEY, message);
+    else findings.note(CONF_KEY, `${message}; assuming clamd's own defaults`);
+    return NO_CLAMD_CONF;
+  }
+}
+
+function defaultAddresses(conf: ClamdOptions, findings: Findings): ScannerAddress[] {
+  try {
+    return [readAddress(clamdAddress(conf))];
+  } catch (error) {
+    if (!(error instanceof BadValue)) throw error;
+    findings.fault(['scanner', 'address'], `set it, since in ${conf.file} ${error.message}`);
+    return [];
+  }
+}
+
+/** The lowest of the limits above which clamd leaves a file unread. */
+function sizeCeiling(
+  clamd: ClamdConf,
+  addresses: ScannerAddress[],
+): [option: string, bytes: number] {
+  const limits: [string, number][] = [
+    ['MaxFileSize', clamd.maxFileSizeBytes],
+    ['MaxScanSize', clamd.maxScanSizeBytes],
+  ];
+  if (addresses.every(({ kind }) => kind === 'tcp')) {
+    limits.push(['StreamMaxLength', clamd.streamMaxLengthBytes]);
+  }
+  return limits.reduce((lowest, limit) => (limit[1] < lowest[1] ? limit : lowest));
+}
+
+export async function settleScanner(
+  written: PolicyFile['scanner'],
+  conf: ClamdOptions,
+  findings: Findings,
+): Promise<Policy['scanner']> {
+  const settings = clamdSettings(conf);
+  const [uid] = (await lookUpUsers(settings.user ? [settings.user] : [])).values();
+  const clamd = { ...settings, uid: typeof uid === 'number' ? uid : null };
+  const listed = written.address ?? defaultAddresses(conf, findings);
+  const addresses = [...new Map(listed.map((address) => [address.text, address])).values()];
+  for (const { name, value, line } of conf.malformed) {
+    findings.note(
+      CONF_KEY,
+      `${conf.file}:${line}: cannot read ${name} ${quote(value)}; assuming its default`,
+    );
+  }
+
+  const noteCap = (key: string, value: string | number, option: string): void => {
+    const source = conf.text(option)
+      ? `${option} in ${conf.file}`
+      : `clamd's default ${option}${conf.file ? '' : ' (no clamd.conf was read)'}`;
+    findings.note(['scanner', key], `lowered to ${value}, the most that ${source} allows`);
+  };
+  const [option, ceiling] = sizeCeiling(clamd, addresses);
+  if (written.max_file_size > ceiling) noteCap('max_file_size', formatSize(ceiling), option);
+  if (written.workers > clamd.maxThreads) noteCap('workers', clamd.maxThreads, 'MaxThreads');
+  return {
+    clamd,
+    addresses,
+    workers: Math.min(written.workers, clamd.maxThreads),
+    timeoutMs: written.timeout,
+    maxFileSizeBytes: Math.min(written.max_file_size, ceiling),
+  };
+}

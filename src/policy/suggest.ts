@@ -1,0 +1,34 @@
+// The wording that fault messages share: quoting what was written, and guessing what was meant.
+
+/** Quotes the start of a value. */
+export function quote(text: string): string {
+  return `"${text.length > 80 ? `${text.slice(0, 77)}...` : text}"`;
+}
+
+export function oneOf(words: readonly string[]): string {
+  return words.join(', ').replace(/, (?=[^,]*$)/, ' or ');
+}
+
+/** Whether `edits` insertions, deletions, replacements or swaps of neighbours turn a into b. */
+function within(edits: number, a: string, b: string): boolean {
+  if (a === b) return true;
+  if (edits === 0 || Math.abs(a.length - b.length) > edits) return false;
+  let at = 0;
+  while (a[at] === b[at]) at++;
+  const rest = (skipA: number, skipB: number): boolean =>
+    within(edits - 1, a.slice(at + skipA), b.slice(at + skipB));
+  const swapped = a[at] === b[at + 1] && a[at + 1] === b[at];
+  return rest(1, 0) || rest(0, 1) || rest(1, 1) || (swapped && rest(2, 2));
+}
+
+/** The known word that `word` is most likely a slip for. */
+export function closest(word: string, known: readonly string[]): string | undefined {
+  const bare = (text: string): string => text.toLowerCase().replace(/[-_\s]/g, '');
+  const typed = bare(word);
+  for (const edits of typed.length > 4 ? [0, 1, 2] : [0, 1]) {
+    const found = known.find((each) => within(edits, typed, bare(each)));
+    if (found) return found;
+  }
+  if (typed.length < 3) return undefined;
+  return known.find((each) => bare(each).startsWith(typed) || typed.startsWith(bare(each)));
+}
