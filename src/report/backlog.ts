@@ -1,0 +1,51 @@
+// The bounded buffer between pino and an outlet. What does not fit is dropped and counted.
+import { chooseOutlet, type Outlet } from './outlets.js';
+
+const LIMIT_BYTES = 4 * 1024 * 1024;
+
+export class Backlog {
+  dropped = 0;
+  private unreported = 0;
+  private outlet: Outlet | undefined;
+  private waiting: Buffer[] = [];
+  private heldBytes = 0;
+  private draining: Promise<void> | undefined;
+
+  /** `reportDrops` is called once the reader takes lines again, so that its own line gets through. */
+  constructor(private readonly reportDrops: (count: number) => void) {}
+
+  write(line: string): void {
+    const outlet = (this.outlet ??= chooseOutlet());
+    const entry = outlet.encode(line);
+    if (this.heldBytes + entry.length > LIMIT_BYTES) return this.lose(1);
+    this.heldBytes += entry.length;
+    this.waiting.push(entry);
+    this.draining ??= this.drain(outlet);
+  }
+
+  /** Settles when nothing is left to write, which may be never. */
+  async drained(): Promise<void> {
+    await this.draining;
+  }
+
+  private lose(count: number): void {
+    this.dropped += count;
+    this.unreported += count;
+  }
+
+  private async drain(outlet: Outlet): Promise<void> {
+    while (this.waiting.length > 0) {
+      const batch = this.waiting;
+      this.waiting = [];
+      const lost = await outlet.deliver(batch);
+      for (const entry of batch) this.heldBytes -= entry.length;
+      this.lose(lost);
+      if (lost === 0 && this.unreported > 0 && this.heldBytes < LIMIT_BYTES / 2) {
+        const count = this.unreported;
+        this.unreported = 0;
+        this.reportDrops(count);
+      }
+    }
+    this.draining = undefined;
+  }
+}

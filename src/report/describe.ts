@@ -1,0 +1,64 @@
+// Says what a detection or a fallback was: as the public fields, and as one sentence.
+import type { Access, Decision, Reason } from '../gate/decision.js';
+import { escapeControls, printable } from '../text/printable.js';
+import { openerFields } from './opener.js';
+
+/** The fields of a detection or a fallback, as the log and the notify command get them. */
+export function detectionFields(d: Decision): Record<string, unknown> {
+  return {
+    event: d.event,
+    path: printable(d.path),
+    file_id: d.file_id,
+    ...(d.signature !== undefined && { signature: escapeControls(d.signature) }),
+    decision: d.decision,
+    reason: d.reason,
+    access: d.access,
+    ...openerFields(d.opener),
+    ...(d.detail && { detail: escapeControls(d.detail) }),
+  };
+}
+
+const VERBS: Record<Access, string> = { open: 'open', exec: 'run', read: 'read', write: 'write' };
+
+const NO_VERDICT: Partial<Record<Reason, string>> = {
+  timeout: 'the scan took too long',
+  error: 'the scan failed',
+  overload: 'too many scans were waiting',
+  oversize: "it is beyond the scanner's limits",
+};
+
+const WHY_ALLOWED: Partial<Record<Reason, string>> = {
+  allowlisted: 'the policy lists it as a false positive',
+  monitor: 'the watch is in monitor mode',
+};
+
+/** Backslashes are doubled already, so a name cannot close its own quotes. */
+function quoted(printableText: string): string {
+  return `"${printableText.replaceAll('"', '\\"')}"`;
+}
+
+function who(d: Decision): string {
+  const { pid, uid, exe, user, login_uid, login_user, unit, container } = openerFields(d.opener);
+  const facts = [
+    pid > 0 && `pid ${pid}`,
+    uid >= 0 && `user ${user ?? uid}`,
+    login_uid !== undefined && login_uid !== uid && `logged in as ${login_user ?? login_uid}`,
+    container ? `container ${container.replace(/^([0-9a-f]{12})[0-9a-f]{52}$/, '$1')}` : unit,
+  ].filter(Boolean);
+  return (exe ? quoted(exe) : 'a process') + (facts.length > 0 ? ` (${facts.join(', ')})` : '');
+}
+
+export function sentence(d: Decision): string {
+  const file = quoted(printable(d.path));
+  const noVerdict = (NO_VERDICT[d.reason] ?? d.reason) + (d.detail ? ` (${d.detail})` : '');
+  const found = `Found ${d.signature ?? 'malware'} in ${file}`;
+  const excuse = WHY_ALLOWED[d.reason];
+  if (d.access === 'write') {
+    if (d.event === 'fallback') return `Did not scan ${file}, written by ${who(d)}: ${noVerdict}.`;
+    return `${found}, written by ${who(d)}${excuse ? `; ${excuse}` : ''}.`;
+  }
+  const act = `${d.decision === 'deny' ? 'was not allowed' : 'was allowed'} to ${VERBS[d.access]} it`;
+  if (d.event === 'fallback') return `No verdict on ${file}: ${noVerdict}; ${who(d)} ${act}.`;
+  if (d.decision === 'deny') return `${found}; ${who(d)} ${act}.`;
+  return `${found}; ${who(d)} ${act}, because ${excuse ?? 'the verdict came too late'}.`;
+}

@@ -1,0 +1,72 @@
+// Names the metrics, and writes one status in Prometheus's text format.
+import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import type { Status } from '../control/protocol.js';
+import type { Counters } from '../gate/decision.js';
+
+type Labels = Record<string, string>;
+type Sample = [labels: Labels, value: number | boolean];
+/** A name that ends in `_total` is a counter; any other is a gauge. */
+type Family = [name: string, help: string, samples: Sample[] | number | boolean];
+
+function families(status: Status): Family[] {
+  const { counters, scanner, watches } = status;
+  const decisions = Object.entries(counters.decisions).flatMap(([reason, answers]) =>
+    Object.entries(answers).map(([decision, count]): Sample => [{ reason, decision }, count]),
+  );
+  const uncovered = watches.map(({ path, filesystems }): Sample => {
+    return [{ path }, filesystems.filter(({ covered }) => !covered).length];
+  });
+  const covered = watches.map(({ path, mode, covered }): Sample => [{ path, mode }, covered]);
+  const up = scanner.scanners.map(({ address, state }): Sample => [{ address }, state === 'up']);
+  const busy = scanner.scanners.map(({ address, busy }): Sample => [{ address }, busy]);
+  return [
+    ['info', 'The running version.', [[{ version: status.version }, 1]]],
+    ['uptime_seconds', 'Time since the daemon started.', status.uptime_seconds],
+    ['resident_memory_bytes', "The daemon's resident memory.", process.memoryUsage.rss()],
+    ['degraded', '1 while "fangate status" names a problem.', status.state === 'degraded'],
+    ['decisions_total', 'Answers given, by reason.', decisions],
+    ['watch_covered', '1 if the watch exists and its filesystems are marked.', covered],
+    ['watch_uncovered_filesystems', 'Filesystems of the watch that have no mark.', uncovered],
+    ['scanner_up', '1 if the scanner is answering.', up],
+    ['scanner_busy', "Scans that hold one of the scanner's threads.", busy],
+    ['scan_workers', 'Scans that may run at once.', scanner.workers],
+    ['scans_queued', 'Scans that wait for a worker.', scanner.queued],
+    ['scans_total', 'Scans sent to a scanner.', scanner.scans],
+    ['cache_entries', "Verdicts in the daemon's cache.", counters.cache_entries],
+    ['ignored_files', 'Kernel ignore marks placed since the last flush.', counters.ignored_files],
+    ['held_descriptors', 'Descriptors held for openers and scans.', counters.held_descriptors],
+    ['dropped_log_lines_total', 'Log lines that were not written.', status.dropped_log_lines],
+    ['dropped_reports_total', 'Reports that never reached the log.', counters.dropped_reports],
+    ['lost_events_total', 'Events that the kernel could not deliver.', counters.lost_events],
+  ];
+}
+
+/** The gate has counted the buckets already, and prom-client takes only single observations. */
+function latencyHistogram({ bounds_seconds, counts, sum_seconds }: Counters['latency']): Histogram {
+  const name = 'fangate_decision_seconds';
+  const help = "Time from an event's arrival to its answer.";
+  let total = 0;
+  const values = [
+    ...counts.map((count, at) => ({
+      metricName: `${name}_bucket`,
+      labels: { le: bounds_seconds[at] ?? '+Inf' },
+      value: (total += count),
+    })),
+    { metricName: `${name}_sum`, labels: {}, value: sum_seconds },
+    { metricName: `${name}_count`, labels: {}, value: total },
+  ];
+  return { name, get: () => ({ name, help, type: 'histogram', values }) } as unknown as Histogram;
+}
+
+export function exposition(status: Status): Promise<string> {
+  const registry = new Registry();
+  for (const [name, help, given] of families(status)) {
+    const samples: Sample[] = Array.isArray(given) ? given : [[{}, given]];
+    const labelNames = Object.keys(samples[0]?.[0] ?? {});
+    const options = { name: `fangate_${name}`, help, labelNames, registers: [registry] };
+    const metric = name.endsWith('_total') ? new Counter(options) : new Gauge(options);
+    for (const [labels, value] of samples) metric.inc(labels, Number(value));
+  }
+  registry.registerMetric(latencyHistogram(status.counters.latency));
+  return registry.metrics();
+}

@@ -1,0 +1,91 @@
+// The daemon's log. It never waits for its reader, and no text that it is given can start a line.
+import { pino, type Level, type Logger } from 'pino';
+import type { Decision } from '../gate/decision.js';
+import type { Policy } from '../policy/policy.js';
+import { escapeControls } from '../text/printable.js';
+import { Backlog } from './backlog.js';
+import { detectionFields, sentence } from './describe.js';
+import { EVENTS, type LogEvent } from './events.js';
+import { Repeats } from './repeats.js';
+
+export { detectionFields, type LogEvent };
+
+type LogLevel = Policy['log']['level'];
+type Fields = Record<string, unknown>;
+
+const FALLBACK_BURST = 200;
+const DETECTION_BURST = 100;
+
+function escaped(fields: Fields): Fields {
+  const json = JSON.stringify(fields, (_name, value: unknown) =>
+    typeof value === 'string' ? escapeControls(value) : value,
+  );
+  return JSON.parse(json) as Fields;
+}
+
+export class Log {
+  private readonly backlog = new Backlog((count) =>
+    this.event('dropped', `Dropped ${count} log lines that could not be written in time.`, {
+      count,
+    }),
+  );
+  private readonly fallbacks = new Repeats<Decision>(FALLBACK_BURST, this.summarise.bind(this));
+  private readonly detections = new Repeats<Decision>(DETECTION_BURST, this.summarise.bind(this));
+  private readonly logger: Logger;
+
+  constructor(level: LogLevel) {
+    // No base fields: `pid` belongs to the opener.
+    this.logger = pino({ level, base: null }, this.backlog);
+  }
+
+  setLevel(level: LogLevel): void {
+    this.logger.level = level;
+  }
+
+  /** Lines lost since the start. */
+  get dropped(): number {
+    return this.backlog.dropped;
+  }
+
+  event(kind: LogEvent, message: string, fields: Fields = {}): void {
+    const uncovered = kind === 'coverage' && fields['covered'] === false;
+    const level: Level = uncovered ? 'warn' : EVENTS[kind].level;
+    if (!this.logger.isLevelEnabled(level)) return;
+    this.logger[level]({ ...escaped(fields), event: kind }, escapeControls(message));
+  }
+
+  /** Logs a detection or a fallback. Other decisions are for `fangate trace` alone. */
+  decision(d: Decision, extra: { quarantine_id?: string } = {}): void {
+    if (d.event === 'decision') return;
+    const id = extra.quarantine_id;
+    if (id === undefined && !this.admit(d)) return;
+    const message = sentence(d) + (id === undefined ? '' : ` It is in quarantine as ${id}.`);
+    this.event(d.event, message, { ...detectionFields(d), ...extra });
+  }
+
+  /**
+   * Writes what is folded or waiting, giving up after `limitMs`. A write that is still stuck holds
+   * a thread for which process.exit() would wait, so the daemon ends with the addon's exitNow().
+   */
+  async flush(limitMs: number): Promise<void> {
+    this.fallbacks.flush();
+    this.detections.flush();
+    let timer: NodeJS.Timeout | undefined;
+    const limit = new Promise((resolve) => (timer = setTimeout(resolve, limitMs)));
+    await Promise.race([this.backlog.drained(), limit]);
+    clearTimeout(timer);
+  }
+
+  private admit(d: Decision): boolean {
+    if (d.event === 'fallback') return this.fallbacks.admit(`${d.reason} ${d.decision}`, d);
+    // The path is in the key because a new file often gets a deleted one's inode number.
+    const key = [d.file_id, d.signature, d.opener.uid, d.decision, d.path.toString('latin1')];
+    return this.detections.admit(key.join('\0'), d);
+  }
+
+  private summarise(last: Decision, count: number): void {
+    const kind = last.event === 'fallback' ? 'fallback' : 'detection';
+    const message = `${count} more like this, the last of them: ${sentence(last)}`;
+    this.event(kind, message, { ...detectionFields(last), count });
+  }
+}
