@@ -2,6 +2,7 @@
 // loaded only when it runs.
 import { Command, Option, type CommanderError } from 'commander';
 import { VERSION } from '../daemon/version.js';
+import { DEFAULT_POLICY_FILE } from '../policy/defaults.js';
 import { messageOf } from '../text/printable.js';
 import { commandLine, type CommonOptions } from './options.js';
 import { guardOutput, printError, printFaults } from './output.js';
@@ -18,7 +19,8 @@ interface CommandSpec {
   load(): Promise<{ run(args: string[], options: CommonOptions): Promise<number> }>;
 }
 
-const config = new Option('-c, --config <file>', 'the policy (default: /etc/fangate/policy.yaml)');
+const config = new Option('-c, --config <file>', `the policy (default: ${DEFAULT_POLICY_FILE})`);
+const socket = new Option('--socket <path>', "the daemon's socket, in place of control.socket");
 const json = new Option('--json', 'print JSON');
 const watch = new Option(
   '-w, --watch <dir>',
@@ -51,14 +53,14 @@ const COMMANDS: CommandSpec[] = [
   {
     usage: 'status',
     summary: 'show the state, the coverage of each watch, the scanners and the counters',
-    options: [config, json],
+    options: [config, socket, json],
     failure: 1,
     load: () => import('./commands/status.js'),
   },
   {
     usage: 'reload',
     summary: 'read the policy again, and return once it is in force',
-    options: [config, json],
+    options: [config, socket, json],
     failure: 1,
     load: () => import('./commands/reload.js'),
   },
@@ -72,7 +74,7 @@ const COMMANDS: CommandSpec[] = [
   {
     usage: 'explain <path>',
     summary: 'say which watch and rule apply to a file, and what an open would get',
-    options: [config, json],
+    options: [config, socket, json],
     failure: 1,
     badPolicy: 2,
     load: () => import('./commands/explain.js'),
@@ -80,21 +82,21 @@ const COMMANDS: CommandSpec[] = [
   {
     usage: 'top',
     summary: 'show who costs the most scan time',
-    options: [config, json],
+    options: [config, socket, json],
     failure: 1,
     load: () => import('./commands/top.js'),
   },
   {
     usage: 'trace [path]',
     summary: 'show events and decisions as they happen',
-    options: [config, json],
+    options: [config, socket, json],
     failure: 1,
     load: () => import('./commands/trace.js'),
   },
   {
     usage: 'scan <path...>',
     summary: 'scan files and directories now',
-    options: [config, json],
+    options: [config, socket, json],
     failure: 2,
     load: () => import('./commands/scan.js'),
   },

@@ -1,6 +1,7 @@
 // What every command receives: its options, and arguments that keep their exact bytes.
 import { isUtf8 } from 'node:buffer';
 import { readFileSync } from 'node:fs';
+import { realpath } from 'node:fs/promises';
 
 export interface CommonOptions {
   /** Undefined unless `--config` was given. */
@@ -31,4 +32,17 @@ export function commandLine(): string[] {
 export function bytesOf(word: string): Buffer {
   if (!/\p{Cs}/u.test(word)) return Buffer.from(word);
   return Buffer.from(Array.from(word, (character) => character.charCodeAt(0) & 0xff));
+}
+
+/** Where a word leads from the current directory, with symbolic links resolved if it exists. */
+export async function absolutePath(word: string): Promise<Buffer> {
+  if (word === '') throw new Error('A path cannot be empty.');
+  const path = bytesOf(word);
+  try {
+    return await realpath(path, 'buffer');
+  } catch {
+    if (word.startsWith('/')) return path;
+    const directory = (await realpath('.', 'latin1')).replace(/\/$/, '');
+    return Buffer.concat([Buffer.from(`${directory}/`, 'latin1'), path]);
+  }
 }

@@ -1,0 +1,99 @@
+// `fangate status`: whether the host is protected, and if not, why.
+import { ControlError } from '../../control/client.js';
+import type { Status, WatchStatus } from '../../control/protocol.js';
+import { REASONS } from '../../gate/decision.js';
+import type { PoolStatus } from '../../scanner/job.js';
+import { daemonClient, type DaemonOptions } from '../daemon.js';
+import {
+  type Cell,
+  formatCount,
+  formatDuration,
+  paint,
+  plural,
+  print,
+  printJson,
+  table,
+} from '../output.js';
+
+export async function run(_args: string[], options: DaemonOptions): Promise<number> {
+  let status: Status;
+  try {
+    status = await (await daemonClient(options)).ask({ command: 'status' });
+  } catch (error) {
+    if (!(error instanceof ControlError)) throw error;
+    if (options.json) printJson({ state: error.kind, problems: [error.message] });
+    else if (error.kind === 'forbidden') throw error;
+    else print(paint('red', error.message));
+    return error.kind === 'not_running' ? 3 : 1;
+  }
+  if (options.json) printJson(status);
+  else print(formatStatus(status));
+  return status.state === 'protecting' ? 0 : 1;
+}
+
+function section(title: string, rows: Cell[][], header?: string[], right?: number[]): string {
+  const body = rows.length > 0 ? table(rows, { header, right, indent: 2 }) : '  none';
+  return `${paint('bold', title)}\n${body}`;
+}
+
+function coverage(covered: boolean): Cell {
+  return covered ? { text: 'covered', style: 'green' } : { text: 'not covered', style: 'yellow' };
+}
+
+function watchRows({ path, covered, mode, events, filesystems }: WatchStatus): Cell[][] {
+  return [
+    [path, coverage(covered), `${mode}: ${events.join(', ')}`],
+    ...filesystems.map(({ mount_point, type, device, covered, note }) => [
+      `  ${type} on ${mount_point}`,
+      coverage(covered),
+      `device ${device}${note ? `: ${note}` : ''}`,
+    ]),
+  ];
+}
+
+function scannerRows({ scanners, workers }: PoolStatus): Cell[][] {
+  return scanners.map(({ address, state, busy, problem, version }) => [
+    address,
+    { text: state.replace('_', ' '), style: state === 'up' ? 'green' : 'red' },
+    `${busy} of ${workers} workers busy`,
+    problem ?? version ?? '',
+  ]);
+}
+
+function counterRows({ scanner, counters, dropped_log_lines }: Status): Cell[][] {
+  const rows = Object.entries({
+    scans: scanner.scans,
+    'queued scans': scanner.queued,
+    'cached verdicts': counters.cache_entries,
+    'files left to the kernel cache': counters.ignored_files,
+    'held descriptors': counters.held_descriptors,
+    'lost events': counters.lost_events,
+    'dropped reports': counters.dropped_reports,
+    'dropped log lines': dropped_log_lines,
+  });
+  return rows.map(([name, count]) => [name, formatCount(count)]);
+}
+
+export function formatStatus(status: Status): string {
+  const state = paint(status.state === 'protecting' ? 'green' : 'yellow', status.state);
+  const decisions = REASONS.flatMap((reason) => {
+    const { allow, deny } = status.counters.decisions[reason];
+    return allow + deny > 0 ? [[reason, formatCount(allow), formatCount(deny)]] : [];
+  });
+  const facts = [
+    ...status.problems.map((text): Cell[] => ['problem', { text, style: 'yellow' }]),
+    ['process', `${status.pid}, up ${formatDuration(status.uptime_seconds)}`],
+    ['policy', status.policy_file ?? 'no file: the defaults, with --watch'],
+  ];
+  return [
+    `fangate ${status.version}: ${state}\n${table(facts, { indent: 2 })}`,
+    section('Watches', status.watches.flatMap(watchRows)),
+    section('Scanners', scannerRows(status.scanner)),
+    section('Decisions', decisions, ['reason', 'allowed', 'denied'], [1, 2]),
+    section('Counters', counterRows(status), undefined, [1]),
+    section(
+      `Kernel: ${plural(status.marks.length, 'filesystem mark')}`,
+      status.marks.map(({ device, events }) => [`device ${device}`, events.join(', ')]),
+    ),
+  ].join('\n\n');
+}

@@ -1,0 +1,4 @@
+// The defaults that a command needs before it has loaded the schema, or without a valid policy.
+
+export const DEFAULT_POLICY_FILE = '/etc/fangate/policy.yaml';
+export const DEFAULT_CONTROL_SOCKET = '/run/fangate/control.sock';
