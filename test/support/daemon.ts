@@ -15,6 +15,7 @@ import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { stringify } from 'yaml';
+import { ControlClient } from '../../src/control/client.js';
 import type { Status } from '../../src/control/protocol.js';
 import { PROJECT, until } from './project.js';
 import type { Sandbox } from './sandbox.js';
@@ -107,7 +108,7 @@ export class Daemon {
   static async start(box: Sandbox, policy: TestPolicy, options?: DaemonOptions): Promise<Daemon> {
     const daemon = Daemon.spawn(box, policy, options);
     if (options?.stdout === undefined) await daemon.waitForLog({ event: 'started' });
-    else await until('the daemon', async () => (await daemon.cli('status')).code !== 3);
+    else await until('the daemon', () => daemon.status().catch(() => null));
     return daemon;
   }
 
@@ -165,8 +166,12 @@ export class Daemon {
     return JSON.parse(stdout) as T;
   }
 
-  status(): Promise<Status> {
-    return this.json('status');
+  /** What `status --json` prints, without the cost of starting a process. */
+  async status(limitMs = 20_000): Promise<Status> {
+    const socket = String(this.policy.control?.['socket'] ?? this.controlSocket);
+    return new ControlClient(socket).ask({ command: 'status' }, limitMs).catch((error) => {
+      throw this.failure(String(error));
+    });
   }
 
   /** Matching lines, from index `since` of `log` on. */

@@ -20,13 +20,13 @@ export function run(program: string, ...args: string[]): string {
 }
 
 /** Compiles test/support/NAME.c into out/, unless that is done, and gives the program's path. */
-export function compiled(name: string, flags: () => string[] = () => []): string {
+export function compiled(name: string, flags: string[] = []): string {
   const source = join(PROJECT, 'test/support', `${name}.c`);
   const program = join(PROJECT, 'out', name);
   if (existsSync(program) && statSync(program).mtimeMs >= statSync(source).mtimeMs) return program;
   mkdirSync(dirname(program), { recursive: true });
   const partial = `${program}.${process.pid}`;
-  run('cc', '-O2', '-Wall', '-Wextra', '-o', partial, source, ...flags());
+  run('cc', '-O2', '-Wall', '-Wextra', '-o', partial, source, ...flags);
   renameSync(partial, program);
   return program;
 }

@@ -1,0 +1,68 @@
+// A FUSE server that shows the files of one directory, read-only, and hangs on request: a file named
+// hangs-on-open, hangs-on-read or hangs-on-close never gets that call answered.
+// Usage: fuse-server DIRECTORY [FILE], with a mounted /dev/fuse as descriptor 3. FILE is opened
+// before the first request is served, as a mount helper opens its configuration.
+#define FUSE_USE_VERSION 31
+#include <err.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <fuse.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/prctl.h>
+#include <unistd.h>
+
+// Only this process's end frees a caller whose request it has taken.
+enum { LIFETIME_SECONDS = 90 };
+
+static void hang_if(const char* path, const char* name) {
+  if (strcmp(path + 1, name) != 0) return;
+  dprintf(STDOUT_FILENO, "hanging\n");
+  for (;;) pause();
+}
+
+static int on_getattr(const char* path, struct stat* status, struct fuse_file_info* file) {
+  (void)file;
+  return stat(path[1] ? path + 1 : ".", status) < 0 ? -errno : 0;
+}
+
+static int on_open(const char* path, struct fuse_file_info* file) {
+  hang_if(path, "hangs-on-open");
+  int fd = open(path + 1, O_RDONLY);
+  file->fh = fd;
+  return fd < 0 ? -errno : 0;
+}
+
+static int on_read(const char* path, char* data, size_t size, off_t at, struct fuse_file_info* file) {
+  hang_if(path, "hangs-on-read");
+  ssize_t count = pread(file->fh, data, size, at);
+  return count < 0 ? -errno : count;
+}
+
+static int on_flush(const char* path, struct fuse_file_info* file) {
+  (void)file;
+  hang_if(path, "hangs-on-close");
+  return 0;
+}
+
+static int on_release(const char* path, struct fuse_file_info* file) {
+  (void)path;
+  return close(file->fh);
+}
+
+int main(int argc, char** argv) {
+  prctl(PR_SET_PDEATHSIG, SIGKILL);
+  alarm(LIFETIME_SECONDS);
+  if (argc < 2 || chdir(argv[1]) < 0) errx(2, "usage: fuse-server DIRECTORY [FILE]");
+  if (argc > 2 && open(argv[2], O_RDONLY) < 0) err(1, "%s", argv[2]);
+  const struct fuse_operations operations = {.getattr = on_getattr,
+                                             .open = on_open,
+                                             .read = on_read,
+                                             .flush = on_flush,
+                                             .release = on_release};
+  struct fuse_args args = FUSE_ARGS_INIT(1, argv);
+  struct fuse* fuse = fuse_new(&args, &operations, sizeof operations, NULL);
+  if (!fuse || fuse_mount(fuse, "/dev/fd/3") != 0) errx(1, "cannot serve descriptor 3");
+  return fuse_loop_mt(fuse, 0);
+}

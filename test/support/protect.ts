@@ -1,0 +1,93 @@
+// A real daemon in front of a real clamd, and ways to see what it did about an open.
+import { randomBytes } from 'node:crypto';
+import { beforeAll } from 'vitest';
+import { PrivateClamd, type PrivateClamdOptions } from '../../src/demo/private-clamd.js';
+import { eicar } from '../../src/demo/samples.js';
+import { Daemon, type DaemonOptions, type TestPolicy } from './daemon.js';
+import { suiteSandbox } from './fixtures.js';
+import { type Opener, tryOpen } from './opener.js';
+import { until } from './project.js';
+import type { Sandbox } from './sandbox.js';
+
+/** Clean content that no other file has, of the same size as the EICAR file. */
+export function clean(): string {
+  return randomBytes(eicar().length / 2).toString('hex');
+}
+
+export function numbered<T>(count: number, make: (index: number) => T): T[] {
+  return Array.from({ length: count }, (_, index) => make(index));
+}
+
+export async function startClamd(box: Sandbox, options: Partial<PrivateClamdOptions> = {}) {
+  const clamd = new PrivateClamd({ directory: box.scratch('clamd'), ...options });
+  box.defer(() => clamd.stop());
+  await clamd.start();
+  return clamd;
+}
+
+/** One clamd, also listening on TCP, for all the tests of a file. */
+export function suiteClamd(): PrivateClamd {
+  const box = suiteSandbox();
+  const clamd = new PrivateClamd({ directory: box.scratch('clamd'), tcp: true });
+  box.defer(() => clamd.stop());
+  beforeAll(() => clamd.start());
+  return clamd;
+}
+
+/** By default: all of the sandbox, and a timeout that a loaded machine does not reach. */
+export function policyFor(box: Sandbox, clamd: PrivateClamd, policy: Partial<TestPolicy> = {}) {
+  const scanner = { clamd_conf: clamd.confFile, address: clamd.socket, timeout: '30s' };
+  return { watch: [{ path: box.root }], ...policy, scanner: { ...scanner, ...policy.scanner } };
+}
+
+/** Starts a daemon and waits until its scanner has answered. */
+export async function protect(
+  box: Sandbox,
+  clamd: PrivateClamd,
+  policy?: Partial<TestPolicy>,
+  options?: DaemonOptions,
+): Promise<Daemon> {
+  const daemon = await Daemon.start(box, policyFor(box, clamd, policy), options);
+  await until('a scanner', async () => {
+    return (await daemon.status()).scanner.scanners.some(({ version }) => version !== null);
+  });
+  return daemon;
+}
+
+/** How many scans began while `work` ran. */
+export async function scansDuring(daemon: Daemon, work: () => Promise<unknown>): Promise<number> {
+  const before = (await daemon.status()).scanner.scans;
+  await work();
+  return (await daemon.status()).scanner.scans - before;
+}
+
+/** Opens a file until an open needs no scan, so that a test of staleness has something to go stale. */
+export async function untilCached(daemon: Daemon, opener: Opener, file: string): Promise<void> {
+  const cached = async () => (await scansDuring(daemon, () => opener.open(file))) === 0;
+  await until(`a verdict on ${file} to be cached`, cached);
+}
+
+export async function untilDenied(file: string): Promise<void> {
+  await until(`${file} to be denied`, async () => (await tryOpen(file)) === 'EPERM');
+}
+
+/** The counters of decisions that are not zero, such as `{ 'timeout deny': 2 }`. */
+export async function decisions(daemon: Daemon): Promise<Record<string, number>> {
+  const counts = Object.entries((await daemon.status()).counters.decisions).flatMap(
+    ([reason, answers]) => Object.entries(answers).map(([answer, n]) => [`${reason} ${answer}`, n]),
+  );
+  return Object.fromEntries(counts.filter(([, count]) => count !== 0));
+}
+
+/** What `status` says of the filesystem mounted on `point`. */
+export async function coverageOf(daemon: Daemon, point: string) {
+  const all = (await daemon.status()).watches.flatMap((watch) => watch.filesystems);
+  return all.find(({ mount_point }) => mount_point === point);
+}
+
+export async function untilCovered(daemon: Daemon, point: string): Promise<void> {
+  await until(`${point} to be covered`, async () => (await coverageOf(daemon, point))?.covered);
+}
+
+/** For `expect.poll`: a limit that only a fault reaches. */
+export const PATIENTLY = { timeout: 20_000, interval: 10 };
