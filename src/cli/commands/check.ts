@@ -1,0 +1,53 @@
+// `fangate check`: validates the policy and says what it comes to. Needs no root and no daemon.
+import { addAdvice } from '../../policy/advice.js';
+import { DEFAULT_POLICY_FILE, inspectPolicy, PolicyError } from '../../policy/load.js';
+import type { Policy, Watch } from '../../policy/policy.js';
+import type { CommonOptions } from '../options.js';
+import { formatBytes, formatDuration, paint, plural, print, printJson, table } from '../output.js';
+
+function describeWatch({ path, events, mode, on_detect, fallback }: Watch): string[] {
+  const denied = Object.entries(fallback).flatMap(([reason, answer]) =>
+    answer === 'deny' ? [reason] : [],
+  );
+  const effects = mode === 'monitor' ? ['log', '-'] : [on_detect, denied.join(', ') || '-'];
+  return [path, events.join(', '), mode, ...effects];
+}
+
+function printSummary({ watch, scanner }: Policy): void {
+  const header = ['WATCH', 'EVENTS', 'MODE', 'INFECTED', 'ALSO DENIED ON'];
+  print(`\n${table(watch.map(describeWatch), { header })}\n`);
+  const limits = [
+    plural(scanner.workers, 'worker'),
+    `timeout ${formatDuration(scanner.timeoutMs / 1000)}`,
+    `files up to ${formatBytes(scanner.maxFileSizeBytes)}`,
+  ];
+  print(
+    table([
+      ['Scanner', scanner.addresses.map(({ text }) => text).join(', ')],
+      ['Limits', limits.join(', ')],
+      ['clamd.conf', scanner.clamd.file ?? "none; assuming clamd's own defaults"],
+    ]),
+  );
+}
+
+export async function run(_args: string[], options: CommonOptions): Promise<number> {
+  const file = options.config ?? DEFAULT_POLICY_FILE;
+  try {
+    const inspection = await inspectPolicy(file);
+    await addAdvice(inspection);
+    const { policy } = inspection;
+    const { notes } = inspection.findings;
+    if (options.json) {
+      printJson({ file, valid: true, faults: [], notes, policy });
+      return 0;
+    }
+    print(paint('green', `${file} is valid.`));
+    printSummary(policy);
+    if (notes.length > 0) print(`\n${notes.map((note) => paint('yellow', note)).join('\n')}`);
+    return 0;
+  } catch (error) {
+    if (!options.json || !(error instanceof PolicyError)) throw error;
+    printJson({ file, valid: false, faults: error.faults, notes: [], policy: null });
+    return 2;
+  }
+}
