@@ -8,7 +8,6 @@ import { promisify } from 'node:util';
 const run = promisify(execFile);
 
 const CACHE = '/var/cache/fangate-test';
-const SUITE = 'bookworm';
 const ATTEMPTS = 3;
 
 /** The Debian mirror and the proxy that this machine's apt uses. */
@@ -22,12 +21,20 @@ export async function aptSettings(): Promise<{ mirror: string; proxy: string | u
   };
 }
 
+/** The oldest release that can load an addon which was linked here. FANGATE_TEST_SUITE overrides. */
+async function release(): Promise<string> {
+  const { stdout } = await run('getconf', ['GNU_LIBC_VERSION']);
+  const fitting = Number(stdout.split('.')[1]) <= 36 ? 'bookworm' : 'trixie';
+  return process.env['FANGATE_TEST_SUITE'] ?? fitting;
+}
+
 /** The path of a minimal tree that also has `packages`. It is shared: copy it to change it. */
 export async function baseTree(packages: string[] = []): Promise<string> {
   const include = packages.length > 0 ? [`--include=${packages.join(',')}`] : [];
-  const recipe = ['--variant=minbase', ...include, SUITE];
+  const suite = await release();
+  const recipe = ['--variant=minbase', ...include, suite];
   const key = createHash('sha256').update(recipe.join(' ')).digest('hex').slice(0, 12);
-  const tree = `${CACHE}/${SUITE}-${key}`;
+  const tree = `${CACHE}/${suite}-${key}`;
   await mkdir(CACHE, { recursive: true });
   for (let attempt = 1; !existsSync(tree); attempt++) {
     try {
