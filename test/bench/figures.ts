@@ -1,0 +1,94 @@
+// Every sample that a run takes, by what was measured and under which gate.
+import type { GateName } from './gates.js';
+
+/** A gate, or clamd asked directly. */
+export type Subject = GateName | 'ask' | 'session';
+
+export const SUBJECTS: Record<Subject, string> = {
+  none: 'No gate',
+  ignore: 'Kernel ignore mark',
+  allow: 'Floor, bare',
+  probe: 'Floor, with probes',
+  ask: 'clamd directly',
+  session: 'clamd directly, in a session',
+  clamonacc: 'clamonacc',
+  fangate: 'fangate',
+};
+
+/** Each figure's title and unit, in the order of the report. */
+export const FIGURES = {
+  'seen-root': ['Seen file that only root can write', 'µs'],
+  'seen-user': ['Seen file that a user can write', 'µs'],
+  excluded: ['Excluded file', 'µs'],
+  outside: ['Out-of-scope file', 'µs'],
+  'first-1': ['First opens, 1 opener', '/s'],
+  'first-8': ['First opens, 8 openers', '/s'],
+  append: ['Appending a line to a 4 MiB log', 'µs'],
+  'busy-elsewhere': ['Seen-file p99, clamd busy for others', 'µs'],
+  'busy-waiting': ['Seen-file p99, slow scans in every worker', 'µs'],
+  grep: ['grep -r over a source tree', 'ms'],
+  build: ['C build', 'ms'],
+  spawn: ['Starting 1,000 processes', 'ms'],
+  'cached-few': ['Seen file among 20,000 cached', 'µs'],
+  'cached-many': ['Seen file among 200,000 cached', 'µs'],
+  'memory-full': ['Resident with a full cache', 'MiB'],
+  'memory-end': ['Resident after 1,000,000 files', 'MiB'],
+  idle: ['Idle, share of a core', '%'],
+  'start-empty': ['Start to protecting, 1 directory', 'ms'],
+  'start-large': ['Start to protecting, 50,000 directories', 'ms'],
+} as const;
+export type FigureName = keyof typeof FIGURES;
+
+export interface Summary {
+  figure: FigureName;
+  subject: Subject;
+  unit: string;
+  median: number;
+  least: number;
+  most: number;
+  /** Of single operations, where they were timed. */
+  p99Us: number | null;
+  rounds: number[];
+}
+
+function median(values: number[]): number {
+  const sorted = values.toSorted((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1]! + sorted[sorted.length >> 1]!) / 2;
+}
+
+export class Figures {
+  private readonly samples = new Map<string, { value: number; p99Us?: number }[]>();
+
+  add(figure: FigureName, subject: Subject, value: number, p99Us?: number): void {
+    const key = `${figure} ${subject}`;
+    this.samples.set(key, [...(this.samples.get(key) ?? []), { value, p99Us }]);
+  }
+
+  summary(figure: FigureName, subject: Subject): Summary | undefined {
+    const samples = this.samples.get(`${figure} ${subject}`);
+    if (!samples) return undefined;
+    const rounds = samples.map(({ value }) => value);
+    const tails = samples.flatMap(({ p99Us }) => p99Us ?? []);
+    return {
+      figure,
+      subject,
+      unit: FIGURES[figure][1],
+      median: median(rounds),
+      least: Math.min(...rounds),
+      most: Math.max(...rounds),
+      p99Us: tails.length > 0 ? median(tails) : null,
+      rounds,
+    };
+  }
+
+  summaries(figures = Object.keys(FIGURES) as FigureName[]): Summary[] {
+    const subjects = Object.keys(SUBJECTS) as Subject[];
+    return figures.flatMap((name) => subjects.flatMap((each) => this.summary(name, each) ?? []));
+  }
+}
+
+const THREE_DIGITS = new Intl.NumberFormat('en', { maximumSignificantDigits: 3 });
+
+export function withUnit(value: number, unit: string): string {
+  return `${THREE_DIGITS.format(value)}${['x', '%', '/s', ''].includes(unit) ? '' : ' '}${unit}`;
+}

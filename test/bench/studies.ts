@@ -1,0 +1,89 @@
+// What is measured of fangate alone, with a daemon of its own: its start, its rest and its memory.
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { eicar } from '../../src/demo/samples.js';
+import { range, residentMiB, statusOf } from '../support/long-run.js';
+import { Opener, USER } from '../support/opener.js';
+import { until } from '../support/project.js';
+import type { FigureName, Figures } from './figures.js';
+import { spawnFangate, startFangate } from './gates.js';
+import type { Rig } from './rig.js';
+
+const REPEATS = 5;
+
+/** From the spawn to the first denial, of a file in the directory that was made last. */
+async function start(rig: Rig, figures: Figures): Promise<void> {
+  const tree = (figure: FigureName, directories: number) => {
+    const watch = join(rig.disk, figure);
+    const paths = range(directories).map((n) => join(watch, `${n % 250}`, `${n}`));
+    for (const path of paths) fs.mkdirSync(path, { recursive: true });
+    return { figure, watch, file: rig.box.write(join(paths.at(-1) ?? watch, 'infected'), eicar()) };
+  };
+  const trees = [tree('start-empty', 0), tree('start-large', rig.scaled(50_000))];
+  const opener = Opener.start(rig.box);
+  for (const { figure, watch, file } of range(REPEATS).flatMap(() => trees)) {
+    await opener.must('open', file);
+    const began = performance.now();
+    const daemon = spawnFangate(rig, watch);
+    await until('the first denial', async () => (await opener.open(file)) === 'EPERM');
+    figures.add(figure, 'fangate', performance.now() - began);
+    await daemon.waitForLog({ event: 'started' });
+    await daemon.stop();
+  }
+}
+
+/** schedstat counts nanoseconds, where stat's ticks would be coarser than the target. */
+function cpuMs(pid: number): number {
+  const onCpu = (task: string) =>
+    parseInt(fs.readFileSync(`/proc/${pid}/task/${task}/schedstat`, 'utf8')) / 1e6;
+  return fs.readdirSync(`/proc/${pid}/task`).reduce((sum, task) => sum + onCpu(task), 0);
+}
+
+async function idle(rig: Rig, figures: Figures): Promise<void> {
+  const { daemon, stop } = await startFangate(rig);
+  await sleep(rig.scaled(12_000)); // V8 shrinks its heap once, some 8 s after the start.
+  const [cpu, began] = [cpuMs(daemon.pid), performance.now()];
+  await sleep(rig.scaled(20_000));
+  figures.add('idle', 'fangate', (100 * (cpuMs(daemon.pid) - cpu)) / (performance.now() - began));
+  await stop();
+}
+
+async function memory(rig: Rig, figures: Figures): Promise<void> {
+  const few = rig.quick ? 400 : 20_000;
+  const [full, all] = [10 * few, 50 * few];
+  const directory = rig.box.mkdir(join(rig.watched, 'memory'));
+  // One byte of a hole each: no disk blocks, and next to no work for clamd.
+  for (let n = 0; n < all; n++) {
+    const fd = fs.openSync(`${directory}/${n}`, 'w');
+    fs.ftruncateSync(fd, 1);
+    fs.fchownSync(fd, USER, USER);
+    fs.closeSync(fd);
+  }
+  const { daemon, stop } = await startFangate(rig, rig.quick ? { cache: { entries: full } } : {});
+  let opened = 0;
+  const openUpTo = async (end: number) => {
+    await rig.time('open', directory, { first: opened, files: end - opened, processes: 8 });
+    opened = end;
+    const { cache_entries: cached, decisions } = (await statusOf(daemon)).counters;
+    if (decisions.clean.allow < end || cached < 0.9 * Math.min(end, full)) {
+      throw new Error(`Of ${end} files, ${decisions.clean.allow} were scanned, ${cached} cached.`);
+    }
+  };
+  const reopen = async (figure: FigureName) => {
+    for (let turn = 0; turn < REPEATS; turn++) {
+      const timing = await rig.time('open', directory, { files: opened, seconds: rig.scaled(0.4) });
+      figures.add(figure, 'fangate', timing.medianUs, timing.p99Us);
+    }
+  };
+  await openUpTo(few);
+  await reopen('cached-few');
+  await openUpTo(full);
+  figures.add('memory-full', 'fangate', residentMiB(daemon.pid));
+  await reopen('cached-many');
+  await openUpTo(all);
+  figures.add('memory-end', 'fangate', residentMiB(daemon.pid));
+  await stop();
+}
+
+export const STUDIES = { start, idle, memory };

@@ -1,0 +1,61 @@
+// What fangate aims for, and whether a run's medians meet it.
+import { type FigureName, FIGURES, type Figures, type Subject, withUnit } from './figures.js';
+
+export interface Verdict {
+  work: string;
+  target: string;
+  measured: string;
+  met: boolean;
+}
+
+/** Only the targets whose figures were measured. */
+export function verdicts(figures: Figures): Verdict[] {
+  const of = (figure: FigureName, subject: Subject = 'fangate') =>
+    figures.summary(figure, subject)?.median ?? NaN;
+  const all: Verdict[] = [];
+  const target = (
+    figure: FigureName,
+    value: number,
+    sense: 'at most' | 'at least',
+    bound: number,
+    unit: string,
+    relation = '',
+  ) => {
+    if (Number.isNaN(value)) return;
+    all.push({
+      work: FIGURES[figure][0],
+      target: `${sense} ${withUnit(bound, unit)} ${relation}`.trim(),
+      measured: withUnit(value, unit),
+      met: sense === 'at most' ? value <= bound : value >= bound,
+    });
+  };
+  const within = (figure: FigureName, bound: number, base: number, what: string) =>
+    target(figure, of(figure) / base, 'at most', bound, 'x', what);
+  const faster = (figure: FigureName, bound: number) => {
+    const ratio = of(figure) / of(figure, 'clamonacc');
+    const speed = FIGURES[figure][1] === '/s' ? ratio : 1 / ratio;
+    target(figure, speed, 'at least', bound, 'x', 'as fast as clamonacc');
+  };
+
+  within('seen-root', 1.2, of('seen-root', 'ignore'), 'a kernel ignore mark');
+  faster('seen-root', 100);
+  faster('seen-user', 10);
+  for (const figure of ['seen-user', 'excluded', 'outside'] as const) {
+    within(figure, 1.3, of(figure, 'probe'), 'the floor with probes');
+  }
+  faster('first-1', 1.15);
+  faster('first-8', 1.5);
+  const direct = Math.max(of('first-8', 'ask'), of('first-8', 'session'));
+  target('first-8', (100 * of('first-8')) / direct, 'at least', 90, '%', 'of clamd directly');
+  faster('append', 50);
+  within('busy-waiting', 2, of('busy-elsewhere'), 'that with no scans waiting');
+  within('build', 1.05, of('build', 'none'), 'no gate');
+  within('cached-many', 1.2, of('cached-few'), 'that among 20,000');
+  target('memory-full', of('memory-full'), 'at most', 100, 'MiB');
+  within('memory-end', 1.1, of('memory-full'), 'that with a full cache');
+  target('idle', of('idle'), 'at most', 0.1, '%');
+  for (const figure of ['start-empty', 'start-large'] as const) {
+    target(figure, of(figure), 'at most', 1000, 'ms');
+  }
+  return all;
+}

@@ -1,0 +1,91 @@
+// The soak's files, and the processes of openers.c that open them.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { chownSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { eicar } from '../../src/demo/samples.js';
+import { compile, range } from '../support/long-run.js';
+import { USER } from '../support/opener.js';
+import type { Sandbox } from '../support/sandbox.js';
+
+export const OPENERS = 200;
+export const VOLUMES = 3;
+const OPENS_PER_SECOND = 5000;
+const FILES = 300;
+/** As in openers.c. */
+const INFECTED_FILES = 10;
+
+/** What one opener did in one run. */
+export interface Tally {
+  opens: number;
+  denied: number;
+  fresh: number;
+  onVolumes: number;
+  slowestMs: number;
+}
+
+/** An open that did not get its content's answer. With `error` 0, an infected file opened. */
+export interface WrongAnswer {
+  path: string;
+  error: number;
+  start: number;
+  end: number;
+}
+
+/** The clock of `WrongAnswer`. */
+export function nowMs(): number {
+  return Number(process.hrtime.bigint()) / 1e6;
+}
+
+/** A user owns these, so no ignore mark takes their opens away from the gate. */
+export function writeUserFiles(directory: string, clean = INFECTED_FILES): void {
+  const write = (name: string, content: string | Buffer) => {
+    writeFileSync(join(directory, name), content, { mode: 0o644 });
+    chownSync(join(directory, name), USER, USER);
+  };
+  for (const n of range(clean)) write(`clean-${n}`, `${directory} ${n}\n`);
+  for (const n of range(INFECTED_FILES)) write(`infected-${n}`, eicar());
+}
+
+export class Load {
+  readonly tallies: Tally[] = [];
+  readonly wrong: WrongAnswer[] = [];
+
+  private constructor(
+    private readonly box: Sandbox,
+    private readonly program: string,
+    private readonly directory: string,
+  ) {}
+
+  static prepare(box: Sandbox, directory: string): Load {
+    writeUserFiles(box.mkdir(join(directory, 'user')), FILES);
+    for (const n of range(FILES)) box.write(join(directory, `root/clean-${n}`), `root's ${n}\n`);
+    box.mkdir(join(directory, 'fresh'));
+    return new Load(box, compile(box, 'test/soak/openers.c'), directory);
+  }
+
+  total(field: keyof Tally): number {
+    return this.tallies.reduce((sum, tally) => sum + tally[field], 0);
+  }
+
+  async run(seconds: number, seed: number): Promise<void> {
+    const args = [this.directory, OPENERS, OPENS_PER_SECOND, seconds, seed, FILES, VOLUMES];
+    const child = spawn(this.program, args.map(String), {
+      stdio: ['pipe', 'pipe', 'inherit'],
+      timeout: Math.round((seconds + 30) * 1000),
+      killSignal: 'SIGKILL',
+    });
+    const closed = once(child, 'close');
+    this.box.defer(() => (child.kill('SIGKILL'), closed));
+    child.stdin.end(eicar());
+    for await (const line of createInterface({ input: child.stdout })) {
+      const report = JSON.parse(line) as Tally | WrongAnswer;
+      if ('opens' in report) this.tallies.push(report);
+      else this.wrong.push(report);
+    }
+    const [code, signal] = await closed;
+    if (signal) throw new Error(`The openers were still waiting when ${signal} ended them.`);
+    if (code !== 0) throw new Error('An opener failed.');
+  }
+}
