@@ -1,0 +1,278 @@
+// Gets each job a verdict from one of the scanners, or says why there is none. The gate answers the
+// opener at its deadline by itself, so a scan that runs late goes on: its verdict is still of use.
+import type { Policy, ScannerAddress } from '../policy/policy.js';
+import { BorrowedFile } from './borrowed-file.js';
+import type { Result } from './connection.js';
+import type { PoolStatus, ScanJob, ScannerStatus, ScanOutcome } from './job.js';
+import { FairQueue } from './queue.js';
+import { HARD_LIMIT_MS, Scanner } from './scanner.js';
+import { Shares, type Workers } from './shares.js';
+import { SignatureWatch } from './signatures.js';
+
+export const QUEUE_CAPACITY = 1024;
+const START_WAIT_MS = 250;
+/** So that a file which crashes clamd is not carried round a whole farm. */
+const MAX_FAILURES = 3;
+const STOPPING: ScanOutcome = { kind: 'error', detail: 'fangate is stopping' };
+
+export interface PoolListener {
+  /** A scanner's state or process id is new. */
+  health(changed: ScannerStatus): void;
+  /** Verdicts given so far, or by scans now running, may no longer be what clamd would say. */
+  verdictsStale(why: string): void;
+}
+
+class Task extends BorrowedFile {
+  queued = false;
+  readonly runningOn: Scanner<Task>[] = [];
+  readonly failedOn: Scanner<Task>[] = [];
+
+  constructor(
+    job: ScanJob,
+    readonly deadline: number,
+    readonly resolve: (outcome: ScanOutcome) => void,
+  ) {
+    super(job);
+  }
+}
+
+export class ScanPool {
+  private scanners: Scanner<Task>[] = [];
+  private readonly queue = new FairQueue<Task>(QUEUE_CAPACITY);
+  private readonly shares = new Shares();
+  private signatures: SignatureWatch | undefined;
+  /** Runs only while there is work, in place of a timer for each scan. */
+  private ticker: NodeJS.Timeout | undefined;
+  private running = false;
+  private scans = 0;
+
+  constructor(
+    private settings: Policy['scanner'],
+    private readonly listener: PoolListener,
+  ) {}
+
+  /** Probes each address. One that is slow to answer counts as up, with a `problem`, for now. */
+  async start(): Promise<void> {
+    this.running = true;
+    this.scanners = this.settings.addresses.map((address) => this.scannerAt(address));
+    this.watchSignatures();
+    let timer: NodeJS.Timeout | undefined;
+    await Promise.race([
+      Promise.all(this.scanners.map((scanner) => scanner.health.start())),
+      new Promise((resolve) => (timer = setTimeout(resolve, START_WAIT_MS))),
+    ]);
+    clearTimeout(timer);
+  }
+
+  /** Addresses that stay keep their state. Scans on one that goes are sent to another. */
+  configure(settings: Policy['scanner']): void {
+    const { clamd } = this.settings;
+    this.settings = settings;
+    if (!this.running) return;
+
+    const old = this.scanners;
+    this.scanners = settings.addresses.map(
+      (address) =>
+        old.find((kept) => kept.address.text === address.text) ?? this.scannerAt(address),
+    );
+    const added = this.scanners.filter((scanner) => !old.includes(scanner));
+    const removed = old.filter((scanner) => !this.scanners.includes(scanner));
+    for (const scanner of this.scanners) scanner.settings = settings;
+    for (const scanner of added) void scanner.health.start();
+    for (const scanner of removed) scanner.stop('the scanner was taken out of the policy');
+    if (added.length + removed.length > 0) this.listener.verdictsStale('the scanners changed');
+    if (
+      clamd.databaseDirectory !== settings.clamd.databaseDirectory ||
+      clamd.selfCheckSeconds !== settings.clamd.selfCheckSeconds
+    ) {
+      this.watchSignatures();
+    }
+    this.dispatch();
+  }
+
+  /** Always resolves, and leaves `job.fd` alone from then on. */
+  scan(job: ScanJob): Promise<ScanOutcome> {
+    return new Promise((resolve) => {
+      const { maxFileSizeBytes, timeoutMs } = this.settings;
+      if (job.sizeBytes > maxFileSizeBytes) {
+        return resolve({ kind: 'oversize', detail: `larger than ${maxFileSizeBytes} bytes` });
+      }
+      this.enqueue(new Task(job, performance.now() + timeoutMs, resolve), 'last');
+      this.dispatch();
+    });
+  }
+
+  status(): PoolStatus {
+    return {
+      scanners: this.scanners.map((scanner) => scanner.status()),
+      queued: this.queue.size,
+      scans: this.scans,
+      workers: this.settings.workers * this.scanners.length,
+    };
+  }
+
+  /** Every job that is left gets an error. */
+  stop(): void {
+    this.running = false;
+    this.signatures?.stop();
+    clearTimeout(this.ticker);
+    for (const scanner of this.scanners) scanner.stop('fangate is stopping');
+    this.dispatch();
+  }
+
+  private scannerAt(address: ScannerAddress): Scanner<Task> {
+    return new Scanner<Task>(address, this.settings, {
+      changed: (scanner) => {
+        if (!this.scanners.some((ours) => ours === scanner)) return;
+        this.listener.health(scanner.status());
+        this.dispatch();
+      },
+      verdictsStale: (why) => this.listener.verdictsStale(why),
+    });
+  }
+
+  private watchSignatures(): void {
+    this.signatures?.stop();
+    this.signatures = new SignatureWatch(
+      this.settings.clamd,
+      () => this.status().scanners,
+      (why) => this.listener.verdictsStale(why),
+    );
+    this.signatures.start();
+  }
+
+  private enqueue(task: Task, place: 'first' | 'last'): void {
+    task.queued = true;
+    const shed = this.queue.add(task, place);
+    if (shed) this.turnAway(shed, { kind: 'overload', detail: 'the scan queue is full' });
+  }
+
+  /** Starts every queued scan that may start. */
+  private dispatch(): void {
+    if (this.queue.size === 0) return;
+    const usable = this.usable();
+    if (usable.length === 0) {
+      const outcome = this.whyNoScanner();
+      for (const task of this.queue.remove(() => true)) this.turnAway(task, outcome);
+      return;
+    }
+    this.keepTicking();
+
+    const each = this.settings.workers;
+    const workers: Workers = { total: each * usable.length, free: 0 };
+    for (const scanner of usable) workers.free += Math.max(0, each - scanner.busy);
+    const now = performance.now();
+    let chosen: Scanner<Task> | undefined;
+    const mayStart = (task: Task, background: boolean): boolean =>
+      this.shares.allow(task.job, background, workers) && !!(chosen = this.choose(task, usable));
+    for (; workers.free > 0 && this.queue.size > 0; workers.free--) {
+      const task = this.queue.take(now, mayStart);
+      if (!task || !chosen) return;
+      this.begin(task, chosen);
+    }
+  }
+
+  /** The scanners that are up, less the doubted ones if that leaves any. */
+  private usable(): Scanner<Task>[] {
+    const up = this.scanners.filter((scanner) => this.running && scanner.health.state === 'up');
+    return up.every(isDoubted) || !up.some(isDoubted) ? up : up.filter((one) => !one.doubted);
+  }
+
+  /** The least busy scanner with a free worker, and not one that failed this task if others remain. */
+  private choose(task: Task, usable: Scanner<Task>[]): Scanner<Task> | undefined {
+    const avoided = hasUntried(task, usable) ? task.failedOn : undefined;
+    let best: Scanner<Task> | undefined;
+    // Equals take turns, so that every scanner's failure is noticed.
+    for (let step = 0; step < usable.length; step++) {
+      const scanner = usable[(this.scans + step) % usable.length];
+      if (!scanner || scanner.busy >= (best?.busy ?? this.settings.workers)) continue;
+      if (!task.runningOn.includes(scanner) && !avoided?.includes(scanner)) best = scanner;
+    }
+    return best;
+  }
+
+  private begin(task: Task, scanner: Scanner<Task>): void {
+    this.scans++;
+    task.queued = false;
+    task.runningOn.push(scanner);
+    this.shares.count(task.job, 1);
+    void scanner.scan(task, (result) => {
+      task.runningOn.splice(task.runningOn.indexOf(scanner), 1);
+      this.shares.count(task.job, -1);
+      if (!task.returned) this.conclude(task, scanner, result);
+      this.dispatch();
+    });
+  }
+
+  private conclude(task: Task, scanner: Scanner<Task>, result: Result): void {
+    const { kind } = result;
+    if (kind === 'clean' || kind === 'infected' || kind === 'oversize')
+      return this.settle(task, result);
+    // The file never reached a scanner that could not be reached, so that does not count against it.
+    if (kind !== 'unreachable') task.failedOn.push(scanner);
+    if (task.queued || task.runningOn.length > 0) return;
+    if (kind === 'timeout' || kind === 'overload')
+      return this.settle(task, { kind, detail: result.detail });
+
+    const failures = task.failedOn.length;
+    const again =
+      kind === 'unreachable' ||
+      (kind === 'closed' && failures === 1) ||
+      (failures < MAX_FAILURES && hasUntried(task, this.usable()));
+    if (again) this.enqueue(task, 'first');
+    else this.settle(task, { kind: 'error', detail: result.detail });
+  }
+
+  /** For a task that has left the queue without starting. One that also runs somewhere goes on. */
+  private turnAway(task: Task, outcome: ScanOutcome): void {
+    task.queued = false;
+    if (task.runningOn.length === 0) this.settle(task, outcome);
+  }
+
+  private settle(task: Task, outcome: ScanOutcome): void {
+    if (task.queued) this.queue.remove((other) => other === task);
+    task.giveBack(() => task.resolve(outcome));
+  }
+
+  private whyNoScanner(): ScanOutcome {
+    if (!this.running) return STOPPING;
+    const aside = this.scanners.some(({ health }) => health.state === 'set_aside');
+    const problems = this.scanners.map(
+      ({ address, health }) => `${address.text}: ${health.problem}`,
+    );
+    return { kind: aside ? 'timeout' : 'error', detail: problems.join('; ') };
+  }
+
+  private keepTicking(): void {
+    this.ticker ??= setTimeout(() => this.tick(), Math.min(this.settings.timeoutMs / 8, 250));
+  }
+
+  private tick(): void {
+    this.ticker = undefined;
+    const now = performance.now();
+    for (const scanner of this.scanners) scanner.review(now);
+
+    // A scan on a scanner that has gone quiet is sent to another as well. The first verdict wins.
+    const usable = this.usable();
+    for (const scanner of this.scanners) {
+      if (scanner.attempts.size > 0) this.keepTicking();
+      if (usable.length === 0 || usable.includes(scanner)) continue;
+      for (const { file: task } of scanner.attempts) {
+        const covered = task.queued || task.runningOn.some((other) => usable.includes(other));
+        if (!covered && !task.returned) this.enqueue(task, 'first');
+      }
+    }
+    for (const task of this.queue.remove(({ deadline }) => now - deadline > HARD_LIMIT_MS)) {
+      this.turnAway(task, { kind: 'timeout', detail: 'no worker became free' });
+    }
+    this.dispatch();
+  }
+}
+
+function isDoubted(scanner: Scanner<Task>): boolean {
+  return scanner.doubted;
+}
+
+function hasUntried(task: Task, scanners: Scanner<Task>[]): boolean {
+  return scanners.some((scanner) => !task.failedOn.includes(scanner));
+}

@@ -1,0 +1,88 @@
+// The scans that wait for a worker. Users take turns; within one user's turn an exec goes before an
+// open; background work goes only when no waiting process can be served.
+import type { ScanJob } from './job.js';
+
+export interface Queued {
+  readonly job: ScanJob;
+  /** After this no process waits for the verdict, and the scan becomes background work. */
+  readonly deadline: number;
+}
+
+type Lines<Item> = Record<ScanJob['priority'], Item[]>;
+
+export class FairQueue<Item extends Queued> {
+  size = 0;
+  /** In the order of their turns. */
+  private readonly users = new Map<number, Lines<Item>>();
+
+  constructor(private readonly capacity: number) {}
+
+  /** When full, gives back the least urgent item of the user who has most, which may be `item`. */
+  add(item: Item, place: 'first' | 'last' = 'last'): Item | undefined {
+    const { uid, priority } = item.job;
+    let lines = this.users.get(uid);
+    if (!lines) this.users.set(uid, (lines = { exec: [], open: [], background: [] }));
+    if (place === 'first') lines[priority].unshift(item);
+    else lines[priority].push(item);
+    if (++this.size <= this.capacity) return undefined;
+
+    let heaviest = lines;
+    for (const other of this.users.values()) if (count(other) > count(heaviest)) heaviest = other;
+    const shed = heaviest.background.pop() ?? heaviest.open.pop() ?? heaviest.exec.pop();
+    if (shed) this.left(shed.job.uid, heaviest);
+    return shed;
+  }
+
+  /** Takes the next item that `mayStart` accepts, and sends its user to the back. */
+  take(now: number, mayStart: (item: Item, background: boolean) => boolean): Item | undefined {
+    for (const lines of this.users.values()) {
+      demote(lines.exec, lines.background, now);
+      demote(lines.open, lines.background, now);
+      const item = this.takeFrom(lines, 'exec', mayStart) ?? this.takeFrom(lines, 'open', mayStart);
+      if (item) return item;
+    }
+    for (const lines of this.users.values()) {
+      const item = this.takeFrom(lines, 'background', mayStart);
+      if (item) return item;
+    }
+    return undefined;
+  }
+
+  /** Takes out every item that `matches`. */
+  remove(matches: (item: Item) => boolean): Item[] {
+    const removed: Item[] = [];
+    for (const [uid, lines] of this.users) {
+      for (const priority of ['exec', 'open', 'background'] as const) {
+        lines[priority] = lines[priority].filter((item) => !(matches(item) && removed.push(item)));
+      }
+      if (count(lines) === 0) this.users.delete(uid);
+    }
+    this.size -= removed.length;
+    return removed;
+  }
+
+  private takeFrom(
+    lines: Lines<Item>,
+    priority: ScanJob['priority'],
+    mayStart: (item: Item, background: boolean) => boolean,
+  ): Item | undefined {
+    const index = lines[priority].findIndex((item) => mayStart(item, priority === 'background'));
+    const item = index < 0 ? undefined : lines[priority].splice(index, 1)[0];
+    if (item) this.left(item.job.uid, lines);
+    return item;
+  }
+
+  private left(uid: number, lines: Lines<Item>): void {
+    this.size--;
+    this.users.delete(uid);
+    if (count(lines) > 0) this.users.set(uid, lines);
+  }
+}
+
+function count(lines: Lines<unknown>): number {
+  return lines.exec.length + lines.open.length + lines.background.length;
+}
+
+function demote<Item extends Queued>(line: Item[], background: Item[], now: number): void {
+  while (line[0] && line[0].deadline <= now) background.push(...line.splice(0, 1));
+}

@@ -1,0 +1,91 @@
+// Passes descriptors to a local clamd over connections that stay open. Each carries one scan at a
+// time, since clamd discards every pending reply of a session in which one command fails.
+import type { BorrowedFile } from './borrowed-file.js';
+import { type Cancellation, notConnected, RawSocket, type Result } from './connection.js';
+import { isComplete, parseReply } from './reply.js';
+
+/** The descriptor travels with one byte more than the command. */
+const SCAN = Buffer.from('zFILDES\0\0');
+const BEGIN_AND_SCAN = Buffer.concat([Buffer.from('zIDSESSION\0'), SCAN]);
+/** clamd counts a session's commands in an int. */
+const MAX_SCANS = 1_000_000;
+
+export interface SessionListener {
+  /** The process that gave a new session's first verdict. */
+  answeredBy(pid: number): void;
+  /** An idle session ended: clamd tired of it, or is gone. */
+  hungUp(): void;
+}
+
+class Session {
+  scans = 0;
+  readonly socket: RawSocket;
+  private received = '';
+  private resolve: ((result: Result) => void) | undefined;
+
+  constructor(
+    path: string,
+    private readonly onIdleEnd: (session: Session) => void,
+  ) {
+    this.socket = RawSocket.connect(path, (text) => this.take(text));
+  }
+
+  scan(fd: number, cancellation: Cancellation): Promise<Result> {
+    return new Promise((resolve) => {
+      this.resolve = cancellation.onCancel = resolve;
+      this.received = '';
+      if (!this.socket.send(this.scans++ ? SCAN : BEGIN_AND_SCAN, fd)) this.take('');
+    });
+  }
+
+  private take(text: string): void {
+    const { resolve } = this;
+    if (!resolve) return this.onIdleEnd(this);
+    this.received += text;
+    if (text && !isComplete(this.received)) return;
+    this.resolve = undefined;
+    resolve(parseReply(this.received, this.scans));
+  }
+}
+
+export class Sessions {
+  private idle: Session[] = [];
+  private closed = false;
+
+  constructor(
+    private readonly path: string,
+    private readonly listener: SessionListener,
+  ) {}
+
+  async scan(file: BorrowedFile, cancellation: Cancellation): Promise<Result> {
+    let session = this.idle.pop();
+    for (;;) {
+      try {
+        session ??= new Session(this.path, (ended) => this.forget(ended));
+      } catch (error) {
+        return notConnected(error);
+      }
+      const result = await session.scan(file.job.fd, cancellation);
+      const verdict = result.kind === 'clean' || result.kind === 'infected';
+      if (verdict && session.scans === 1) this.listener.answeredBy(session.socket.pid);
+      if (verdict && session.scans < MAX_SCANS && !this.closed) this.idle.push(session);
+      else session.socket.close();
+
+      // clamd may have closed a session just as we took it up again.
+      const stale = result.kind === 'closed' && session.scans > 1;
+      if (!stale || file.returned || cancellation.result) return result;
+      session = undefined;
+    }
+  }
+
+  close(): void {
+    this.closed = true;
+    for (const session of this.idle.splice(0)) session.socket.close();
+  }
+
+  private forget(session: Session): void {
+    session.socket.close();
+    this.idle = this.idle.filter((other) => other !== session);
+    this.listener.hungUp();
+  }
+}

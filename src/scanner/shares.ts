@@ -1,0 +1,43 @@
+// How many workers one user, background work and remote files may take. A scan cannot be cancelled,
+// so the only way to have a worker for the next user is to keep one free.
+import type { ScanJob } from './job.js';
+
+const SMALL_FILE_BYTES = 256 * 1024;
+
+export interface Workers {
+  total: number;
+  free: number;
+}
+
+export class Shares {
+  /** Running scans by user, other than those that began as background work. */
+  private readonly held = new Map<number, number>();
+  private readonly heldRemote = new Map<number, number>();
+  private remote = 0;
+
+  /** Counts a scan that starts (1) or ends (-1). */
+  count(job: ScanJob, change: 1 | -1): void {
+    if (job.priority !== 'background') adjust(this.held, job.uid, change);
+    if (!job.remote) return;
+    adjust(this.heldRemote, job.uid, change);
+    this.remote += change;
+  }
+
+  allow(job: ScanJob, background: boolean, { total, free }: Workers): boolean {
+    if (background && free <= Math.ceil(total / 2) && free < total) return false;
+    if (job.remote && this.remote > 0) {
+      const keptForOthers = this.heldRemote.has(job.uid) ? 1 : 0;
+      if (this.remote + keptForOthers >= Math.floor(total / 2)) return false;
+    }
+    // Of two workers, keeping one back from small files would leave all of them behind one slow scan.
+    if (total <= 2 && job.sizeBytes <= SMALL_FILE_BYTES) return free > 0;
+    const reserve = Math.min(Math.ceil(total / 5), total - 1);
+    return free > Math.min(this.held.get(job.uid) ?? 0, reserve);
+  }
+}
+
+function adjust(counts: Map<number, number>, uid: number, change: number): void {
+  const count = (counts.get(uid) ?? 0) + change;
+  if (count > 0) counts.set(uid, count);
+  else counts.delete(uid);
+}
