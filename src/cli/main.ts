@@ -103,7 +103,7 @@ const COMMANDS: CommandSpec[] = [
   {
     usage: 'quarantine <action> [id]',
     summary: 'list, show, restore or delete quarantined files',
-    options: [config, json],
+    options: [config, json, new Option('--to <file>', 'restore to this path instead')],
     failure: 1,
     load: () => import('./commands/quarantine.js'),
   },

@@ -9,7 +9,7 @@ import { copyThroughCipher, type QuarantineRecord } from './record.js';
 const ACL = 'system.posix_acl_access';
 /** An ACL's header with no entries, which the kernel takes as "remove it". */
 const NO_ACL = Buffer.from([2, 0, 0, 0]);
-const OCCUPIED = 'something of that name exists, and is never overwritten';
+const OCCUPIED = 'that name exists, and is never overwritten; choose another with --to';
 
 export interface Rebuilt {
   stats: BigIntStats;

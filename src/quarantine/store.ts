@@ -94,7 +94,7 @@ export class Quarantine {
       const path = to ?? Buffer.from(record.path_base64, 'base64');
       try {
         if (!to && !record.path_verified) {
-          throw new Error('that path did not lead to the file when it was taken');
+          throw new Error('that path did not lead to the file when it was taken; use --to');
         }
         const { stats, warnings } = await shelf.withContent(id, (content) =>
           rebuild(record, content, path),
