@@ -17,6 +17,16 @@ export function statsOf(fd: number): Promise<BigIntStats> {
   return promisify(fstat)(fd, { bigint: true });
 }
 
+function presentPath(fd: number): Promise<Buffer | null> {
+  return readlink(`/proc/self/fd/${fd}`, 'buffer').catch(() => null);
+}
+
+/** Whether the name under which the file was opened is gone, whatever other links it has. */
+export async function isUnlinked(fd: number, reported: Buffer): Promise<boolean> {
+  const spelling = Buffer.concat([reported, Buffer.from(' (deleted)')]);
+  return (await presentPath(fd))?.equals(spelling) ?? false;
+}
+
 async function leadsTo(path: Buffer, fd: number): Promise<boolean> {
   // Both are asked each time: on an overlay, a rename can change a file's device and number.
   const named = await lstat(path, { bigint: true }).catch(() => null);
@@ -29,7 +39,7 @@ async function leadsTo(path: Buffer, fd: number): Promise<boolean> {
  * namespace and mean something else here, so it counts only if it leads to the same inode.
  */
 export async function locate(fd: number, reported: Buffer): Promise<Place | null> {
-  const present = await readlink(`/proc/self/fd/${fd}`, 'buffer').catch(() => null);
+  const present = await presentPath(fd);
   for (const path of present ? [present, reported] : [reported]) {
     const found = await Directory.holding(path).catch(() => null);
     if (!found) continue;

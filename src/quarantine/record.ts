@@ -4,12 +4,13 @@
 import { createCipheriv, createHash } from 'node:crypto';
 import type { BigIntStats } from 'node:fs';
 import type { FileHandle } from 'node:fs/promises';
-import { z } from 'zod';
+import type { output } from 'zod/mini';
+import { z } from '../policy/zod.js';
 import { chunksOf } from './digest.js';
 
-const hex64 = z.string().regex(/^[0-9a-f]{64}$/);
-const natural = z.int().nonnegative();
-const nanoseconds = z.string().regex(/^-?\d+$/);
+const hex64 = z.string().check(z.regex(/^[0-9a-f]{64}$/));
+const natural = z.int().check(z.nonnegative());
+const nanoseconds = z.string().check(z.regex(/^-?\d+$/));
 
 const schema = z.looseObject({
   version: z.literal(1),
@@ -24,7 +25,7 @@ const schema = z.looseObject({
   sha256: hex64,
   uid: natural,
   gid: natural,
-  mode: z.string().regex(/^[0-7]{4}$/),
+  mode: z.string().check(z.regex(/^[0-7]{4}$/)),
   atime_ns: nanoseconds,
   mtime_ns: nanoseconds,
   ctime_ns: nanoseconds,
@@ -41,7 +42,7 @@ const schema = z.looseObject({
   key: hex64,
 });
 
-export type QuarantineRecord = z.infer<typeof schema>;
+export type QuarantineRecord = output<typeof schema>;
 
 export function parseRecord(text: string): QuarantineRecord {
   const json: unknown = JSON.parse(text);

@@ -7,7 +7,7 @@ import { addon } from '../native/addon.js';
 import { codeOf, escapeControls, printable } from '../text/printable.js';
 import { sha256Of } from './digest.js';
 import { causeOf } from './directory.js';
-import { locate, type Place, removeOriginal, statsOf } from './original.js';
+import { isUnlinked, locate, type Place, removeOriginal, statsOf } from './original.js';
 import { copyThroughCipher, idOf, type QuarantineRecord } from './record.js';
 import { rebuild } from './restore.js';
 import { Shelf } from './shelf.js';
@@ -63,7 +63,7 @@ export class Quarantine {
           if (copied !== sha256 || !(await unchanged())) throw new Error(CHANGED);
         });
       });
-      return { id, ...(await remove(place, fd, unchanged)) };
+      return { id, ...(await remove(place, d.path, fd, unchanged)) };
     } finally {
       await place?.parent.close();
     }
@@ -209,6 +209,7 @@ async function addName(shelf: Shelf, { id, record }: Entry, place: Place | null)
 
 async function remove(
   place: Place | null,
+  reported: Buffer,
   fd: number,
   unchanged: () => Promise<boolean>,
 ): Promise<Omit<Taken, 'id'>> {
@@ -219,7 +220,9 @@ async function remove(
   if (nlink === 0n) {
     return { removed: true, note: failure && 'The file had already been deleted.' };
   }
-  if (failure) return { removed: false, note: `A copy is held, but the file stays: ${failure}.` };
+  if (failure && !(await isUnlinked(fd, reported))) {
+    return { removed: false, note: `A copy is held, but the file stays: ${failure}.` };
+  }
   const links = nlink === 1n ? '1 other hard link remains' : `${nlink} other hard links remain`;
   return { removed: true, note: `${links}, to be removed when detected.` };
 }

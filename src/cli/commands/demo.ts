@@ -60,8 +60,7 @@ function printReport({ scanner, steps }: DemoReport): void {
 }
 
 function rowOf({ ok, title, result, reason, signature, ms }: Step): Cell[] {
-  const why =
-    reason === 'timeout' ? `fallback after ${(ms / 1000).toFixed(1)} s, logged` : reason;
+  const why = reason === 'timeout' ? `fallback after ${(ms / 1000).toFixed(1)} s, logged` : reason;
   return [
     ok ? { text: '✓', style: 'green' } : { text: '✗', style: 'red' },
     title,

@@ -57,7 +57,10 @@ test('restore --to gets round a name that is taken', async () => {
   const { box, scan, cli } = withCommand();
   const { id } = await scan(box.write('file', 'bad')).take();
   box.write('file', 'newer');
-  expect(await cli('restore', id)).toMatchObject({ code: 1, stderr: expect.stringMatching(/--to/) });
+  expect(await cli('restore', id)).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/--to/),
+  });
   const { stdout } = await cli('restore', id, '--to', relative('.', box.path('other')), '--json');
   expect(JSON.parse(stdout)).toMatchObject({ id, path: box.path('other'), kept: false });
   expect(fs.readFileSync(box.path('other'), 'utf8')).toBe('bad');
@@ -84,5 +87,9 @@ test.each([
   [['restore', 'abc', '--to', 'directory/'], 'name of a file'],
 ])('%j exits 1 with one line', async (args, sentence) => {
   const { code, stdout, stderr } = await withCommand().cli(...args);
-  expect([code, stdout, stderr.trim().split('\n')]).toEqual([1, '', [expect.stringContaining(sentence)]]);
+  expect([code, stdout, stderr.trim().split('\n')]).toEqual([
+    1,
+    '',
+    [expect.stringContaining(sentence)],
+  ]);
 });

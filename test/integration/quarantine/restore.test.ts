@@ -8,7 +8,8 @@ import { FILESYSTEMS } from '../../support/sandbox.js';
 import { setUp, tree } from './support.js';
 
 /** Owner rwx, user 61002 r, group r, mask r, others nothing. */
-const ACL = '0x0200000001000700ffffffff020004004aee000004000400ffffffff10000400ffffffff20000000ffffffff';
+const ACL =
+  '0x0200000001000700ffffffff020004004aee000004000400ffffffff10000400ffffffff20000000ffffffff';
 /** cap_net_raw=ep */
 const CAPABILITY = '0x0100000200200000000000000000000000000000';
 
@@ -19,16 +20,17 @@ function attributesOf(file: string) {
 
 test.each(FILESYSTEMS)('content, owner, mode, times and attributes return on %s', async (type) => {
   const { box, store, scan, ids } = setUp();
-  const disk = box.mount(type, 'disk');
+  const disk = box.mkdir(`${box.mount(type, 'disk')}/home`);
   const content = randomBytes(600_001);
-  const file = box.write('disk/file', content, { uid: USER });
+  const file = box.write(`${disk}/file`, content, { uid: USER });
   const xattrs = {
     'trusted.bytes': '0x00ff0a',
     'trusted.größe': '""',
     'system.posix_acl_access': ACL,
     'security.capability': CAPABILITY,
   };
-  for (const [name, value] of Object.entries(xattrs)) run('setfattr', '-n', name, '-v', value, file);
+  for (const [name, value] of Object.entries(xattrs))
+    run('setfattr', '-n', name, '-v', value, file);
   fs.chmodSync(file, 0o6750);
   run('touch', '-m', '-d', '@1700000000.123457', file);
   run('touch', '-a', '-d', '@-86400.000001', file);

@@ -35,7 +35,11 @@ test('what is stored cannot run, be read by a user, or be detected by clamd', as
   const clamd = new PrivateClamd({ directory: box.scratch() });
   box.defer(() => clamd.stop());
   await clamd.start();
-  const samples = [eicar(), infectedProgram(), fs.readFileSync('/usr/share/clamav-testfiles/clam.zip')];
+  const samples = [
+    eicar(),
+    infectedProgram(),
+    fs.readFileSync('/usr/share/clamav-testfiles/clam.zip'),
+  ];
   for (const sample of samples) {
     const file = box.write('sample', sample);
     run('setfattr', '-n', 'trusted.copy', '-v', `0x${eicar().toString('hex')}`, file);
@@ -121,7 +125,10 @@ test('a 5,000-byte path is taken and restored; with only its tail known, it is c
   const half = Array(10).fill('d'.repeat(250)).join('/');
   fs.symlinkSync(box.mkdir(half), box.path('shortcut'));
   const near = box.write(`shortcut/${half}/file`, 'bad');
-  expect(await scan(near, '.../file').take()).toMatchObject({ removed: false, note: expect.stringContaining('too long') });
+  expect(await scan(near, '.../file').take()).toMatchObject({
+    removed: false,
+    note: expect.stringContaining('too long'),
+  });
   const { id } = await scan(near, box.path(half, half, 'file')).take();
   expect(fs.existsSync(near)).toBe(false);
   await store.restore(id);
