@@ -23,8 +23,9 @@ function presentPath(fd: number): Promise<Buffer | null> {
 
 /** Whether the name under which the file was opened is gone, whatever other links it has. */
 export async function isUnlinked(fd: number, reported: Buffer): Promise<boolean> {
-  const spelling = Buffer.concat([reported, Buffer.from(' (deleted)')]);
-  return (await presentPath(fd))?.equals(spelling) ?? false;
+  const marked = (path: Buffer | null): boolean => String(path).endsWith(' (deleted)');
+  // A user can also give a file such a name, which the reported path then has too.
+  return marked(await presentPath(fd)) && !marked(reported);
 }
 
 async function leadsTo(path: Buffer, fd: number): Promise<boolean> {
