@@ -25,6 +25,8 @@ interface DatabaseFile {
 
 export class SignatureWatch {
   private readonly files = new Map<string, DatabaseFile>();
+  /** By process id. Read once, so that setting the clock cannot move a start past a change. */
+  private starts = new Map<number | null, number | null>();
   private listedAt: number | undefined;
   private startedAt = 0;
   private unsettled = false;
@@ -92,12 +94,17 @@ export class SignatureWatch {
       if (Date.now() - file.changedAt < windowMs) recent.push([name, file]);
       else if (!file.stamp) this.files.delete(name);
     }
-    if (recent.length === 0) return false;
 
-    for (const { state, pid, version } of this.scanners()) {
-      if (state === 'down') continue;
+    const scanners = this.scanners().filter(({ state }) => state !== 'down');
+    const starts = new Map<number | null, number | null>();
+    for (const { pid } of scanners) {
+      if (pid) starts.set(pid, this.starts.get(pid) ?? (await startOf(pid)));
+    }
+    this.starts = starts;
+
+    for (const { pid, version } of scanners) {
       // A clamd whose start we cannot see is taken to have loaded what was there at ours.
-      const loadedUntil = (pid && (await startOf(pid))) ?? this.startedAt;
+      const loadedUntil = starts.get(pid) ?? this.startedAt;
       const unloaded = recent.filter(([, file]) => file.changedAt > loadedUntil);
       if (unloaded.some(([name]) => !DAILY.test(name))) return true;
       if (unloaded.length === 0) continue;
