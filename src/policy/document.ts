@@ -1,6 +1,6 @@
 // Turns YAML into plain data, and remembers where each part was written. Single values stay the text
 // that was typed, so that YAML's guesses cannot turn a hash, a name or an argument into a number.
-import { isAlias, isMap, isScalar, LineCounter, parseDocument } from 'yaml';
+import { isAlias, isMap, isScalar, Lexer, LineCounter, parseDocument } from 'yaml';
 import type { Alias, ParsedNode, Scalar, YAMLError, YAMLMap, YAMLSeq } from 'yaml';
 import { MAX_FILE_BYTES } from './read-text.js';
 import { quote } from './suggest.js';
@@ -21,6 +21,8 @@ interface Place {
 /** A node's weight is this, plus its text. Aliases may add as much weight as a file may hold. */
 const NODE_WEIGHT = 32;
 const MAX_DEPTH = 32;
+/** Room for over 100,000 list items. Each token costs the parser hundreds of bytes. */
+const MAX_TOKENS = 1_000_000;
 
 /** Stands for a value whose fault is already known, so that it need not be reported twice. */
 export const UNREADABLE = Symbol('unreadable');
@@ -36,9 +38,36 @@ function syntaxMessage({ code, message }: YAMLError): string {
       return 'YAML does not allow tabs as indentation; use spaces';
     case 'BLOCK_AS_IMPLICIT_KEY':
       return 'not valid YAML: check the indentation of the next line, and quote a value that holds ": "';
+    case 'RESOURCE_EXHAUSTION':
+      return 'this is nested too deeply';
+    case 'MULTILINE_IMPLICIT_KEY':
+      return 'not valid YAML: write "key: value", with a space after the colon';
     default:
       return `not valid YAML: ${message.slice(0, 200)}`;
   }
+}
+
+/** Text copied from a web page has no-break spaces where YAML needs plain ones. */
+function withPlainSpaces(text: string): string {
+  return text.replace(/^[ \xa0-]*(?:\w+:[ \xa0]*)?/gm, (start) => start.replaceAll('\xa0', ' '));
+}
+
+function hasTooManyTokens(text: string): boolean {
+  // A character gives at most two.
+  if (text.length * 2 < MAX_TOKENS) return false;
+  const tokens = new Lexer().lex(text);
+  for (let count = 0; count < MAX_TOKENS; count++) if (tokens.next().done) return false;
+  return true;
+}
+
+/** Mistakes of copying that YAML would take for part of a value. */
+function flawIn({ source, type }: Scalar.Parsed): string | undefined {
+  if (source.includes('\0')) return 'holds a NUL';
+  if (source.includes('\ufffd')) return 'holds bytes that are not UTF-8; save the file as UTF-8';
+  if (type !== 'PLAIN') return undefined;
+  if (/^[\u2018-\u201e]/.test(source)) return 'is in curly quotes; write straight ones';
+  if (/[\xa0\u200b\ufeff]/.test(source)) return 'holds an invisible character; type it again';
+  return undefined;
 }
 
 export class PolicyDocument {
@@ -54,7 +83,14 @@ export class PolicyDocument {
 
   static parse(text: string): PolicyDocument {
     const document = new PolicyDocument();
-    const { contents, errors, warnings } = parseDocument(text, {
+    if (hasTooManyTokens(text)) {
+      document.#fault(
+        0,
+        'the policy has too many parts; keep its lists under 100,000 items in all',
+      );
+      return document;
+    }
+    const { contents, errors, warnings } = parseDocument(withPlainSpaces(text), {
       lineCounter: document.#lines,
       prettyErrors: false,
       // Whatever a %YAML line says: no sets, ordered maps, dates or binary.
@@ -64,16 +100,23 @@ export class PolicyDocument {
       // The library's own search for repeated keys takes quadratic time.
       uniqueKeys: false,
     });
-    for (const error of [
-      ...errors,
-      ...warnings.filter(({ code }) => code === 'TAG_RESOLVE_FAILED'),
-    ]) {
+    const fence = /^```/m.exec(text);
+    if (fence && errors.length > 0) {
+      document.#fault(fence.index, 'this is Markdown; remove the lines that start with ```');
+      return document;
+    }
+    // After a tab, the other errors only follow from it.
+    const tabs = errors.filter(({ code }) => code === 'TAB_AS_INDENT');
+    const tags = warnings.filter(({ code }) => code === 'TAG_RESOLVE_FAILED');
+    for (const error of tabs.length > 0 ? tabs : [...errors, ...tags]) {
       document.#fault(error.pos[0], syntaxMessage(error));
     }
     if (errors.length > 0) return document;
     document.#start = contents?.range[0] ?? 0;
     try {
-      document.data = document.#read(contents, 0) ?? {};
+      document.data =
+        document.#read(contents, 0) ??
+        document.#giveUp(0, 'the policy is empty; it needs version and watch');
     } catch (error) {
       if (!(error instanceof GiveUp)) throw error;
     }
@@ -141,15 +184,12 @@ export class PolicyDocument {
     return anchor.value;
   }
 
-  #readScalar({ value, source, range: [offset] }: Scalar.Parsed): unknown {
-    if (value === null) return null;
-    this.#weight += source.length;
-    if (!/[\0\uFFFD]/.test(source)) return source;
-    const cause = source.includes('\0')
-      ? 'a NUL'
-      : 'bytes that are not UTF-8; save the file as UTF-8';
-    this.#fault(offset, `${quote(source)} holds ${cause}`);
-    return UNREADABLE;
+  #readScalar(node: Scalar.Parsed): unknown {
+    if (node.value === null) return null;
+    this.#weight += node.source.length;
+    const flaw = flawIn(node);
+    if (flaw) this.#fault(node.range[0], `${quote(node.source)} ${flaw}`);
+    return flaw ? UNREADABLE : node.source;
   }
 
   #readList(node: YAMLSeq.Parsed, depth: number): unknown[] {

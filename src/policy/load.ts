@@ -11,9 +11,8 @@ import { quote } from './suggest.js';
 import { lookUpUsers } from './users.js';
 import { BadValue, readPath, readUser } from './values.js';
 
+export { DEFAULT_POLICY_FILE } from './defaults.js';
 export { PolicyError };
-
-export const DEFAULT_POLICY_FILE = '/etc/fangate/policy.yaml';
 
 export interface Inspection {
   policy: Policy;

@@ -1,6 +1,7 @@
 // The policy file's one schema. It gives the types, the defaults, the faults and the JSON Schema.
 // Every single value reaches it as the text that was written (see document.ts).
 import type * as Z from 'zod/mini';
+import { DEFAULT_CONTROL_SOCKET } from './defaults.js';
 import { closest, oneOf, quote } from './suggest.js';
 import * as values from './values.js';
 import { z } from './zod.js';
@@ -249,7 +250,7 @@ export const policySchema = keys('at the top level', {
   control: section('control', 'How commands reach the daemon.', {
     socket: key(
       single(ABSOLUTE, values.readSocketPath),
-      '/run/fangate/control.sock',
+      DEFAULT_CONTROL_SOCKET,
       'The control socket. A change needs a restart.',
     ),
   }),

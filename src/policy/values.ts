@@ -15,7 +15,7 @@ const MAX_SOCKET_PATH_BYTES = 107;
 const MAX_UID = 2 ** 32 - 2;
 
 export function readChoice<T extends string>(text: string, choices: readonly T[]): T {
-  const choice = choices.find((each) => each === text.trim().toLowerCase());
+  const choice = choices.find((each) => each === text.normalize('NFKC').trim().toLowerCase());
   if (choice) return choice;
   const guess = closest(text, choices);
   throw new BadValue(
@@ -41,7 +41,7 @@ export function readSize(text: string): number {
   if (!match) throw new BadValue(`${quote(text)} is not a size; write one such as 25MiB or 512KiB`);
   const [, count = '', prefix, bytesUnit] = match;
   const bytes = Math.floor(Number(count) * KiB ** ' kmg'.indexOf(prefix?.toLowerCase() ?? ' '));
-  if (bytes < 1 && Number(count) === 0) {
+  if (Number(count) === 0) {
     throw new BadValue('0 could mean no file or any file; write a size such as 25MiB');
   }
   if (!prefix && !bytesUnit && (bytes < KiB || count.includes('.'))) {

@@ -1,0 +1,188 @@
+import { execFileSync } from 'node:child_process';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { afterAll, describe, expect, test } from 'vitest';
+import { ClamdOptions } from '../../src/policy/clamd-conf.js';
+import { importClamonacc } from '../../src/policy/clamonacc.js';
+import { inspectText } from '../../src/policy/load.js';
+import { fangate } from '../support/daemon.js';
+
+const directory = mkdtempSync(join(tmpdir(), 'fangate-commands-'));
+afterAll(() => rmSync(directory, { recursive: true }));
+
+function saved(name: string, content: string) {
+  writeFileSync(join(directory, name), content);
+  return join(directory, name);
+}
+
+describe('check', () => {
+  test('says what a valid policy comes to', async () => {
+    const conf = saved('clamd.conf', 'LocalSocket /a.sock\n');
+    const file = saved(
+      'good.yaml',
+      `version: 1\nwatch: [{ path: ${directory}, fallback: { oversize: deny } }]\nscanner: { clamd_conf: ${conf} }`,
+    );
+    const { code, stdout, stderr } = await fangate('check', '--config', file);
+    expect([code, stderr]).toEqual([0, '']);
+    expect(stdout).toMatch(/ is valid\.[^]*open, exec +enforce +deny +oversize[^]*\/a\.sock/);
+    expect(stdout).not.toContain('note:');
+  });
+
+  test('exits with 2 and prints a line for each fault, or JSON', async () => {
+    const file = saved('bad.yaml', 'version: 1\nwatch: [{ path: srv }]\nmdoe: monitor\n');
+    const faults = [
+      `${file}:2:17: watch[0].path: "srv" is not an absolute path; write it from /`,
+      `${file}:3:1: unknown key "mdoe"; did you mean "mode"?`,
+    ];
+    expect(await fangate('check', '--config', file)).toEqual({
+      code: 2,
+      stdout: '',
+      stderr: `${faults.join('\n')}\n`,
+    });
+    const { code, stdout } = await fangate('check', '--json', '--config', file);
+    expect([code, JSON.parse(stdout)]).toMatchObject([2, { valid: false, faults }]);
+  });
+
+  test('notes what the author of a valid policy may not expect', async () => {
+    const file = saved(
+      'odd.yaml',
+      `version: 1
+watch:
+  - { path: /, fallback: { error: deny } }
+  - path: /no/*/uploads
+exclude:
+  paths: ['/no/**', '**/*.{iso,img}']
+  executables: [/no/program]
+scanner: { clamd_conf: ${saved('clamd.conf', 'MaxFileSize 1M\n')}, max_file_size: 2MiB }
+notify: { command: [mail root] }
+`,
+    );
+    const { code, stdout } = await fangate('check', '--json', '--config', file);
+    expect(code).toBe(0);
+    expect(JSON.parse(stdout).notes).toEqual(
+      [
+        /:3:.*log in/,
+        /:4:.*takes no globs/,
+        /:6:.*excludes all of the watch/,
+        /:6:.*match only themselves/,
+        /:7:.*does not exist/,
+        /:8:.*lowered to 1MiB/,
+        /:9:.*an item of its own/,
+      ].map((note) => expect.stringMatching(note)),
+    );
+  });
+});
+
+describe('import-clamonacc', () => {
+  async function imported(lines: string) {
+    const text = `OnAccessIncludePath /home\n${lines}\n`;
+    const { yaml, notes } = await importClamonacc(
+      ClamdOptions.parse(saved('clamd.conf', text), text),
+    );
+    return { ...(await inspectText('p', yaml)).policy, notes: notes.join('\n') };
+  }
+
+  test('prints a policy that passes check, with every option translated or explained', async () => {
+    const conf = saved(
+      'full.conf',
+      `LocalSocket /a.sock
+OnAccessIncludePath /home/
+OnAccessIncludePath "/srv/a: #b"
+OnAccessPrevention yes
+OnAccessExtraScanning yes
+OnAccessDisableDDD yes
+OnAccessExcludePath /home/build
+OnAccessExcludeRootUID yes
+OnAccessExcludeUID 33
+OnAccessExcludeUname nobody
+OnAccessMaxFileSize 10M
+OnAccessMaxThreads 4
+OnAccessCurlTimeout 2500
+OnAccessRetryAttempts 3
+OnAccessDenyOnError yes
+VirusEvent /opt/alert.sh
+`,
+    );
+    const { code, stdout } = await fangate('import-clamonacc', conf);
+    expect(code).toBe(0);
+    expect(stdout).toMatch(
+      /^# OnAccessDisableDDD has no equivalent[^]*^# OnAccessRetryAttempts has no/m,
+    );
+    expect(stdout).not.toContain('LEFT OUT');
+    const checked = await fangate('check', '--json', '--config', saved('imported.yaml', stdout));
+    const fallback = { timeout: 'deny', error: 'deny', overload: 'deny', oversize: 'allow' };
+    const settings = { mode: 'enforce', events: ['open', 'exec', 'write'], fallback };
+    expect(JSON.parse(checked.stdout).policy).toMatchObject({
+      watch: [
+        { path: '/home', ...settings },
+        { path: '/srv/a: #b', ...settings },
+      ],
+      exclude: { paths: ['/home/build'], users: [0, 33, 'nobody'] },
+      scanner: {
+        addresses: [{ path: '/a.sock' }],
+        workers: 4,
+        timeoutMs: 2500,
+        maxFileSizeBytes: 10 * 2 ** 20,
+      },
+      notify: { command: ['/bin/sh', '-c', '/opt/alert.sh'] },
+    });
+  });
+
+  test('blocks only where clamonacc could', async () => {
+    expect((await imported('')).watch).toMatchObject([{ mode: 'monitor' }]);
+    const { watch, notes } = await imported('OnAccessPrevention yes\nOnAccessMountPath /mnt');
+    expect(watch).toMatchObject([{ mode: 'enforce' }, { path: '/mnt', mode: 'monitor' }]);
+    expect(notes).toContain('never blocks under OnAccessMountPath');
+  });
+
+  test('takes a size of 0 for all that clamd reads', async () => {
+    const { scanner } = await imported('OnAccessMaxFileSize 0\nMaxFileSize 70M');
+    expect(scanner.maxFileSizeBytes).toBe(70 * 2 ** 20);
+  });
+
+  test.each([
+    ['^/home/.*/\\.cache$', '/home/**/.cache'],
+    ['/home/[^/]+/tmp/', '/home/?*/tmp'],
+    ['/home/*/tmp', '/home/*/tmp'],
+    ['node_modules', '**/node_modules'],
+  ])('turns the exclusion %s into %s', async (pattern, glob) => {
+    expect((await imported(`OnAccessExcludePath ${pattern}`)).exclude.paths).toEqual([glob]);
+  });
+
+  test.each([
+    'OnAccessExcludePath /home/(a|b)',
+    'OnAccessExcludePath /home/\\d',
+    'OnAccessExcludeUID 0',
+    'OnAccessExcludeUname no-such-user',
+    'OnAccessIncludePath relative',
+    'ScanOnAccess yes',
+  ])('says that it left out %s', async (line) => {
+    const { watch, exclude, notes } = await imported(line);
+    expect(notes).toContain(`LEFT OUT: ${line.split(' ')[0]} on line 2`);
+    expect([watch.length, exclude.paths, exclude.users]).toEqual([1, [], []]);
+  });
+
+  test("hands VirusEvent the signature's name as text, inside any quotes", async () => {
+    const { notify } = await imported(`VirusEvent printf '[%s]' %v "it's %v" 'a "%v"'`);
+    const name = 'A  $(b) *';
+    const env = { CLAM_VIRUSEVENT_VIRUSNAME: name };
+    expect(
+      execFileSync(notify.command[0]!, notify.command.slice(1), { env, encoding: 'utf8' }),
+    ).toBe(`[${name}][it's ${name}][a "${name}"]`);
+  });
+
+  test.each([
+    ['no file', null, 'no such file or directory'],
+    ['nothing to watch', 'OnAccessPrevention yes\n', 'there is nothing to watch'],
+    [
+      'a bad value',
+      'OnAccessIncludePath /a\nOnAccessPrevention on\n',
+      ':2:1: clamd does not accept "on"',
+    ],
+  ])('exits with 2 and prints no policy for %s', async (_, text, cause) => {
+    expect(
+      await fangate('import-clamonacc', text ? saved('bad.conf', text) : '/no/clamd.conf'),
+    ).toEqual({ code: 2, stdout: '', stderr: expect.stringContaining(cause) });
+  });
+});
