@@ -91,7 +91,7 @@ function section<S extends Z.core.$ZodLooseShape>(
   shape: S,
 ): Schema<Z.output<Z.ZodMiniObject<S, Z.core.$strict>>> {
   const object = lenient((input) => input ?? {}, keys(`under ${name}`, shape));
-  return annotate(z.prefault(object, {} as never), { description });
+  return annotate(z.prefault(object, {}), { description });
 }
 
 /** A key with a default, which is given as the file would spell it. */
