@@ -259,7 +259,8 @@ export class ScanPool {
       if (usable.length === 0 || usable.includes(scanner)) continue;
       for (const { file: task } of scanner.attempts) {
         const covered = task.queued || task.runningOn.some((other) => usable.includes(other));
-        if (!covered && !task.returned) this.enqueue(task, 'first');
+        if (covered || task.returned || task.failedOn.length >= MAX_FAILURES) continue;
+        this.enqueue(task, 'first');
       }
     }
     for (const task of this.queue.remove(({ deadline }) => now - deadline > HARD_LIMIT_MS)) {

@@ -9,6 +9,7 @@ import { HARD_LIMIT_MS } from '../../src/scanner/scanner.js';
 import { startPool, startSlowClamd, tcp, TRANSPORTS, unix } from '../support/clamd.js';
 import { FakeClamd } from '../support/fake-clamd.js';
 import { testSandbox } from '../support/fixtures.js';
+import { mountFuse } from '../support/fuse.js';
 import { until } from '../support/project.js';
 import { clean, numbered, startClamd } from '../support/protect.js';
 
@@ -187,6 +188,22 @@ test('a scan that is never answered ends at the hard limit, and frees its worker
     detail: expect.stringContaining('no reply in'),
   });
   expect(scanner().busy).toBe(0);
+});
+
+test("a file server that hangs holds neither clamd's threads nor another user's remote files", async () => {
+  const box = testSandbox();
+  const backing = box.scratch();
+  box.write(`${backing}/hangs-on-read`, eicar());
+  const fuse = mountFuse(box, 'fuse', backing);
+  const clamd = await startClamd(box, { conf: { MaxThreads: '1' } });
+  const { scan, scanFile } = await startPool(box, [unix(clamd)]);
+
+  const hung = numbered(6, () => scanFile(`${fuse.point}/hangs-on-read`, { uid: 1, remote: true }));
+  await fuse.untilHanging();
+  const others = [scan(eicar(), { uid: 1 }), scan(eicar(), { uid: 2, remote: true })];
+  expect(await kinds(others)).toEqual(['infected', 'infected']);
+  await fuse.kill();
+  expect(await kinds(hung)).toEqual(numbered(6, () => 'error'));
 });
 
 test('stopping ends every scan, running or queued', async () => {

@@ -1,5 +1,5 @@
 // A real clamd whose scans take as long as a test wants, and a scan pool with no daemon round it.
-import { closeSync, fstatSync, openSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { close, fstatSync, openSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { PrivateClamd, PrivateClamdOptions } from '../../src/demo/private-clamd.js';
 import type { ClamdConf, Policy, ScannerAddress } from '../../src/policy/policy.js';
@@ -73,7 +73,7 @@ export async function startPool(
       priority: 'open',
       remote: false,
     } as const;
-    return pool.scan({ fd, ...plain, ...job }).finally(() => closeSync(fd));
+    return pool.scan({ fd, ...plain, ...job }).finally(() => close(fd, () => {}));
   };
   const files = box.scratch('files');
   let count = 0;
