@@ -1,5 +1,6 @@
 // Runs the policy's notify command for detections: with no shell, and bounded in time and number.
 import { spawn, type ChildProcess } from 'node:child_process';
+import { writeFile } from 'node:fs/promises';
 import { messageOf } from '../text/printable.js';
 import type { Log } from './log.js';
 
@@ -83,6 +84,8 @@ export class Notifier {
       detached: true,
     });
     this.running.add(child);
+    // The unit shields the daemon from the OOM killer, and a child would inherit that.
+    writeFile(`/proc/${child.pid}/oom_score_adj`, '0').catch(() => undefined);
     let problem: string | undefined;
     let stderr = '';
     const timer = setTimeout(() => {
