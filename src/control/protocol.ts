@@ -22,6 +22,8 @@ export interface WatchStatus {
   /** False while the path is missing, or a filesystem that should be marked is not. */
   covered: boolean;
   filesystems: FilesystemStatus[];
+  /** Why it is not covered, a sentence each. */
+  problems: string[];
 }
 
 export interface Status {

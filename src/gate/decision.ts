@@ -44,7 +44,7 @@ export interface Decision {
   decision: 'allow' | 'deny';
   reason: Reason;
   access: Access;
-  /** The path's exact bytes. Begins with `.../` and holds only the tail when too long to read. */
+  /** The path's exact bytes. Above 16 KiB, `...` and its end. */
   path: Buffer;
   /** `MAJOR:MINOR:INODE`, which identifies the file where the path does not. */
   file_id: string;

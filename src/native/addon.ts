@@ -2,6 +2,7 @@
 import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
+import type { NativeGate, Rules, ScopeRules } from './gate.js';
 
 /** What one read of a Unix socket gave. */
 export interface Received {
@@ -13,18 +14,16 @@ export interface Received {
   pid: number;
 }
 
-/** The threads that talk to fanotify. Driven by src/gate/gate.ts alone. */
-export interface NativeGate {
-  /** The socket on which every native thread sends its messages, one JSON text each. */
-  channel(): number;
-  /** Queues a command. One with a `request` is answered by a `reply` message. */
-  post(command: object): void;
-  counters(): Record<string, number>;
-}
-
 /** No call waits for a peer. A failed call throws an Error whose `code` is the errno's name. */
 export interface Addon {
-  Gate: new () => NativeGate;
+  /** Starts the gate's threads, which live as long as the process. Marks nothing yet. */
+  startGate(rules: Rules): NativeGate;
+  /** Indexes into `watches` and `excludedPaths`, or -1. The path has a character for each byte. */
+  scopeOfPath(
+    rules: ScopeRules,
+    path: string,
+    mountId: number,
+  ): { watch: number; excludedBy: number };
   /** A connected, non-blocking stream socket with SO_PASSCRED. EAGAIN means a full backlog. */
   connectUnix(path: string): number;
   /** One sendmsg, with `passFd` attached unless it is -1. Gives the bytes sent, or -1 when full. */
@@ -33,11 +32,16 @@ export interface Addon {
   receive(socket: number): Received | null;
   /** Calls back whenever `fd` is readable. Call the returned function before closing `fd`. */
   whenReadable(fd: number, callback: () => void): () => void;
+  /** The same for POLLPRI, by which /proc/self/mountinfo announces a change. */
+  whenUrgent(fd: number, callback: () => void): () => void;
   /** Sends to a socket path, or to `@name` if abstract. False when the receiver's queue is full. */
   sendDatagram(path: string, data: Buffer): boolean;
   /** Names are latin1 strings, a character for each byte. */
-  readXattrs(fd: number): { name: string; value: Buffer }[];
+  readXattrs(fd: number): Promise<{ name: string; value: Buffer }[]>;
   writeXattr(fd: number, name: string, value: Buffer): void;
+  setTimes(fd: number, accessedNs: bigint, modifiedNs: bigint): void;
+  /** Has the kernel kill this process, even if stopped, unless this is called again in time. */
+  killAfter(ms: number): void;
   /** Closes on a thread of its own, since close() waits for a FUSE or NFS server. */
   closeInBackground(fd: number): void;
   matchGlob(pattern: Buffer, path: Buffer): boolean;
@@ -59,6 +63,9 @@ export interface KernelFeatures {
   /** A change always moves a ctime that has been looked at, even within one clock tick. */
   fine_timestamps: boolean;
 }
+
+/** An open flag that Node does not name: refer to the file without opening it. */
+export const O_PATH = 0o10000000;
 
 const CANDIDATES = [
   '../../native/build/Release/fangate.node',

@@ -1,0 +1,21 @@
+{
+  'variables': {
+    # SANITIZE=address,undefined or SANITIZE=thread builds for the sanitizer runs.
+    'sanitize': '<!(echo "$SANITIZE")',
+  },
+  'targets': [{
+    'target_name': 'fangate',
+    'sources': ['<!@(ls *.cc)'],
+    'include_dirs': ['<!(node -p "path.resolve(require(\'node-addon-api\').include_dir)")'],
+    'defines': ['NAPI_VERSION=8', 'NAPI_CPP_EXCEPTIONS', 'NODE_ADDON_API_CPP_EXCEPTIONS_ALL'],
+    'cflags!': ['-O3', '-fno-exceptions'],
+    'cflags_cc!': ['-fno-exceptions', '-std=gnu++17'],
+    'cflags_cc': ['-std=gnu++20', '-O2', '-Wall', '-Wextra', '-fvisibility=hidden'],
+    'conditions': [
+      ['sanitize!=""', {
+        'cflags_cc': ['-O1', '-g', '-fsanitize=<(sanitize)', '-fno-sanitize-recover=all'],
+        'ldflags': ['-fsanitize=<(sanitize)'],
+      }],
+    ],
+  }],
+}

@@ -1,0 +1,59 @@
+// What can be learnt about a file from its descriptor: who it is, and whether it can be changing.
+#pragma once
+
+#include <cstdint>
+#include <string>
+
+namespace fangate {
+
+struct FileId {
+  uint64_t device = 0;
+  uint64_t inode = 0;
+
+  bool operator==(const FileId&) const = default;
+  struct Hash {
+    size_t operator()(const FileId& id) const {
+      return ((id.inode ^ (id.device << 32U)) * 0x9e3779b97f4a7c15ULL) >> 24U;
+    }
+  };
+};
+
+// A different stamp proves a change. An equal one proves nothing: a shared mapping may not move it.
+struct Stamp {
+  uint64_t size = 0;
+  uint64_t modified_ns = 0;
+  uint64_t changed_ns = 0;
+
+  bool operator==(const Stamp&) const = default;
+};
+
+struct FileState {
+  bool known = false;  // False if the filesystem would not say.
+  bool regular = true;
+  bool only_root_can_write = false;
+  uint32_t links = 1;
+  uint64_t mount_id = 0;
+  FileId id;
+  Stamp stamp;
+};
+
+enum class Writers { kNone, kSome, kUnknown };
+
+FileState StateOf(int fd);
+
+// The same for a path or an O_PATH descriptor, from what the kernel has, without asking a server.
+FileState CachedStateOf(int directory, const std::string& path = "");
+
+// Sees every descriptor and shared mapping that can write, and an open that still waits for us.
+Writers ProbeWriters(int fd);
+
+// Whether a further change could leave the stamp as it is, because the clock has not moved on.
+bool ChangedThisTick(const Stamp& stamp, bool fine_timestamps);
+
+// The path in the view of whoever opened the file. Empty if it is too long to read.
+std::string PathOf(int fd, const FileState& state);
+
+// A path that is too long for PathOf, or above 16 KiB its end. Slow, and for reports alone.
+std::string LongPathOf(int fd);
+
+}  // namespace fangate

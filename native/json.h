@@ -1,0 +1,49 @@
+// Writes the JSON objects in which native threads speak to TypeScript.
+#pragma once
+
+#include <concepts>
+#include <string>
+#include <string_view>
+
+namespace fangate {
+
+class Json {
+ public:
+  // Each byte becomes the character with its code, so that any file name survives the trip.
+  Json& Text(std::string_view key, std::string_view bytes) {
+    constexpr std::string_view kHex = "0123456789abcdef";
+    Raw(key, "\"");
+    for (const unsigned char byte : bytes) {
+      if (byte >= ' ' && byte <= '~' && byte != '"' && byte != '\\') {
+        members_ += static_cast<char>(byte);
+      } else {
+        members_ += {'\\', 'u', '0', '0', kHex[byte >> 4U], kHex[byte & 15U]};
+      }
+    }
+    members_ += '"';
+    return *this;
+  }
+
+  Json& Number(std::string_view key, std::integral auto value) {
+    return Raw(key, std::to_string(value));
+  }
+  Json& Flag(std::string_view key, bool value) { return Raw(key, value ? "true" : "false"); }
+  Json& Object(std::string_view key, const Json& value) { return Raw(key, value.str()); }
+
+  std::string str() const { return "{" + members_ + "}"; }
+
+ private:
+  Json& Raw(std::string_view key, std::string_view value) {
+    members_.append(members_.empty() ? "\"" : ",\"").append(key).append("\":").append(value);
+    return *this;
+  }
+
+  std::string members_;
+};
+
+inline Json Message(std::string_view type) { return Json().Text("type", type); }
+
+// The answer to a command that TypeScript numbered.
+inline Json Reply(uint32_t request) { return Message("reply").Number("request", request); }
+
+}  // namespace fangate

@@ -1,0 +1,149 @@
+#include "process.h"
+
+#include <fcntl.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <array>
+#include <cstdlib>
+#include <thread>
+
+#include "file.h"
+
+namespace fangate {
+namespace {
+
+using namespace std::chrono_literals;
+
+std::string ProcPath(pid_t thread, const char* file) {
+  return "/proc/" + std::to_string(thread) + "/" + file;
+}
+
+template <class List, class Value>
+bool Contains(const List& list, const Value& value) {
+  return std::find(list.begin(), list.end(), value) != list.end();
+}
+
+// A number on the line of /proc/PID/status that starts with `label`, or -1.
+int64_t Field(const std::string& status, std::string_view label, int column = 0) {
+  const size_t at = status.find(label);
+  if (at == std::string::npos) return -1;
+  char* rest = nullptr;
+  int64_t value = std::strtoll(&status[at + label.size()], &rest, 10);
+  while (column-- > 0) value = std::strtoll(rest, &rest, 10);
+  return value;
+}
+
+// `status`, not `stat`, which takes a lock that a process holds across parts of execve.
+std::string StatusOf(pid_t thread) { return ReadProcFile(ProcPath(thread, "status")); }
+
+// The name alone proves nothing, since another mount namespace can give it to any file.
+bool RunsOneOf(const std::vector<std::string>& executables, const Opener& opener) {
+  if (!Contains(executables, opener.exe)) return false;
+  const Fd ours = OpenWithoutWaiting(opener.exe, O_PATH);
+  const FileState running = CachedStateOf(AT_FDCWD, ProcPath(opener.pid, "exe"));
+  return ours && running.known && CachedStateOf(ours.get()).id == running.id;
+}
+
+}  // namespace
+
+Opener Opener::Of(pid_t thread) {
+  const std::string status = StatusOf(thread);
+  Opener opener;
+  opener.pid = status.empty() ? thread : static_cast<pid_t>(Field(status, "\nTgid:"));
+  opener.parent = static_cast<pid_t>(Field(status, "\nPPid:"));
+  opener.uid = Field(status, "\nUid:", 1);
+  opener.exe = ReadLink(ProcPath(thread, "exe"));
+  return opener;
+}
+
+void Opener::ReadOrigin() {
+  if (!cgroup.empty()) return;
+  const std::string login = ReadProcFile(ProcPath(pid, "loginuid"));
+  const int64_t login_number = std::strtoll(login.c_str(), nullptr, 10);
+  login_uid = login.empty() || login_number == UINT32_MAX ? -1 : login_number;
+
+  const std::string groups = "\n" + ReadProcFile(ProcPath(pid, "cgroup"));
+  for (const std::string_view hierarchy : {":name=systemd:", "\n0::"}) {
+    const size_t at = groups.find(hierarchy);
+    if (at == std::string::npos) continue;
+    const size_t start = at + hierarchy.size();
+    cgroup = groups.substr(start, groups.find('\n', start) - start);
+    return;
+  }
+}
+
+Json Opener::ToJson() const {
+  return Json()
+      .Number("pid", pid)
+      .Number("uid", uid)
+      .Text("exe", exe)
+      .Number("login_uid", login_uid)
+      .Text("cgroup", cgroup);
+}
+
+bool OpensWriteOnly(pid_t thread) {
+  // We can read an event before its opener has gone to sleep, and until then the call is not shown.
+  const Clock::time_point give_up = Clock::now() + 2ms;
+  std::string line;
+  for (int attempt = 0; (line = ReadProcFile(ProcPath(thread, "syscall"))).starts_with("running");
+       attempt++) {
+    if (Clock::now() > give_up) return false;
+    if (attempt > 2) std::this_thread::sleep_for(20us);  // It may need this very core.
+  }
+  char* rest = nullptr;
+  const long call = std::strtol(line.c_str(), &rest, 10);
+  std::array<uint64_t, 3> arguments{};
+  for (uint64_t& argument : arguments) argument = std::strtoull(rest, &rest, 16);
+#ifdef SYS_open
+  if (call == SYS_creat) return true;
+  if (call == SYS_open) return (arguments[1] & O_ACCMODE) == O_WRONLY;
+#endif
+  // Not openat2: its flags lie in memory that another thread can change.
+  return call == SYS_openat && (arguments[2] & O_ACCMODE) == O_WRONLY;
+}
+
+bool IsNeededForRecovery(Opener& opener) {
+  if (opener.pid == 1) return true;
+  if (opener.uid != 0) return false;
+  // The service manager's child, on its way to becoming a service.
+  if (opener.parent == 1 && !opener.exe.empty() && opener.exe == ReadLink("/proc/1/exe"))
+    return true;
+  opener.ReadOrigin();
+  return opener.cgroup == "/system.slice/clamav-daemon.service" ||
+         opener.cgroup == "/system.slice/fangate.service" ||
+         opener.cgroup == "/system.slice/systemd-journald.service" ||
+         opener.cgroup.starts_with("/system.slice/system-clamd.slice/");
+}
+
+bool Exemptions::Covers(const Rules& rules, const Opener& opener) {
+  return Contains(rules.exempt_uids, opener.uid) || DescendsFromUsOrScanner(rules, opener) ||
+         RunsOneOf(rules.exempt_executables, opener) ||
+         (opener.uid == 0 && RunsOneOf(rules.scanner_executables, opener));
+}
+
+bool Exemptions::DescendsFromUsOrScanner(const Rules& rules, const Opener& opener) {
+  constexpr int kMaxGenerations = 16;
+  static const pid_t self = getpid();
+  const auto is_ours = [&](pid_t pid) { return pid == self || Contains(rules.scanner_pids, pid); };
+  if (is_ours(opener.pid)) return true;
+
+  // Process ids are reused, so what we know of one does not last.
+  if (const auto now = Clock::now();
+      now > strangers_expire_ || strangers_to_ != rules.scanner_pids) {
+    strangers_.clear();
+    strangers_to_ = rules.scanner_pids;
+    strangers_expire_ = now + 1s;
+  }
+  pid_t ancestor = opener.parent;
+  for (int generation = 0; generation < kMaxGenerations && ancestor > 0; generation++) {
+    if (is_ours(ancestor)) return true;
+    if (ancestor == 1 || strangers_.contains(ancestor)) break;
+    ancestor = static_cast<pid_t>(Field(StatusOf(ancestor), "\nPPid:"));
+  }
+  strangers_.insert(opener.parent);
+  return false;
+}
+
+}  // namespace fangate

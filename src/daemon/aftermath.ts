@@ -1,0 +1,141 @@
+// What follows an answer: the log line, the quarantine and the notification, in that order.
+import { fstat } from 'node:fs';
+import { promisify } from 'node:util';
+import { Serial } from '../async/serial.js';
+import { within } from '../async/within.js';
+import type { Decision } from '../gate/decision.js';
+import { closeFile } from '../gate/gate.js';
+import type { DecisionMessage } from '../native/gate.js';
+import type { Policy } from '../policy/policy.js';
+import type { Quarantine } from '../quarantine/store.js';
+import { detectionFields, type Log } from '../report/log.js';
+import type { Notifier } from '../report/notify.js';
+import { messageOf, printable } from '../text/printable.js';
+import { bytesOf, spell } from '../text/raw.js';
+
+/** Each holds a descriptor. */
+const MAX_WAITING_FOR_QUARANTINE = 24;
+/** After this a file on a hung server no longer holds up the ones behind it. */
+const QUARANTINE_PATIENCE_MS = 30_000;
+
+function decisionOf(message: DecisionMessage): Decision {
+  const { event, decision, reason, access, file_id, opener } = message;
+  const text = bytesOf(message.text).toString();
+  return {
+    event,
+    decision,
+    reason,
+    access,
+    file_id,
+    path: bytesOf(message.path),
+    opener: { ...opener, exe: spell(opener.exe), cgroup: spell(opener.cgroup) },
+    ...(text && (event === 'detection' ? { signature: text } : { detail: text })),
+  };
+}
+
+export class Aftermath {
+  private readonly line = new Serial();
+  /** By file id, so that many openers of one file cause one copy. */
+  private readonly taking = new Map<string, Promise<string | undefined>>();
+  private store: { directory: string; quarantine: Quarantine } | undefined;
+
+  constructor(
+    private readonly log: Log,
+    private readonly notifier: Notifier,
+    private readonly policy: () => Policy,
+  ) {}
+
+  /** Takes over `fd`. */
+  handle(message: DecisionMessage, fd: number): void {
+    const decision = decisionOf(message);
+    this.log.decision(decision);
+    if (decision.event !== 'detection' || decision.reason === 'allowlisted') return;
+    const notify = (id?: string): void => {
+      const { command } = this.policy().notify;
+      if (command.length > 0)
+        this.notifier.send(command, { ...detectionFields(decision), quarantine_id: id });
+    };
+    if (message.quarantine) void this.quarantine(decision, message, fd).then(notify);
+    else notify();
+  }
+
+  /** Resolves when the files that wait for the quarantine now have been dealt with. */
+  async drained(): Promise<void> {
+    await Promise.all(this.taking.values());
+  }
+
+  private async quarantine(
+    decision: Decision,
+    message: DecisionMessage,
+    fd: number,
+  ): Promise<string | undefined> {
+    const { file_id, remote } = message;
+    if (this.taking.has(file_id)) {
+      closeFile(fd, remote);
+      // Only the first opener's notification waits for the id, so that no more than a few do.
+      return undefined;
+    }
+    if (fd < 0 || this.taking.size >= MAX_WAITING_FOR_QUARANTINE) {
+      closeFile(fd, remote);
+      return this.failed(
+        decision,
+        'too many files are waiting; it is tried again at its next open',
+      );
+    }
+    const taken = new Promise<string | undefined>((resolve) => {
+      void this.line.run(() =>
+        within(QUARANTINE_PATIENCE_MS, this.take(decision, message, fd).then(resolve)),
+      );
+    });
+    this.taking.set(file_id, taken);
+    try {
+      return await taken;
+    } finally {
+      this.taking.delete(file_id);
+      closeFile(fd, remote);
+    }
+  }
+
+  private async take(
+    decision: Decision,
+    scanned: DecisionMessage,
+    fd: number,
+  ): Promise<string | undefined> {
+    const unchanged = async (): Promise<boolean> => {
+      const { size, mtimeNs } = await promisify(fstat)(fd, { bigint: true });
+      return (
+        Number(size) === scanned.size && BigInt.asUintN(64, mtimeNs) === BigInt(scanned.modified_ns)
+      );
+    };
+    try {
+      const { id, removed, note } = await (await this.open()).take(decision, fd, unchanged);
+      const what = `${removed ? 'Moved' : 'Copied'} ${printable(decision.path)} to the quarantine as ${id}`;
+      this.log.event('quarantined', note ? `${what}: ${note}` : `${what}.`, {
+        ...detectionFields(decision),
+        quarantine_id: id,
+        removed,
+        note,
+      });
+      return id;
+    } catch (error) {
+      return this.failed(decision, messageOf(error));
+    }
+  }
+
+  private async open(): Promise<Quarantine> {
+    const { directory } = this.policy().quarantine;
+    if (this.store?.directory !== directory) {
+      const { Quarantine } = await import('../quarantine/store.js');
+      this.store = { directory, quarantine: new Quarantine(directory) };
+    }
+    return this.store.quarantine;
+  }
+
+  private failed(decision: Decision, detail: string): undefined {
+    this.log.event(
+      'quarantine_failed',
+      `Could not quarantine ${printable(decision.path)}: ${detail}.`,
+      { ...detectionFields(decision), detail },
+    );
+  }
+}

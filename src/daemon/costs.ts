@@ -1,0 +1,57 @@
+// Adds up scan time by program, user and file, in bounded memory, for `fangate top`.
+import type { Cost, Top } from '../control/protocol.js';
+import type { ScanMessage } from '../native/gate.js';
+import { spell } from '../text/raw.js';
+
+const KEPT = 100;
+
+/** When it grows to ten times KEPT, it forgets all but the dearest. */
+class Tally {
+  private costs = new Map<string, Cost>();
+
+  add(name: string, ms: number, bytes: number): void {
+    let cost = this.costs.get(name);
+    if (!cost) {
+      if (this.costs.size >= 10 * KEPT)
+        this.costs = new Map(this.dearest().map((each) => [each.name, each]));
+      this.costs.set(name, (cost = { name, scans: 0, scan_ms: 0, bytes: 0 }));
+    }
+    cost.scans++;
+    cost.scan_ms += ms;
+    cost.bytes += bytes;
+  }
+
+  report(): Cost[] {
+    return this.dearest().map((cost) => ({
+      ...cost,
+      name: spell(cost.name),
+      scan_ms: Math.round(cost.scan_ms * 10) / 10,
+    }));
+  }
+
+  private dearest(): Cost[] {
+    return [...this.costs.values()].sort((a, b) => b.scan_ms - a.scan_ms).slice(0, KEPT);
+  }
+}
+
+export class Costs {
+  private readonly since = new Date();
+  private readonly executables = new Tally();
+  private readonly users = new Tally();
+  private readonly files = new Tally();
+
+  add({ exe, uid, path, size }: ScanMessage, ms: number): void {
+    this.executables.add(exe || 'unknown', ms, size);
+    this.users.add(uid < 0 ? 'unknown' : String(uid), ms, size);
+    this.files.add(path, ms, size);
+  }
+
+  top(): Top {
+    return {
+      since: this.since.toISOString(),
+      executables: this.executables.report(),
+      users: this.users.report(),
+      files: this.files.report(),
+    };
+  }
+}

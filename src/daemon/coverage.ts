@@ -1,0 +1,197 @@
+// Keeps the gate's rules and marks true to the policy, as mounts and watched paths come and go.
+import { closeSync, openSync } from 'node:fs';
+import { Serial } from '../async/serial.js';
+import type { FilesystemStatus, WatchStatus } from '../control/protocol.js';
+import type { KernelMark } from '../gate/fdinfo.js';
+import type { Gate } from '../gate/gate.js';
+import { Marks } from '../gate/marks.js';
+import { compileRules } from '../gate/rules.js';
+import { laneKindOf } from '../mounts/kinds.js';
+import { type Mount, MOUNTINFO, MountTree, readMounts } from '../mounts/mountinfo.js';
+import { makePlan, type Plan, type Target } from '../mounts/plan.js';
+import { Resolver } from '../mounts/resolver.js';
+import { addon, type KernelFeatures } from '../native/addon.js';
+import type { Rules, TreeInterest } from '../native/gate.js';
+import type { Policy } from '../policy/policy.js';
+import type { ScannerStatus } from '../scanner/job.js';
+import { spell } from '../text/raw.js';
+
+const CLAMD_PROGRAMS = ['/usr/sbin/clamd', '/usr/bin/clamd', '/usr/local/sbin/clamd'];
+const MISSING_PATH_POLL_MS = 100;
+/** For what no event announces: a watched path that is removed, a symbolic link that is changed. */
+const ROUTINE_REFRESH_MS = 30_000;
+
+export interface CoverageListener {
+  scanners(): ScannerStatus[];
+  /** After each round, whether or not anything changed. */
+  refreshed(): void;
+}
+
+export class Coverage {
+  plan: Plan = { tree: new MountTree([]), watches: [], targets: new Map() };
+  /** The one that `plan` was made from. */
+  private policy: Policy;
+  private executables = { exempt: [] as string[], scanner: [] as string[] };
+  private tracing = false;
+  private readonly resolver = new Resolver(() => void this.refresh());
+  private readonly marks: Marks;
+  private readonly rounds = new Serial();
+  private nextRound: Promise<void> | undefined;
+  private timer: NodeJS.Timeout | undefined;
+  private stopWatching: (() => void) | undefined;
+
+  constructor(
+    private wanted: Policy,
+    private readonly gate: Gate,
+    private readonly features: KernelFeatures,
+    private readonly listener: CoverageListener,
+  ) {
+    this.policy = wanted;
+    this.marks = new Marks(gate, {
+      configure: () => this.configure(),
+      late: () => void this.refresh(),
+    });
+  }
+
+  async start(): Promise<void> {
+    const table = openSync(MOUNTINFO, 'r');
+    const stop = addon().whenUrgent(table, () => void this.refresh());
+    this.stopWatching = (): void => {
+      stop();
+      closeSync(table);
+    };
+    await this.refresh();
+  }
+
+  stop(): void {
+    clearTimeout(this.timer);
+    this.stopWatching?.();
+    this.stopWatching = undefined;
+  }
+
+  /** Resolves once the gate decides by the new policy. */
+  async setPolicy(policy: Policy): Promise<void> {
+    this.wanted = policy;
+    await this.refresh();
+  }
+
+  async setTracing(tracing: boolean): Promise<void> {
+    this.tracing = tracing;
+    await this.refresh();
+  }
+
+  /** Resolves after a round that began after this call. Calls in between share that round. */
+  refresh(): Promise<void> {
+    return (this.nextRound ??= this.rounds.run(() => {
+      this.nextRound = undefined;
+      return this.round();
+    }));
+  }
+
+  rules(): Rules {
+    const { policy, plan, executables, features, tracing } = this;
+    const placement = this.marks.get.bind(this.marks);
+    return compileRules({
+      policy,
+      plan,
+      executables,
+      features,
+      tracing,
+      placement,
+      scanners: this.listener.scanners(),
+    });
+  }
+
+  /** Sends the gate the rules as they are now. */
+  configure(): void {
+    if (this.stopWatching) this.gate.configure(this.rules());
+  }
+
+  /** The lane that gates a path, which is raw and has no symbolic links. */
+  laneAt(path: string): number | undefined {
+    const mount = this.plan.tree.mountAt(path);
+    return mount && this.marks.get(mount.device)?.lane;
+  }
+
+  kernelMarks(): Promise<KernelMark[]> {
+    return this.marks.list();
+  }
+
+  describe(mount: Mount, leftOut: string | null): FilesystemStatus {
+    const problem = leftOut ?? this.marks.problemWith(mount.device);
+    const { point, type, device } = mount;
+    return {
+      mount_point: spell(point),
+      type: spell(type),
+      device,
+      covered: !problem,
+      note: problem ?? this.limitOn(mount),
+    };
+  }
+
+  watches(): WatchStatus[] {
+    return this.plan.watches.map(({ watch, problem, mounts }) => {
+      const filesystems = mounts.map(({ mount, leftOut }) => this.describe(mount, leftOut));
+      // Leaving out a mount below the watch is as intended. Leaving out the watch itself is not.
+      const problems = filesystems
+        .filter(({ covered }, index) => !covered && (index === 0 || !mounts[index]?.leftOut))
+        .map(({ mount_point, note }) => `${mount_point} is not covered: ${note}.`);
+      if (problem) problems.push(`The watch ${watch.path} ${problem}.`);
+      const { path, mode, events } = watch;
+      return { path, mode, events, covered: problems.length === 0, filesystems, problems };
+    });
+  }
+
+  private limitOn({ device, type }: Mount): string | null {
+    const limits = [];
+    if (laneKindOf(type) === 'remote') limits.push('verdicts are not cached');
+    if (laneKindOf(type) === 'overlay') limits.push("only root's files are cached");
+    if (
+      this.plan.targets.get(device)?.events.includes('write') &&
+      !this.marks.get(device)?.seesArrivals
+    ) {
+      limits.push('files that are moved in are not scanned until they are opened');
+    }
+    return limits.join('; ') || null;
+  }
+
+  private interestIn({ events }: Target): TreeInterest {
+    if (!this.features.directory_events) return 'none';
+    if (this.tracing) return 'everything';
+    return events.includes('write') ? 'arrivals' : 'none';
+  }
+
+  private async round(): Promise<void> {
+    const policy = this.wanted;
+    const resolveAll = (paths: string[]): Promise<string[]> =>
+      Promise.all(paths.map(async (path) => (await this.resolver.resolve(path)).path));
+    const [placed, exempt, scanner] = await Promise.all([
+      this.resolver.place(policy.watch),
+      resolveAll(policy.exclude.executables),
+      resolveAll(CLAMD_PROGRAMS),
+    ]);
+    if (!this.stopWatching) return;
+    this.policy = policy;
+    this.executables = { exempt, scanner };
+    this.plan = makePlan(placed, new MountTree(readMounts()), policy.exclude.filesystems);
+    await this.marks.apply(this.plan, (target) => this.interestIn(target));
+    await this.gate.ping();
+    this.listener.refreshed();
+
+    clearTimeout(this.timer);
+    if (placed.some(({ problem }) => problem)) this.pollMissingPaths();
+    else this.timer = setTimeout(() => void this.refresh(), ROUTINE_REFRESH_MS);
+  }
+
+  private pollMissingPaths(): void {
+    const { plan } = this;
+    const missing = plan.watches.filter(({ problem }) => problem).map(({ watch }) => watch);
+    const look = async (): Promise<void> => {
+      const placed = await this.resolver.place(missing);
+      if (plan !== this.plan || !this.stopWatching) return;
+      if (placed.some(({ problem }) => !problem)) await this.refresh();
+      else this.timer?.refresh();
+    };
+    this.timer = setTimeout(() => void look(), MISSING_PATH_POLL_MS);
+  }
+}

@@ -1,0 +1,255 @@
+// Wires the parts together, and starts, reloads and stops them. No other file knows them all.
+import { isDeepStrictEqual } from 'node:util';
+import { Serial } from '../async/serial.js';
+import { within } from '../async/within.js';
+import type { ControlHandlers, ReloadResult, Status } from '../control/protocol.js';
+import { ControlServer } from '../control/server.js';
+import { Gate, type GateListener } from '../gate/gate.js';
+import { withoutScanner } from '../gate/rules.js';
+import { addon, type KernelFeatures } from '../native/addon.js';
+import { PolicyError } from '../policy/load.js';
+import type { Policy } from '../policy/policy.js';
+import { keepRestartKeys } from '../policy/restart.js';
+import type { Log } from '../report/log.js';
+import type { Metrics } from '../report/metrics.js';
+import { Notifier } from '../report/notify.js';
+import { ServiceNotifier } from '../report/service.js';
+import type { ScannerStatus } from '../scanner/job.js';
+import { ScanPool } from '../scanner/pool.js';
+import { messageOf } from '../text/printable.js';
+import { toRaw } from '../text/raw.js';
+import { Aftermath } from './aftermath.js';
+import { Costs } from './costs.js';
+import { Coverage } from './coverage.js';
+import { explainLive } from './explain.js';
+import { Health } from './health.js';
+import { Scanning, scanPath } from './scanning.js';
+import { Tracer } from './tracer.js';
+import { VERSION } from './version.js';
+import { WriteScanner } from './write-scanner.js';
+
+const HEARTBEAT_MS = 5000;
+/** In heartbeats: the service manager's watchdog, at four, normally comes first. */
+const KILL_AFTER_BEATS = 6;
+const STOP_STEP_MS = 400;
+
+export interface PolicySource {
+  file: string | null;
+  load(): Promise<Policy>;
+}
+
+export class Daemon {
+  private readonly gate = new Gate();
+  private readonly costs = new Costs();
+  private readonly service = new ServiceNotifier();
+  private readonly reloads = new Serial();
+  private readonly tracer = new Tracer((tracing) => void this.coverage.setTracing(tracing));
+  private readonly control: ControlServer;
+  private readonly notifier: Notifier;
+  private readonly pool: ScanPool;
+  private readonly coverage: Coverage;
+  private readonly health: Health;
+  private readonly scanning: Scanning;
+  private readonly aftermath: Aftermath;
+  private readonly writes: WriteScanner;
+  private metrics: Metrics | undefined;
+  private heartbeat: NodeJS.Timeout | undefined;
+
+  constructor(
+    private policy: Policy,
+    private readonly source: PolicySource,
+    private readonly features: KernelFeatures,
+    private readonly log: Log,
+  ) {
+    const scanners = (): ScannerStatus[] => this.pool.status().scanners;
+    this.control = new ControlServer(policy.control.socket);
+    this.notifier = new Notifier(log);
+    this.pool = new ScanPool(policy.scanner, {
+      health: (scanner) => this.scannerChanged(scanner),
+      verdictsStale: (why) => void this.forget(why),
+    });
+    this.coverage = new Coverage(policy, this.gate, features, {
+      scanners,
+      refreshed: () => this.health.coverageChanged(),
+    });
+    this.health = new Health(log, this.coverage, scanners);
+    this.scanning = new Scanning(this.gate, this.pool, this.costs, () => this.policy);
+    this.aftermath = new Aftermath(log, this.notifier, () => this.policy);
+    this.writes = new WriteScanner(this.gate, this.coverage, this.scanning, {
+      canScan: () => !withoutScanner(scanners()),
+      catchingUp: () =>
+        log.event(
+          'overflow',
+          'Files changed faster than they could be followed. Walking the watches that scan writes, to catch up.',
+        ),
+    });
+  }
+
+  async start(): Promise<void> {
+    // Whatever can refuse to start does so before anything is marked.
+    await this.control.claim();
+    if (this.policy.metrics.listen) {
+      const { Metrics } = await import('../report/metrics.js');
+      this.metrics = new Metrics(this.policy.metrics.listen, () => this.status());
+      await this.metrics.start();
+    }
+    this.gate.start(this.coverage.rules(), this.gateListener());
+    await this.pool.start();
+    await this.coverage.start();
+    this.control.serve(this.handlers());
+
+    const paths = this.policy.watch.map(({ path }) => path);
+    this.log.event('started', `fangate ${VERSION} is watching ${paths.join(', ')}.`, {
+      version: VERSION,
+      watches: paths,
+    });
+    this.heartbeat = setTimeout(
+      () => void this.beat(),
+      this.service.watchdogIntervalMs ?? HEARTBEAT_MS,
+    );
+    await this.service.ready(this.statusLine());
+    await this.beat();
+  }
+
+  /** Goes on past any step that fails or hangs. Also for a start that failed half-way. */
+  async stop(): Promise<void> {
+    this.service.stopping();
+    clearTimeout(this.heartbeat);
+    this.heartbeat = undefined;
+    const steps = [
+      () => this.coverage.stop(),
+      () => this.gate.stop(),
+      () => this.pool.stop(),
+      () => Promise.all([this.aftermath.drained(), this.control.stop(), this.metrics?.stop()]),
+      () => this.notifier.stop(),
+    ];
+    for (const step of steps) {
+      await within(STOP_STEP_MS, Promise.resolve().then<unknown>(step)).catch(() => undefined);
+    }
+  }
+
+  reload(): Promise<ReloadResult> {
+    return this.reloads.run(async () => {
+      this.service.reloading();
+      try {
+        const { policy, needsRestart } = keepRestartKeys(this.policy, await this.source.load());
+        await this.adopt(policy);
+        const rest =
+          needsRestart.length > 0 ? ` A restart is needed for ${needsRestart.join(', ')}.` : '';
+        this.log.event('reloaded', `The new policy is in force.${rest}`, {
+          needs_restart: needsRestart,
+        });
+        return { ok: true, faults: [], needs_restart: needsRestart };
+      } catch (error) {
+        const faults = error instanceof PolicyError ? error.faults : [messageOf(error)];
+        this.log.event('reload_failed', `The old policy stays in force: ${faults.join('; ')}`, {
+          faults,
+        });
+        return { ok: false, faults, needs_restart: [] };
+      } finally {
+        await this.service.ready(this.statusLine());
+      }
+    });
+  }
+
+  private async adopt(policy: Policy): Promise<void> {
+    const bearingOnVerdicts = ({ allow, scanner, cache }: Policy): unknown => [
+      allow,
+      scanner,
+      cache,
+    ];
+    const stale = !isDeepStrictEqual(bearingOnVerdicts(this.policy), bearingOnVerdicts(policy));
+    this.policy = policy;
+    this.log.setLevel(policy.log.level);
+    this.pool.configure(policy.scanner);
+    await this.coverage.setPolicy(policy);
+    if (stale) await this.forget('the policy changed');
+  }
+
+  private async forget(why: string): Promise<void> {
+    await this.gate.forgetAll();
+    this.log.event('cache_dropped', `Dropped the cached verdicts: ${why}.`, { detail: why });
+  }
+
+  private scannerChanged(scanner: ScannerStatus): void {
+    this.coverage.configure();
+    this.health.scannerChanged(scanner);
+    if (this.heartbeat) this.service.status(this.statusLine());
+  }
+
+  private gateListener(): GateListener {
+    return {
+      scan: (message, fd) => this.scanning.start(message, fd),
+      decision: (message, fd) => {
+        this.tracer.show(message);
+        if (message.event === 'fallback') this.health.fellBack(message.reason);
+        if (message.event !== 'decision') this.aftermath.handle(message, fd);
+      },
+      change: (message) => {
+        this.tracer.show(message);
+        if (message.wanted) this.writes.add(message);
+      },
+      overflow: () => {
+        this.writes.catchUp();
+        void this.forget('events were lost');
+      },
+    };
+  }
+
+  private handlers(): ControlHandlers {
+    return {
+      status: async () => {
+        await this.coverage.refresh();
+        return this.status();
+      },
+      reload: () => this.reload(),
+      explain: (path) =>
+        explainLive(this.policy, path, this.gate, this.coverage, this.pool.status().scanners),
+      top: () => this.costs.top(),
+      scan: (path) =>
+        scanPath(path, this.coverage.plan.tree.mountAt(toRaw(path)), this.pool, this.policy),
+      trace: (path, send) => this.tracer.add(path ? toRaw(path) : '/', send),
+    };
+  }
+
+  /** The watchdog is fed only when both the event loop and the gate thread have just done work. */
+  private async beat(): Promise<void> {
+    await this.gate.ping();
+    this.service.watchdog();
+    const period = this.service.watchdogIntervalMs;
+    if (period) addon().killAfter(period * KILL_AFTER_BEATS);
+    this.health.review(this.gate.counters());
+    this.service.status(this.statusLine());
+    this.heartbeat?.refresh();
+  }
+
+  private statusLine(): string {
+    const problems = this.health.problems();
+    if (problems.length > 0) return `Degraded: ${problems.join(' ')}`;
+    const denied = Object.values(this.gate.counters().decisions).reduce(
+      (sum, { deny }) => sum + deny,
+      0,
+    );
+    const paths = this.policy.watch.map(({ path }) => path).join(', ');
+    return `Protecting ${paths}: ${this.pool.status().scans} scans, ${denied} denied`;
+  }
+
+  private async status(): Promise<Status> {
+    const marks = await this.coverage.kernelMarks();
+    const problems = this.health.problems();
+    return {
+      state: problems.length > 0 ? 'degraded' : 'protecting',
+      problems,
+      version: VERSION,
+      pid: process.pid,
+      uptime_seconds: Math.round(process.uptime()),
+      policy_file: this.source.file,
+      watches: this.coverage.watches(),
+      scanner: this.pool.status(),
+      counters: this.gate.counters(),
+      marks,
+      features: this.features,
+      dropped_log_lines: this.log.dropped,
+    };
+  }
+}

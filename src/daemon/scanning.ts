@@ -1,0 +1,118 @@
+// Takes each scan that the gate asks for to the pool, and the verdict back to the gate.
+import { constants } from 'node:fs';
+import { open } from 'node:fs/promises';
+import type { ScanResult } from '../control/protocol.js';
+import { closeFile, type Gate } from '../gate/gate.js';
+import { laneKindOf } from '../mounts/kinds.js';
+import type { Mount } from '../mounts/mountinfo.js';
+import { O_PATH } from '../native/addon.js';
+import type { Outcome, ScanMessage } from '../native/gate.js';
+import type { Policy } from '../policy/policy.js';
+import { sha256Of } from '../quarantine/digest.js';
+import type { ScanJob } from '../scanner/job.js';
+import type { ScanPool } from '../scanner/pool.js';
+import { codeOf, messageOf } from '../text/printable.js';
+import type { Costs } from './costs.js';
+
+const MAX_TEXT = 1000;
+
+/** Opens a regular file for reading. Nothing else is opened at all, not a FIFO and not a device. */
+export async function withRegularFile<T>(
+  path: Buffer,
+  use: (fd: number, sizeBytes: number) => Promise<T>,
+): Promise<T> {
+  const place = await open(path, O_PATH | constants.O_NOFOLLOW);
+  try {
+    const stats = await place.stat();
+    if (!stats.isFile()) throw new Error('not a regular file');
+    const file = await open(`/proc/self/fd/${place.fd}`, constants.O_RDONLY | constants.O_NONBLOCK);
+    return await use(file.fd, stats.size).finally(() => file.close());
+  } finally {
+    await place.close();
+  }
+}
+
+/** The pool's outcome, with the policy's false positives set apart. */
+export async function verdictOn(
+  job: ScanJob,
+  pool: ScanPool,
+  policy: () => Policy,
+): Promise<Outcome> {
+  const outcome = await pool.scan(job);
+  if (outcome.kind === 'clean') return { reason: 'clean', text: '' };
+  if (outcome.kind !== 'infected')
+    return { reason: outcome.kind, text: outcome.detail.slice(0, MAX_TEXT) };
+  const { signatures, sha256 } = policy().allow;
+  const allowed =
+    signatures.includes(outcome.signature) ||
+    (sha256.length > 0 &&
+      sha256.includes(await sha256Of(job.fd, job.sizeBytes + 1).catch(() => '')));
+  return {
+    reason: allowed ? 'allowlisted' : 'infected',
+    text: outcome.signature.slice(0, MAX_TEXT),
+  };
+}
+
+/** For `fangate scan`, with or without a daemon. `mount` is the one that holds the path. */
+export async function scanPath(
+  path: Buffer,
+  mount: Mount | undefined,
+  pool: ScanPool,
+  policy: Policy,
+): Promise<ScanResult> {
+  const remote = !mount || laneKindOf(mount.type) === 'remote';
+  const { reason, text } = await withRegularFile(path, (fd, sizeBytes) =>
+    verdictOn({ fd, sizeBytes, uid: 0, priority: 'background', remote }, pool, () => policy),
+  ).catch((error: unknown): Outcome => ({
+    reason: 'error',
+    text: codeOf(error) ?? messageOf(error),
+  }));
+  if (reason === 'clean') return { verdict: reason, signature: null, detail: null };
+  if (reason === 'infected' || reason === 'allowlisted')
+    return { verdict: reason, signature: text, detail: null };
+  return {
+    verdict: 'error',
+    signature: null,
+    detail: reason === 'error' ? text : `${reason}: ${text}`,
+  };
+}
+
+export class Scanning {
+  private readonly running = new Map<string, Promise<Outcome>>();
+
+  constructor(
+    private readonly gate: Gate,
+    private readonly pool: ScanPool,
+    private readonly costs: Costs,
+    private readonly policy: () => Policy,
+  ) {}
+
+  /** Takes over `fd`. */
+  start(message: ScanMessage, fd: number): void {
+    const work = this.run(message, fd);
+    if (message.priority !== 'background') return;
+    const key = `${message.lane} ${message.id}`;
+    this.running.set(key, work);
+    // A turn later, so that whoever learns of this scan in the same turn still finds it.
+    void work.then(() => setImmediate(() => this.running.delete(key)));
+  }
+
+  /** The outcome of a background scan that is under way. */
+  outcomeOf(lane: number, id: number): Promise<Outcome> | undefined {
+    return this.running.get(`${lane} ${id}`);
+  }
+
+  private async run(message: ScanMessage, fd: number): Promise<Outcome> {
+    const { lane, id, size, uid, priority, remote } = message;
+    const started = performance.now();
+    const outcome: Outcome =
+      fd < 0
+        ? { reason: 'overload', text: 'no descriptor was free' }
+        : await verdictOn({ fd, sizeBytes: size, uid, priority, remote }, this.pool, this.policy);
+    // Before the answer, so that the opener's umount does not find the file open here.
+    closeFile(fd, remote);
+    this.gate.resolve(lane, id, outcome);
+    this.costs.add(message, performance.now() - started);
+    return outcome;
+  }
+}

@@ -1,0 +1,174 @@
+// Scans files that were written or moved in, once they have settled, a few at a time. It remembers
+// paths and never descriptors, so that it keeps no filesystem busy while it waits.
+import { opendir } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { within } from '../async/within.js';
+import type { Opener } from '../gate/decision.js';
+import type { Gate } from '../gate/gate.js';
+import type { ChangeMessage } from '../native/gate.js';
+import { codeOf } from '../text/printable.js';
+import { bytesOf, isWithin } from '../text/raw.js';
+import type { Coverage } from './coverage.js';
+import { type Scanning, withRegularFile } from './scanning.js';
+
+const SETTLE_MS = 250;
+/** A file that is written again and again is still scanned this often. */
+const MAX_DELAY_MS = 10_000;
+const MAX_FILES = 20_000;
+const MAX_DIRECTORIES = 1000;
+const AT_ONCE = 4;
+const MAX_ATTEMPTS = 3;
+const RETRY_MS = 500;
+/** After this a file on a hung server no longer holds up the ones behind it. */
+const PATIENCE_MS = 180_000;
+const NOBODY: Opener = { pid: 0, uid: -1, exe: '', login_uid: -1, cgroup: '' };
+
+export interface WriteScannerListener {
+  /** Whether a scan could succeed now. */
+  canScan(): boolean;
+  /** Changes were missed, and every watch that scans writes is about to be walked. */
+  catchingUp(): void;
+}
+
+interface Written {
+  writer: Opener;
+  first: number;
+  last: number;
+}
+
+export class WriteScanner {
+  /** By raw path, in the order in which they fall due. */
+  private readonly files = new Map<string, Written>();
+  private readonly directories = new Map<string, Opener>();
+  private readonly active = new Set<Promise<unknown>>();
+  private behind = false;
+  private draining = false;
+  private walking = false;
+
+  constructor(
+    private readonly gate: Gate,
+    private readonly coverage: Coverage,
+    private readonly scanning: Scanning,
+    private readonly listener: WriteScannerListener,
+  ) {}
+
+  add({ path, directory, opener }: ChangeMessage): void {
+    if (directory) return this.addDirectory(path, opener);
+    const now = performance.now();
+    const known = this.files.get(path);
+    if (!known && this.files.size >= MAX_FILES) return this.catchUp();
+    if (known && now - known.first > MAX_DELAY_MS) return;
+    this.files.delete(path);
+    // A process that has already gone cannot be named, but an earlier event may have named it.
+    const writer = opener.uid < 0 && known ? known.writer : opener;
+    this.files.set(path, { writer, first: known?.first ?? now, last: now });
+    if (!this.draining) void this.drain();
+  }
+
+  catchUp(): void {
+    if (this.behind) return;
+    this.behind = true;
+    this.listener.catchingUp();
+    if (!this.walking) void this.walkAll();
+  }
+
+  private addDirectory(path: string, mover: Opener): void {
+    if (this.directories.size >= MAX_DIRECTORIES) return this.catchUp();
+    this.directories.set(path, mover);
+    if (!this.walking) void this.walkAll();
+  }
+
+  private async drain(): Promise<void> {
+    this.draining = true;
+    for (const [path, written] of this.files) {
+      const wait = written.last + SETTLE_MS - performance.now();
+      if (wait > 0) await sleep(wait);
+      await this.turn();
+      if (this.files.get(path) !== written) continue;
+      this.files.delete(path);
+      this.begin(path, written.writer);
+    }
+    this.draining = false;
+  }
+
+  private async walkAll(): Promise<void> {
+    this.walking = true;
+    while (this.behind || this.directories.size > 0) {
+      // Lets a burst of overflows share one walk.
+      await sleep(SETTLE_MS);
+      if (this.behind) {
+        this.behind = false;
+        this.directories.clear();
+        this.directories.set('/', NOBODY);
+      }
+      for (const [directory, mover] of [...this.directories]) {
+        this.directories.delete(directory);
+        for (const top of this.watchedParts(directory)) await this.walk(top, mover);
+      }
+    }
+    this.walking = false;
+  }
+
+  /** The topmost directories at or below `directory` in which writes are scanned. */
+  private watchedParts(directory: string): string[] {
+    const watched = this.coverage.plan.watches
+      .filter(({ watch }) => watch.events.includes('write'))
+      .map(({ path }) => path);
+    if (watched.some((path) => isWithin(directory, path))) return [directory];
+    return watched.filter(
+      (path) =>
+        isWithin(path, directory) &&
+        !watched.some((other) => other !== path && isWithin(path, other)),
+    );
+  }
+
+  /** The gate judges each file by its descriptor, so a link swapped in on the way misleads nothing. */
+  private async walk(top: string, mover: Opener): Promise<void> {
+    const pending = [top];
+    for (let directory; (directory = pending.pop()) !== undefined;) {
+      if (this.coverage.laneAt(directory) === undefined) continue;
+      try {
+        const entries = await within(
+          PATIENCE_MS,
+          opendir(bytesOf(directory), { encoding: 'latin1' }),
+        );
+        for await (const entry of entries ?? []) {
+          const path = `${directory === '/' ? '' : directory}/${entry.name}`;
+          if (entry.isDirectory()) pending.push(path);
+          if (!entry.isFile()) continue;
+          await this.turn();
+          this.begin(path, mover);
+        }
+      } catch (error) {
+        // It has gone or moved, and a move has an event of its own.
+        if (!codeOf(error)) throw error;
+      }
+    }
+  }
+
+  private async turn(): Promise<void> {
+    while (this.active.size >= AT_ONCE || !this.listener.canScan()) {
+      await (this.active.size >= AT_ONCE ? Promise.race(this.active) : sleep(RETRY_MS));
+    }
+  }
+
+  private begin(path: string, writer: Opener): void {
+    const work: Promise<unknown> = within(PATIENCE_MS, this.scan(path, writer)).then(() =>
+      this.active.delete(work),
+    );
+    this.active.add(work);
+  }
+
+  private async scan(path: string, writer: Opener): Promise<void> {
+    for (let attempt = 1; attempt <= MAX_ATTEMPTS; attempt++) {
+      const lane = this.coverage.laneAt(path);
+      if (lane === undefined) return;
+      const outcome = await withRegularFile(bytesOf(path), async (fd) =>
+        this.scanning.outcomeOf(lane, await this.gate.inspect(lane, fd, writer)),
+      ).catch(() => undefined);
+      if (!outcome || !['error', 'timeout', 'overload'].includes(outcome.reason)) return;
+      do await sleep(RETRY_MS);
+      while (!this.listener.canScan());
+    }
+  }
+}

@@ -1,0 +1,20 @@
+// Reads the counters that native/decision.cc writes.
+import type { Counters } from './decision.js';
+
+interface NativeCounters extends Omit<Counters, 'latency'> {
+  latency_up_to_us: Record<string, number>;
+  latency_slower: number;
+  latency_sum_ns: number;
+}
+
+export function parseCounters(json: string): Counters {
+  const { latency_up_to_us, latency_slower, latency_sum_ns, ...rest } = JSON.parse(
+    json,
+  ) as NativeCounters;
+  const latency = {
+    bounds_seconds: Object.keys(latency_up_to_us).map((us) => Number(us) / 1e6),
+    counts: [...Object.values(latency_up_to_us), latency_slower],
+    sum_seconds: latency_sum_ns / 1e9,
+  };
+  return { ...rest, latency };
+}

@@ -1,0 +1,185 @@
+// TypeScript's end of the gate: turns commands into promises, and messages into calls.
+import { closeSync } from 'node:fs';
+import { addon } from '../native/addon.js';
+import type {
+  ChangeMessage,
+  DecisionMessage,
+  LaneKind,
+  Message,
+  NativeGate,
+  Outcome,
+  Reply,
+  Rules,
+  ScanMessage,
+  TreeInterest,
+} from '../native/gate.js';
+import { parseCounters } from './counters.js';
+import type { Access, Counters, Opener } from './decision.js';
+import { type KernelMark, parseMarks } from './fdinfo.js';
+
+export const LOCAL_LANE = 0;
+/** So that a flood of messages leaves the event loop time for everything else. */
+const MESSAGES_PER_TURN = 128;
+
+/** A descriptor that is not -1 is the listener's, to give to closeFile. */
+export interface GateListener {
+  scan(message: ScanMessage, fd: number): void;
+  decision(message: DecisionMessage, fd: number): void;
+  change(message: ChangeMessage): void;
+  /** Changes to the tree were missed. */
+  overflow(): void;
+}
+
+export function closeFile(fd: number, remote: boolean): void {
+  if (fd < 0) return;
+  if (remote) addon().closeInBackground(fd);
+  else closeSync(fd);
+}
+
+/** A lane that waits for a file server answers late or never, so callers set their own limits. */
+export class Gate {
+  private started: NativeGate | undefined;
+  private readonly kinds = new Map<number, LaneKind>([[LOCAL_LANE, 'local']]);
+  private readonly waiting = new Map<number, { lane: number; resolve: (reply: Reply) => void }>();
+  private lastRequest = 0;
+  private lastLane = LOCAL_LANE;
+
+  start(rules: Rules, listener: GateListener): void {
+    const { channel } = (this.started = addon().startGate(rules));
+    addon().whenReadable(channel, () => {
+      for (let count = 0; count < MESSAGES_PER_TURN; count++) {
+        const received = addon().receive(channel);
+        if (!received) return;
+        this.deliver(
+          JSON.parse(received.data.toString('latin1')) as Message,
+          received.fd,
+          listener,
+        );
+      }
+    });
+  }
+
+  /** Each lane has the new rules before it takes any later command. */
+  configure(rules: Rules): void {
+    this.native.configure(rules);
+  }
+
+  get lanes(): ReadonlyMap<number, LaneKind> {
+    return this.kinds;
+  }
+
+  openLane(kind: LaneKind): number {
+    this.native.openLane(++this.lastLane, kind);
+    this.kinds.set(this.lastLane, kind);
+    return this.lastLane;
+  }
+
+  closeLane(lane: number): void {
+    this.native.closeLane(lane);
+    this.kinds.delete(lane);
+    for (const [request, waiter] of this.waiting) {
+      if (waiter.lane === lane) this.settle({ type: 'reply', request });
+    }
+  }
+
+  resolve(lane: number, scan: number, outcome: Outcome): void {
+    this.native.resolve(lane, scan, outcome);
+  }
+
+  /** `path` is an O_PATH descriptor of the mount. No events removes the mark. */
+  mark(lane: number, path: number, mountId: number, events: Access[]): Promise<Reply> {
+    return this.ask(lane, (request) => this.native.mark(lane, request, path, mountId, events));
+  }
+
+  markTree(path: number, mountId: number, interest: TreeInterest): Promise<Reply> {
+    return this.ask(LOCAL_LANE, (request) =>
+      this.native.markTree(request, path, mountId, interest),
+    );
+  }
+
+  /** Drops one device's verdicts from a lane, or with null all of that lane's. */
+  async forget(lane: number, device: string | null): Promise<void> {
+    await this.ask(lane, (request) => this.native.forget(lane, request, device));
+  }
+
+  /** Resolves once the local lane has forgotten. The others do before their next event. */
+  async forgetAll(): Promise<void> {
+    for (const [lane, kind] of this.kinds) if (kind === 'overlay') void this.forget(lane, null);
+    await this.forget(LOCAL_LANE, null);
+  }
+
+  /** Has a written file scanned if it needs it. Gives the id of that scan, or 0. */
+  async inspect(lane: number, fd: number, writer: Opener): Promise<number> {
+    return (
+      (await this.ask(lane, (request) => this.native.inspect(lane, request, fd, writer))).scan ?? 0
+    );
+  }
+
+  recall(lane: number, fd: number): Promise<Reply> {
+    return this.ask(lane, (request) => this.native.recall(lane, request, fd));
+  }
+
+  /** On the local lane this costs the ignore marks: see KernelCache::Clear in native/. */
+  async listMarks(lane: number): Promise<KernelMark[]> {
+    return parseMarks(
+      (await this.ask(lane, (request) => this.native.listMarks(lane, request))).fdinfo ?? '',
+    );
+  }
+
+  /** The devices that were marked and have not been unmounted since. */
+  survivingDevices(): Set<string> {
+    return new Set(parseMarks(this.native.listWitness()).map(({ device }) => device));
+  }
+
+  /** A round trip through the local lane's thread. */
+  async ping(): Promise<void> {
+    await this.ask(LOCAL_LANE, (request) => this.native.ping(LOCAL_LANE, request));
+  }
+
+  counters(): Counters {
+    return parseCounters(this.native.counters());
+  }
+
+  /** Removes the marks and gives whoever waits the error fallback. */
+  async stop(): Promise<void> {
+    if (!this.started) return;
+    const lanes = [...this.kinds.keys()];
+    await Promise.all(
+      lanes.map((lane) => this.ask(lane, (request) => this.native.stop(lane, request))),
+    );
+  }
+
+  private get native(): NativeGate {
+    if (!this.started) throw new Error('the gate has not been started');
+    return this.started;
+  }
+
+  private ask(lane: number, send: (request: number) => void): Promise<Reply> {
+    const request = (this.lastRequest = (this.lastRequest + 1) % 2 ** 31);
+    return new Promise((resolve) => {
+      if (!this.kinds.has(lane)) return resolve({ type: 'reply', request });
+      send(request);
+      this.waiting.set(request, { lane, resolve });
+    });
+  }
+
+  private settle(reply: Reply): void {
+    this.waiting.get(reply.request)?.resolve(reply);
+    this.waiting.delete(reply.request);
+  }
+
+  private deliver(message: Message, fd: number, listener: GateListener): void {
+    switch (message.type) {
+      case 'scan':
+        return listener.scan(message, fd);
+      case 'decision':
+        return listener.decision(message, fd);
+      case 'change':
+        return listener.change(message);
+      case 'overflow':
+        return listener.overflow();
+      case 'reply':
+        return this.settle(message);
+    }
+  }
+}

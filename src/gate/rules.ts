@@ -1,0 +1,139 @@
+// Compiles the policy and the mount plan into the tables that the gate's threads decide from.
+import { readFileSync } from 'node:fs';
+import { hasSubvolumes } from '../mounts/kinds.js';
+import type { Plan, PlannedWatch, Target } from '../mounts/plan.js';
+import type { KernelFeatures } from '../native/addon.js';
+import type { Rules, ScopeRules, Treatment } from '../native/gate.js';
+import type { Policy, Watch } from '../policy/policy.js';
+import type { ScannerStatus } from '../scanner/job.js';
+import { isWithin, toRaw } from '../text/raw.js';
+import { FALLBACK_REASONS } from './decision.js';
+
+/** Node's own, the control socket's clients, quarantine, background scans and a batch of events. */
+const RESERVED_DESCRIPTORS = 112;
+const MIN_BUDGET = 8;
+const MAX_BUDGET = 8192;
+const OVERLAY_SHARE_OF_CACHE = 1 / 4;
+
+export type Placement = (device: string) => { lane: number; fsid: string } | undefined;
+
+export interface RuleInputs {
+  policy: Policy;
+  plan: Plan;
+  placement: Placement;
+  /** Raw, with symbolic links resolved. */
+  executables: { exempt: string[]; scanner: string[] };
+  scanners: ScannerStatus[];
+  features: KernelFeatures;
+  tracing: boolean;
+}
+
+function withoutEndSlash(path: string): string {
+  return path.replace(/\/+$/, '');
+}
+
+/** The strictest mix of the watches, except that all must agree before a file is taken away. */
+function treatmentOf(watches: Watch[], mayQuarantine = true): Treatment {
+  const enforcing = watches.filter(({ mode }) => mode === 'enforce');
+  return {
+    events: watches.flatMap(({ events }) => events),
+    denyingFallbacks: FALLBACK_REASONS.filter((reason) =>
+      enforcing.some(({ fallback }) => fallback[reason] === 'deny'),
+    ),
+    enforce: enforcing.length > 0,
+    quarantine:
+      mayQuarantine &&
+      watches.every(({ mode, on_detect }) => mode === 'enforce' && on_detect === 'quarantine'),
+  };
+}
+
+function isWhollyWatched({ mounts }: Target, plan: Plan): boolean {
+  return mounts.some(
+    ({ root, point }) => root === '/' && plan.watches.some(({ path }) => isWithin(point, path)),
+  );
+}
+
+/** In the order of ScopeRules.watches. */
+export function longestFirst(plan: Plan): PlannedWatch[] {
+  return plan.watches.toSorted((a, b) => b.path.length - a.path.length);
+}
+
+export function compileScope(policy: Policy, plan: Plan, placement: Placement): ScopeRules {
+  return {
+    watches: longestFirst(plan).map(({ path, watch }) => ({
+      path: withoutEndSlash(path),
+      treatment: treatmentOf([watch]),
+    })),
+    filesystems: [...plan.targets.values()].flatMap((target) => {
+      const placed = placement(target.device);
+      if (!placed) return [];
+      return {
+        device: target.device,
+        lane: placed.lane,
+        fsid: placed.fsid,
+        hasSubvolumes: hasSubvolumes(target.type),
+        gatesOpens: target.events.includes('open'),
+        strictest: treatmentOf(target.watches, isWhollyWatched(target, plan)),
+        mounts: target.mounts.map(({ id, root, point }) => ({
+          id,
+          root: withoutEndSlash(root),
+          point: withoutEndSlash(point),
+        })),
+      };
+    }),
+    excludedPaths: policy.exclude.paths.map((pattern) => withoutEndSlash(toRaw(pattern))),
+  };
+}
+
+/** How many descriptors the gate may hold for scans and waiting openers. */
+export function descriptorBudget({ scanner }: Policy): number {
+  const limit = Number(
+    /^Max open files +(\d+)/m.exec(readFileSync('/proc/self/limits', 'latin1'))?.[1] ?? Infinity,
+  );
+  const needed = RESERVED_DESCRIPTORS + (scanner.workers + 1) * scanner.addresses.length;
+  return Math.min(Math.max(limit - needed, MIN_BUDGET), MAX_BUDGET);
+}
+
+/** What an opener gets at once, because no scanner is up. */
+export function withoutScanner(
+  scanners: ScannerStatus[],
+): { reason: 'timeout' | 'error'; text: string } | null {
+  if (scanners.some(({ state }) => state === 'up')) return null;
+  return {
+    reason: scanners.some(({ state }) => state === 'set_aside') ? 'timeout' : 'error',
+    text: scanners
+      .map(({ address, problem }) => `${address}: ${problem}`)
+      .join('; ')
+      .slice(0, 1000),
+  };
+}
+
+export function compileRules(inputs: RuleInputs): Rules {
+  const { policy, plan, scanners, tracing } = inputs;
+  const { entries } = policy.cache;
+  const overlays = [...plan.targets.values()].filter(({ type }) => type === 'overlay').length;
+  const overlayCacheEntries = overlays && Math.floor((entries * OVERLAY_SHARE_OF_CACHE) / overlays);
+  // Root is never exempt for being clamd's user: that would exempt the whole system.
+  const clamdUids = policy.scanner.clamd.uid ? [policy.scanner.clamd.uid] : [];
+  return {
+    ...compileScope(policy, plan, inputs.placement),
+    exemptExecutables: inputs.executables.exempt,
+    scannerExecutables: inputs.executables.scanner,
+    exemptUids: [...policy.exclude.uids, ...clamdUids],
+    scannerPids: scanners.flatMap(({ pid, state }) =>
+      pid && pid > 1 && state !== 'down' ? pid : [],
+    ),
+    noScanner: withoutScanner(scanners),
+    timeoutMs: policy.scanner.timeoutMs,
+    maxFileSizeBytes: policy.scanner.maxFileSizeBytes,
+    descriptorBudget: descriptorBudget(policy),
+    localCacheEntries: entries - overlays * overlayCacheEntries,
+    overlayCacheEntries,
+    cacheMaxAgeMs: policy.cache.maxAgeMs,
+    // An ignored file raises no event that a trace could show.
+    kernelCache: policy.cache.kernel && entries > 0 && policy.cache.maxAgeMs > 0 && !tracing,
+    tracing,
+    features: inputs.features,
+    fault: process.env['FANGATE_FAULT'] ?? '',
+  };
+}

@@ -1,0 +1,78 @@
+// The mount table, and which mount a path leads to. All paths here are raw strings.
+import { readFileSync } from 'node:fs';
+
+export const MOUNTINFO = '/proc/self/mountinfo';
+
+export interface Mount {
+  id: number;
+  parent: number;
+  /** `MAJOR:MINOR` of the filesystem. */
+  device: string;
+  /** The directory of the filesystem that appears at `point`. */
+  root: string;
+  point: string;
+  /** Such as `shared:1` and `master:2`. */
+  propagation: string[];
+  type: string;
+  superOptions: string[];
+}
+
+const LINE = /^(\d+) (\d+) (\d+:\d+) ([^ ]+) ([^ ]+) [^ ]+((?: [^ ]+)*?) - ([^ ]+) [^ ]* ([^ ]*)/;
+
+function unescape(field = ''): string {
+  return field.replace(/\\([0-3][0-7]{2})/g, (_, octal: string) =>
+    String.fromCharCode(parseInt(octal, 8)),
+  );
+}
+
+/** Lines that are not mounts are left out. */
+export function parseMountinfo(text: string): Mount[] {
+  return text.split('\n').flatMap((line) => {
+    const match = LINE.exec(line);
+    if (!match) return [];
+    const [, id, parent, device = '', root, point, optional = '', type, options = ''] = match;
+    return {
+      id: Number(id),
+      parent: Number(parent),
+      device,
+      root: unescape(root),
+      point: unescape(point),
+      propagation: optional.split(' ').slice(1),
+      type: unescape(type),
+      superOptions: options.split(','),
+    };
+  });
+}
+
+/** The kernel serves this file from memory, so reading it never waits for a filesystem. */
+export function readMounts(): Mount[] {
+  return parseMountinfo(readFileSync(MOUNTINFO, 'latin1'));
+}
+
+export class MountTree {
+  private readonly byPlace = new Map<string, Mount>();
+
+  constructor(readonly mounts: Mount[]) {
+    const ids = new Set(mounts.map(({ id }) => id));
+    for (const mount of mounts) {
+      const onTop = !ids.has(mount.parent) || mount.parent === mount.id;
+      this.byPlace.set(`${onTop ? '' : mount.parent} ${mount.point}`, mount);
+    }
+  }
+
+  /** Follows an absolute path without symbolic links as the kernel would, into each mount on it. */
+  mountAt(path: string): Mount | undefined {
+    let current: Mount | undefined;
+    let walked = '';
+    for (const name of path === '/' ? [''] : path.split('/')) {
+      walked += walked.endsWith('/') ? name : `/${name}`;
+      for (let next; (next = this.byPlace.get(`${current?.id ?? ''} ${walked}`));) current = next;
+    }
+    return current;
+  }
+
+  /** False for a mount that another one hides. */
+  isVisible(mount: Mount): boolean {
+    return this.mountAt(mount.point) === mount;
+  }
+}

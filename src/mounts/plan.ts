@@ -1,0 +1,84 @@
+// Works out which filesystems a policy needs marked, and for what. It touches none of them.
+import type { Access } from '../gate/decision.js';
+import type { Watch } from '../policy/policy.js';
+import { isWithin } from '../text/raw.js';
+import { PSEUDO_TYPES, whyLeftOut } from './kinds.js';
+import type { Mount, MountTree } from './mountinfo.js';
+
+export interface PlacedWatch {
+  watch: Watch;
+  /** Raw, with symbolic links resolved. */
+  path: string;
+  /** Why it cannot be watched now. */
+  problem: string | null;
+}
+
+export interface PlannedWatch extends PlacedWatch {
+  /** The mount that holds the path, then those below it. */
+  mounts: { mount: Mount; leftOut: string | null }[];
+}
+
+export interface Target {
+  device: string;
+  type: string;
+  /** A visible mount of it, through which to mark it. */
+  through: Mount;
+  /** Every mount of it, inside a watch or not. */
+  mounts: Mount[];
+  watches: Watch[];
+  events: Access[];
+}
+
+export interface Plan {
+  tree: MountTree;
+  /** In the policy's order. */
+  watches: PlannedWatch[];
+  /** By device. */
+  targets: Map<string, Target>;
+}
+
+function planWatch(placed: PlacedWatch, tree: MountTree, excludedTypes: string[]): PlannedWatch {
+  // Marking the filesystem above a missing path would gate one that nobody asked for.
+  if (placed.problem) return { ...placed, mounts: [] };
+  const holder = tree.mountAt(placed.path);
+  if (!holder)
+    return { ...placed, problem: 'is on no mount that this process can see', mounts: [] };
+  const below = tree.mounts.filter(
+    (mount) =>
+      mount !== holder &&
+      isWithin(mount.point, placed.path) &&
+      !PSEUDO_TYPES.has(mount.type) &&
+      tree.isVisible(mount),
+  );
+  const mounts = [holder, ...below].map((mount) => ({
+    mount,
+    leftOut: whyLeftOut(mount, excludedTypes),
+  }));
+  return { ...placed, mounts };
+}
+
+export function makePlan(placed: PlacedWatch[], tree: MountTree, excludedTypes: string[]): Plan {
+  const watches = placed.map((each) => planWatch(each, tree, excludedTypes));
+  const targets = new Map<string, Target>();
+  for (const { watch, mounts } of watches) {
+    for (const { mount, leftOut } of mounts) {
+      if (leftOut) continue;
+      const { device, type } = mount;
+      const target = targets.get(device) ?? {
+        device,
+        type,
+        through: mount,
+        mounts: [],
+        watches: [],
+        events: [],
+      };
+      target.watches.push(watch);
+      target.events = [...new Set([...target.events, ...watch.events])].sort();
+      targets.set(device, target);
+    }
+  }
+  for (const mount of tree.mounts) targets.get(mount.device)?.mounts.push(mount);
+  // The mount that reaches most of a filesystem is the best one through which to look up a file.
+  for (const { mounts } of targets.values()) mounts.sort((a, b) => a.root.length - b.root.length);
+  return { tree, watches, targets };
+}

@@ -1,0 +1,69 @@
+// Resolves the symbolic links in the policy's paths without depending on a file server's answer.
+import { realpath } from 'node:fs/promises';
+import { basename, dirname, join } from 'node:path';
+import { within } from '../async/within.js';
+import type { Watch } from '../policy/policy.js';
+import { codeOf, messageOf } from '../text/printable.js';
+import { bytesOf, toRaw } from '../text/raw.js';
+import type { PlacedWatch } from './plan.js';
+
+type Resolved = Omit<PlacedWatch, 'watch'>;
+
+async function lookUp(path: string): Promise<Resolved> {
+  try {
+    return { path: toRaw(await realpath(path, 'buffer')), problem: null };
+  } catch (error) {
+    const missing = codeOf(error) === 'ENOENT' || codeOf(error) === 'ENOTDIR';
+    return {
+      path: toRaw(path),
+      problem: missing
+        ? 'does not exist'
+        : `cannot be reached (${codeOf(error) ?? messageOf(error)})`,
+    };
+  }
+}
+
+/** For a raw path whose last components may be missing. */
+export async function resolveAsFarAsItExists(path: string): Promise<string> {
+  try {
+    return toRaw(await realpath(bytesOf(path), 'buffer'));
+  } catch {
+    return path === '/' ? path : join(await resolveAsFarAsItExists(dirname(path)), basename(path));
+  }
+}
+
+export class Resolver {
+  private readonly known = new Map<string, Resolved>();
+  /** No second look-up starts for these, so that a hung one holds a single thread. */
+  private readonly overdue = new Set<string>();
+
+  /** `late` is called when an answer comes that was given up on, and is news. */
+  constructor(private readonly late: () => void = () => undefined) {}
+
+  /** The last answer stands in for one that is slow. */
+  async resolve(path: string): Promise<Resolved> {
+    if (!this.overdue.has(path)) {
+      const before = this.known.get(path);
+      const lookup = lookUp(path).then((found) => (this.known.set(path, found), found));
+      if (!(await within(before ? 100 : 2000, lookup))) {
+        this.overdue.add(path);
+        void lookup.then((found) => {
+          this.overdue.delete(path);
+          if (found.path !== before?.path || found.problem !== before.problem) this.late();
+        });
+      }
+    }
+    return (
+      this.known.get(path) ?? {
+        path: toRaw(path),
+        problem: 'is on a filesystem that does not answer',
+      }
+    );
+  }
+
+  place(watches: Watch[]): Promise<PlacedWatch[]> {
+    return Promise.all(
+      watches.map(async (watch) => ({ watch, ...(await this.resolve(watch.path)) })),
+    );
+  }
+}
