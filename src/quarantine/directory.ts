@@ -4,9 +4,8 @@ import { randomBytes } from 'node:crypto';
 import { constants } from 'node:fs';
 import { type FileHandle, lstat, mkdir, open, readdir, rmdir } from 'node:fs/promises';
 import { getSystemErrorMap } from 'node:util';
+import { O_PATH } from '../native/addon.js';
 import { codeOf, messageOf, printable } from '../text/printable.js';
-
-const O_PATH = 0o10000000;
 
 export class Directory {
   private constructor(readonly handle: FileHandle) {}

@@ -70,12 +70,6 @@ async function applyAttributes(file: FileHandle, record: QuarantineRecord): Prom
     }
   }
   await file.chmod(parseInt(record.mode, 8));
-  await file.utimes(seconds(record.atime_ns), seconds(record.mtime_ns));
+  addon().setTimes(file.fd, BigInt(record.atime_ns), BigInt(record.mtime_ns));
   return warnings;
-}
-
-/** Node cuts to whole microseconds, so aim at the middle of one. It takes a negative only as text. */
-function seconds(nanoseconds: string): string {
-  const microseconds = Number(BigInt(nanoseconds) / 1000n);
-  return String((microseconds + Math.sign(microseconds) / 2) / 1e6);
 }

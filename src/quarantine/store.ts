@@ -19,7 +19,7 @@ export interface Taken {
   id: string;
   /** Whether the name under which it was detected is gone. */
   removed: boolean;
-  /** What remains of the file, and why. */
+  /** What remains of the file, and why: the end of a sentence. */
   note: string | null;
 }
 
@@ -57,7 +57,7 @@ export class Quarantine {
         const held = await shelf.record(id);
         if (held && held.sha256 !== sha256) throw new Error(`another file has the id ${id}`);
         if (held) return addName(shelf, { id, record: held }, place);
-        const record = describe(d, fd, stats, sha256, place);
+        const record = await describe(d, fd, stats, sha256, place);
         await shelf.add(id, record, async (content) => {
           const copied = await copyThroughCipher(fd, content, record, 'scramble');
           if (copied !== sha256 || !(await unchanged())) throw new Error(CHANGED);
@@ -161,13 +161,13 @@ async function entryOf(shelf: Shelf, id: string): Promise<Entry> {
   return { id, record };
 }
 
-function describe(
+async function describe(
   d: Decision,
   fd: number,
   stats: BigIntStats,
   sha256: string,
   place: Place | null,
-): QuarantineRecord {
+): Promise<QuarantineRecord> {
   return {
     version: 1,
     time: new Date().toISOString(),
@@ -183,9 +183,10 @@ function describe(
     atime_ns: String(stats.atimeNs),
     mtime_ns: String(stats.mtimeNs),
     ctime_ns: String(stats.ctimeNs),
-    xattrs: addon()
-      .readXattrs(fd)
-      .map(({ name, value }) => ({ name, value_base64: value.toString('base64') })),
+    xattrs: (await addon().readXattrs(fd)).map(({ name, value }) => ({
+      name,
+      value_base64: value.toString('base64'),
+    })),
     signature: d.signature ?? '',
     access: d.access,
     opener: d.opener,
@@ -218,10 +219,10 @@ async function remove(
     : 'its path is too long, or does not lead to it in this mount namespace';
   const { nlink } = await statsOf(fd);
   if (nlink === 0n) {
-    return { removed: true, note: failure && 'The file had already been deleted.' };
+    return { removed: true, note: failure && 'it had already been deleted.' };
   }
   if (failure && !(await isUnlinked(fd, reported))) {
-    return { removed: false, note: `A copy is held, but the file stays: ${failure}.` };
+    return { removed: false, note: `it could not be removed: ${failure}.` };
   }
   const links = nlink === 1n ? '1 other hard link remains' : `${nlink} other hard links remain`;
   return { removed: true, note: `${links}, to be removed when detected.` };

@@ -156,6 +156,18 @@ test('a file opened through a bind mount in another namespace is taken from its 
   expect(tree(box.root)).toEqual(['decoy', 'decoy/file', 'real']);
 });
 
+test('a file with a 5,000-byte path is taken', async () => {
+  const box = testSandbox();
+  const half = Array(10).fill('d'.repeat(250)).join('/');
+  fs.symlinkSync(box.mkdir(half), box.path('shortcut'));
+  const near = box.write(`shortcut/${half}/file`, eicar());
+  const daemon = await protect(box, clamd, { on_detect });
+  expect(await tryOpen(near)).toBe('EPERM');
+  expect(await daemon.waitForLog({ event: 'quarantined' })).toMatchObject({ removed: true });
+  expect(await held(daemon)).toMatchObject([{ path: box.path(half, half, 'file') }]);
+  expect(fs.existsSync(near)).toBe(false);
+});
+
 test('when the quarantine is unusable, the file stays, is denied, and the log says why', async () => {
   const box = testSandbox();
   const file = box.write('file', eicar());

@@ -32,8 +32,8 @@ test.each(FILESYSTEMS)('content, owner, mode, times and attributes return on %s'
   for (const [name, value] of Object.entries(xattrs))
     run('setfattr', '-n', name, '-v', value, file);
   fs.chmodSync(file, 0o6750);
-  run('touch', '-m', '-d', '@1700000000.123457', file);
-  run('touch', '-a', '-d', '@-86400.000001', file);
+  run('touch', '-m', '-d', '@1700000000.123456789', file);
+  run('touch', '-a', '-d', '@-86400.000000001', file);
   const before = attributesOf(file);
 
   const { id } = await scan(file).take();

@@ -73,7 +73,7 @@ describe('the inode that was scanned is the one that goes', () => {
     box.write('file', 'innocent');
     box.write('file (deleted)', 'innocent');
     const taken = await take();
-    expect(taken).toMatchObject({ removed: true, note: 'The file had already been deleted.' });
+    expect(taken).toMatchObject({ removed: true, note: 'it had already been deleted.' });
     expect(await take()).toEqual(taken);
     expect([await ids(), tree(box.root)]).toEqual([[taken.id], ['file', 'file (deleted)']]);
   });
