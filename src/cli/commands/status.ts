@@ -55,7 +55,7 @@ function scannerRows({ scanners, workers }: PoolStatus): Cell[][] {
   return scanners.map(({ address, state, busy, problem, version }) => [
     address,
     { text: state.replace('_', ' '), style: state === 'up' ? 'green' : 'red' },
-    `${busy} of ${workers} workers busy`,
+    `${busy} of ${workers / scanners.length} workers busy`,
     problem ?? version ?? '',
   ]);
 }

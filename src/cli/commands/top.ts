@@ -3,6 +3,8 @@ import type { Cost } from '../../control/protocol.js';
 import { daemonClient, type DaemonOptions } from '../daemon.js';
 import { formatBytes, formatCount, formatDuration, print, printJson, table } from '../output.js';
 
+const ROWS = 10;
+
 export async function run(_args: string[], options: DaemonOptions): Promise<number> {
   const top = await (await daemonClient(options)).ask({ command: 'top' });
   if (options.json) printJson(top);
@@ -17,11 +19,13 @@ export async function run(_args: string[], options: DaemonOptions): Promise<numb
 }
 
 function printCosts(kind: string, costs: Cost[]): void {
-  const rows = costs.map(({ name, scans, scan_ms, bytes }) => [
-    formatDuration(scan_ms / 1000),
-    formatCount(scans),
-    formatBytes(bytes),
-    name || '(unknown)',
-  ]);
+  const rows = costs
+    .slice(0, ROWS)
+    .map(({ name, scans, scan_ms, bytes }) => [
+      formatDuration(scan_ms / 1000),
+      formatCount(scans),
+      formatBytes(bytes),
+      name,
+    ]);
   print(`\n${table(rows, { header: ['scan time', 'scans', 'scanned', kind], right: [0, 1, 2] })}`);
 }

@@ -8,7 +8,10 @@ import { paint, plural, print, printError, toJson } from '../output.js';
 
 export async function run([word]: string[], options: DaemonOptions): Promise<number> {
   const path = word === undefined ? null : await absolutePath(word);
-  const lines = await (await daemonClient(options)).trace(path);
+  const client = await daemonClient(options);
+  const lines = await client.trace(path);
+  // Tracing needs further marks, and a status comes only once the marks are up to date.
+  await client.ask({ command: 'status' });
   const interrupted = new Promise<void>((resolve) => {
     // An error on stdout means that the reader has left.
     process.stdout.once('error', () => resolve());

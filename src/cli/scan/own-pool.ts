@@ -1,0 +1,27 @@
+// Scans without a daemon, through the same code and under the same policy.
+import { scanPath } from '../../daemon/scanning.js';
+import { MountTree, readMounts } from '../../mounts/mountinfo.js';
+import { ScanPool } from '../../scanner/pool.js';
+import { toRaw } from '../../text/raw.js';
+import { policyOrDefaults } from '../policy.js';
+import type { FileScanner } from './scanner.js';
+
+export async function startOwnPool(config: string | undefined): Promise<FileScanner> {
+  const policy = await policyOrDefaults(config);
+  const listener = { health: () => undefined, verdictsStale: () => undefined };
+  const pool = new ScanPool(policy.scanner, listener);
+  await pool.start();
+  const { scanners, workers } = pool.status();
+  if (scanners.every(({ state }) => state === 'down')) {
+    pool.stop();
+    const problems = scanners.map(({ address, problem }) => `${address}: ${problem}`).join('; ');
+    throw new Error(`No scanner answers (${problems}): start clamd, or run "fangate doctor".`);
+  }
+  const mounts = new MountTree(readMounts());
+  return {
+    name: 'own',
+    width: workers,
+    scan: (path) => scanPath(path, mounts.mountAt(toRaw(path)), pool, policy),
+    stop: () => pool.stop(),
+  };
+}

@@ -1,0 +1,47 @@
+// Checks that fanotify works here, and which of its optional helpers the kernel offers.
+import { requireFanotify } from '../daemon/privileges.js';
+import type { KernelFeatures } from '../native/addon.js';
+import { messageOf } from '../text/printable.js';
+import { failure, type Finding, ok, warning } from './finding.js';
+
+const WITHOUT: Record<keyof KernelFeatures, [loss: string, remedy: string]> = {
+  evictable_marks: [
+    'the kernel cannot cache verdicts, so every open comes to the daemon',
+    'Use Linux 5.19 or later.',
+  ],
+  directory_events: [
+    'a file that is moved into a watch is not scanned until it is opened',
+    'Use Linux 5.9 or later.',
+  ],
+  leases: [
+    "only verdicts on root's files are cached",
+    'Grant CAP_LEASE, and run "sysctl fs.leases-enable=1".',
+  ],
+  open_flags: [
+    'write-only opens are scanned like any other',
+    'Grant CAP_SYS_PTRACE, and keep kernel.yama.ptrace_scope below 3.',
+  ],
+  fine_timestamps: [
+    'a file that has only just changed may be scanned more than once',
+    'Use Linux 6.13 or later.',
+  ],
+};
+
+export function kernelFindings(): Finding[] {
+  let features: KernelFeatures;
+  try {
+    features = requireFanotify();
+  } catch (error) {
+    return [failure('fanotify', 'The daemon would refuse to start.', messageOf(error))];
+  }
+  const missing = Object.entries(WITHOUT).filter(
+    ([name]) => !features[name as keyof KernelFeatures],
+  );
+  return [
+    ok('fanotify', 'The kernel offers permission events.'),
+    ...(missing.length === 0 ? [ok('kernel features', 'Every optional feature is there.')] : []),
+    ...missing.map(([name, [loss, remedy]]) =>
+      warning('kernel features', `Without ${name}, ${loss}.`, remedy),
+    ),
+  ];
+}

@@ -1,0 +1,99 @@
+// Checks that each clamd answers, that its signatures are fresh, and which files it leaves unread.
+import type { Policy, ScannerAddress } from '../policy/policy.js';
+import { formatSize } from '../policy/values.js';
+import { type Answer, ask } from '../scanner/connection.js';
+import { quote, spell } from '../scanner/reply.js';
+import { failure, type Finding, ok, warning } from './finding.js';
+
+const ANSWER_MS = 3000;
+const DAY_MS = 86_400_000;
+const STALE_DAYS = 3;
+const UPDATE =
+  'Run freshclam on that host, and keep it on: "systemctl enable --now clamav-freshclam".';
+
+function whySilent(answer: Answer): string {
+  if (answer.kind === 'answer') return `answers PING with ${quote(answer.text)}`;
+  return 'detail' in answer ? `cannot be reached (${answer.detail})` : 'does not answer';
+}
+
+/** `version` is clamd's reply, such as `ClamAV 1.4.3/27800/Mon Oct 20 09:00:00 2025`. */
+export function signatureFinding(address: string, version: string | null, now: number): Finding {
+  const at = `clamd at ${address}`;
+  if (version === null) {
+    const remedy = 'Set "EnableVersionCommand yes" in its clamd.conf.';
+    return warning('signatures', `${at} does not tell the age of its signatures.`, remedy);
+  }
+  const built = Date.parse(version.split('/')[2] ?? '');
+  if (Number.isNaN(built)) {
+    return warning('signatures', `${at} has not loaded the official signatures.`, UPDATE);
+  }
+  const days = Math.floor((now - built) / DAY_MS);
+  return days < STALE_DAYS
+    ? ok('signatures', `The signatures of ${at} are under ${STALE_DAYS} days old.`)
+    : warning('signatures', `The signatures of ${at} are ${days} days old.`, UPDATE);
+}
+
+async function probe(address: ScannerAddress): Promise<Finding[]> {
+  const never = new AbortController().signal;
+  const ping = await ask(address, 'zPING\0', ANSWER_MS, never);
+  if (ping.kind !== 'answer' || ping.text !== 'PONG\0') {
+    const remedy = 'Start it ("systemctl restart clamav-daemon"), or correct scanner.address.';
+    return [failure('clamd', `clamd at ${address.text} ${whySilent(ping)}.`, remedy)];
+  }
+  const reply = await ask(address, 'zVERSION\0', ANSWER_MS, never);
+  const told = reply.kind === 'answer' ? /^ClamAV [^\0]{1,200}/.exec(reply.text) : null;
+  const version = told && spell(told[0]);
+  return [
+    ok('clamd', `clamd at ${address.text} answers${version ? `: ${version}` : ''}.`),
+    signatureFinding(address.text, version, Date.now()),
+  ];
+}
+
+function limitFindings({ scanner, watch }: Policy): Finding[] {
+  const { clamd, maxFileSizeBytes } = scanner;
+  const size = formatSize(maxFileSizeBytes);
+  const lenient = watch.filter(
+    ({ mode, fallback }) => mode === 'enforce' && fallback.oversize === 'allow',
+  );
+  const findings = [
+    lenient.length === 0
+      ? ok('size limit', `Files up to ${size} are scanned.`)
+      : warning(
+          'size limit',
+          `A file above ${size} opens unscanned, with a log line, in ${lenient.map(({ path }) => path).join(', ')}.`,
+          "Set fallback.oversize to deny, or raise scanner.max_file_size with clamd's MaxFileSize, MaxScanSize and StreamMaxLength.",
+        ),
+  ];
+  if (clamd.file === null) {
+    findings.push(
+      warning(
+        'clamd limits',
+        "No clamd.conf was read, so clamd's limits are unknown: it calls a file above its MaxFileSize clean, unread.",
+        'Point scanner.clamd_conf at a copy of the file that clamd uses.',
+      ),
+    );
+  } else if (!clamd.alertExceedsMax) {
+    findings.push(
+      warning(
+        'clamd limits',
+        'clamd calls a file clean when it stops at MaxScanSize, MaxScanTime, MaxFiles or MaxRecursion.',
+        `Set "AlertExceedsMax yes" in ${clamd.file}; fallback.oversize then decides.`,
+      ),
+    );
+  } else findings.push(ok('clamd limits', 'clamd reports a file that it could not finish.'));
+  if (clamd.streamMaxLengthBytes < maxFileSizeBytes) {
+    findings.push(
+      warning(
+        'clamd limits',
+        `A file above ${formatSize(clamd.streamMaxLengthBytes)} goes unscanned where it must be streamed: over TCP, or when clamd refuses its descriptor.`,
+        `Raise StreamMaxLength in clamd.conf to ${maxFileSizeBytes}.`,
+      ),
+    );
+  }
+  return findings;
+}
+
+export async function scannerFindings(policy: Policy): Promise<Finding[]> {
+  const probes = await Promise.all(policy.scanner.addresses.map(probe));
+  return [...probes.flat(), ...limitFindings(policy)];
+}

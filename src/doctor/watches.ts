@@ -1,0 +1,39 @@
+// Checks that each watch exists, that its filesystems can be marked, and that later mounts reach it.
+import { MountTree, readMounts } from '../mounts/mountinfo.js';
+import { makePlan, type PlannedWatch } from '../mounts/plan.js';
+import { Resolver } from '../mounts/resolver.js';
+import type { Policy } from '../policy/policy.js';
+import { spell } from '../text/raw.js';
+import { type Finding, ok, warning } from './finding.js';
+import type { Host } from './host.js';
+
+function findingsFor({ watch, problem, mounts }: PlannedWatch, host: Host): Finding[] {
+  if (problem) {
+    const remedy = 'Create or mount it, or correct the path. It is covered once it appears.';
+    return [warning('watch', `${watch.path} ${problem}.`, remedy)];
+  }
+  const findings = mounts.flatMap(({ mount, leftOut }) => {
+    if (!leftOut) return [];
+    const remedy = 'If it holds files to protect, mount it otherwise or stop excluding its type.';
+    return warning('watch', `${spell(mount.point)} is not covered: ${leftOut}.`, remedy);
+  });
+  const cutOff = mounts.find(
+    ({ mount }) => !mount.propagation.some((tag) => /^(shared|master):/.test(tag)),
+  );
+  if (cutOff && !host.hostMountNamespace) {
+    findings.push(
+      warning(
+        'watch',
+        `What the host mounts below ${watch.path} later stays hidden, since ${spell(cutOff.mount.point)} is a private mount here.`,
+        'Bind it with rslave propagation, or mountPropagation: HostToContainer in Kubernetes.',
+      ),
+    );
+  }
+  return findings.length > 0 ? findings : [ok('watch', `${watch.path} can be covered.`)];
+}
+
+export async function watchFindings(policy: Policy, host: Host): Promise<Finding[]> {
+  const placed = await new Resolver().place(policy.watch);
+  const { watches } = makePlan(placed, new MountTree(readMounts()), policy.exclude.filesystems);
+  return watches.flatMap((watch) => findingsFor(watch, host));
+}
