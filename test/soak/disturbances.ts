@@ -85,9 +85,9 @@ export class Disturbances {
     symlinkSync(point, link);
     await this.pause(stream, 3, 12);
 
-    // Openers keep coming. The unmount is not lazy, so it succeeds only between their opens.
-    await until(`${point} to stop being busy`, () => this.tryUnmount(point));
+    // The unmount is not lazy, so it succeeds only once the last open and scan there have ended.
     rmSync(link);
+    await until(`${point} to stop being busy`, () => this.tryUnmount(point) || sleep(200, false));
     rmdirSync(point);
     for (const path of leftovers) rmSync(path, { recursive: true });
     await this.pause(stream, 0, 2);
