@@ -1,5 +1,6 @@
 // The daemon's log. It never waits for its reader, and no text that it is given can start a line.
 import { pino, type Level, type Logger } from 'pino';
+import { within } from '../async/within.js';
 import type { Decision } from '../gate/decision.js';
 import type { Policy } from '../policy/policy.js';
 import { escapeControls } from '../text/printable.js';
@@ -55,12 +56,10 @@ export class Log {
   }
 
   /** Logs a detection or a fallback. Other decisions are for `fangate trace` alone. */
-  decision(d: Decision, extra: { quarantine_id?: string } = {}): void {
-    if (d.event === 'decision') return;
-    const id = extra.quarantine_id;
-    if (id === undefined && !this.admit(d)) return;
-    const message = sentence(d) + (id === undefined ? '' : ` It is in quarantine as ${id}.`);
-    this.event(d.event, message, { ...detectionFields(d), ...extra });
+  decision(d: Decision): void {
+    if (d.event !== 'decision' && this.admit(d)) {
+      this.event(d.event, sentence(d), detectionFields(d));
+    }
   }
 
   /**
@@ -70,10 +69,7 @@ export class Log {
   async flush(limitMs: number): Promise<void> {
     this.fallbacks.flush();
     this.detections.flush();
-    let timer: NodeJS.Timeout | undefined;
-    const limit = new Promise((resolve) => (timer = setTimeout(resolve, limitMs)));
-    await Promise.race([this.backlog.drained(), limit]);
-    clearTimeout(timer);
+    await within(limitMs, this.backlog.drained());
   }
 
   private admit(d: Decision): boolean {

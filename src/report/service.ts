@@ -1,5 +1,5 @@
 // Tells systemd how the daemon is doing. Outside systemd, every method does nothing.
-import { setTimeout as sleep } from 'node:timers/promises';
+import { within } from '../async/within.js';
 import { addon } from '../native/addon.js';
 import { escapeControls } from '../text/printable.js';
 
@@ -25,10 +25,7 @@ function statusLine(text: string): string {
 async function announceReady(status: string): Promise<boolean> {
   try {
     const { default: notify } = await import('systemd-notify');
-    return await Promise.race([
-      notify({ ready: true, status }).then(() => true),
-      sleep(PROGRAM_LIMIT_MS, false, { ref: false }),
-    ]);
+    return (await within(PROGRAM_LIMIT_MS, notify({ ready: true, status }))) !== undefined;
   } catch {
     return false;
   }

@@ -38,13 +38,13 @@ afterEach(() => void vi.useRealTimers());
 
 describe('fields', () => {
   test("a detection has the public fields, and its pid is the opener's alone", () => {
-    log.decision(detection(), { quarantine_id: 'q1' });
+    log.decision(detection());
     expect(written[0].match(/"pid"/g)).toHaveLength(1);
     expect(lines()).toEqual([
       {
-        ...{ level: 50, time: expect.any(Number), msg: expect.stringContaining('q1') },
+        ...{ level: 50, time: expect.any(Number), msg: expect.any(String) },
         ...{ event: 'detection', path: '/w/a', file_id: '8:1:12', signature: 'Bad' },
-        ...{ decision: 'deny', reason: 'infected', access: 'open', quarantine_id: 'q1' },
+        ...{ decision: 'deny', reason: 'infected', access: 'open' },
         ...{ pid: 42, uid: 0, user: 'root', exe: '/usr/bin/cat' },
       },
     ]);
@@ -144,9 +144,8 @@ describe('repeats', () => {
     log.decision(detection({ decision: 'allow' }));
     log.decision(detection({ signature: 'Worse' }));
     log.decision(detection({ file_id: '8:1:13' }));
-    log.decision(detection(), { quarantine_id: 'q1' });
     await log.flush(1000);
-    expect(lines().slice(105)).toMatchObject([{ event: 'detection', count: 50 }]);
+    expect(lines().slice(104)).toMatchObject([{ event: 'detection', count: 50 }]);
   });
 
   test('distinct files are never folded, even on one reused inode number', () => {
