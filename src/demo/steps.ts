@@ -82,7 +82,8 @@ async function step(
     result = codeOf(error) === 'EPERM' ? 'denied' : (codeOf(error) ?? messageOf(error));
   }
   const ms = Math.round(performance.now() - started);
-  const { reason, signature } = (await account(path)) ?? {};
+  // After a wrong answer there may be no log line to wait for.
+  const { reason, signature } = (result === expected.result ? await account(path) : null) ?? {};
   const ok =
     result === expected.result && reason === expected.reason && signature === expected.signature;
   return { title, ok, result, reason: reason ?? null, signature: signature ?? null, ms };

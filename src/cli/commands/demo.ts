@@ -65,6 +65,6 @@ function rowOf({ ok, title, result, reason, signature, ms }: Step): Cell[] {
     ok ? { text: '✓', style: 'green' } : { text: '✗', style: 'red' },
     title,
     { text: result, style: result === 'allowed' ? 'green' : 'red' },
-    { text: signature ?? why ?? 'not reported by the daemon', style: 'dim' },
+    { text: signature ?? why ?? 'not as expected', style: 'dim' },
   ];
 }
