@@ -216,7 +216,7 @@ async function remove(
 ): Promise<Omit<Taken, 'id'>> {
   const failure = place
     ? await removeOriginal(place, fd, unchanged).then(() => null, causeOf)
-    : 'its path is too long, or does not lead to it in this mount namespace';
+    : 'its path has just changed, is too long, or belongs to another mount namespace';
   const { nlink } = await statsOf(fd);
   if (nlink === 0n) {
     return { removed: true, note: failure && 'it had already been deleted.' };
