@@ -107,13 +107,26 @@ void Lane::Forget(uint32_t request, std::optional<uint64_t> device) {
   }
 }
 
+// The path that TypeScript opened may have led elsewhere, and on a file server even closing waits.
+Fd Lane::Borrow(int file) const {
+  const FileState state = CachedStateOf(AT_FDCWD, "/proc/self/fd/" + std::to_string(file));
+  const Filesystem* filesystem = FindMount(*context_.rules, state.mount_id).first;
+  if (!state.known || !filesystem || filesystem->lane != context_.id) return {};
+  try {
+    return CopyFromMainTable(file);
+  } catch (const std::system_error&) {
+    return {};
+  }
+}
+
 void Lane::Inspect(uint32_t request, int file, const Opener& writer) {
-  const uint64_t scan = triage_.Inspect(CopyFromMainTable(file), writer);
+  Fd copy = Borrow(file);
+  const uint64_t scan = copy ? triage_.Inspect(std::move(copy), writer) : 0;
   context_.outbox.Send(Reply(request).Number("scan", scan));
 }
 
 void Lane::Recall(uint32_t request, int file) {
-  const Fd copy = CopyFromMainTable(file);
+  const Fd copy = Borrow(file);
   Sighting sighting(context_, copy.get());
   Json reply = Reply(request);
   if (const VerdictCache::Entry* entry = memory_.Recall(sighting)) {
@@ -131,7 +144,7 @@ void Lane::ListMarks(uint32_t request) {
 }
 
 void Lane::Stop(uint32_t request) {
-  const Outcome stopping{Reason::kError, "fangate is stopping"};
+  const Outcome stopping{Reason::kError, "the watch on this filesystem is ending"};
   group_->Flush(FAN_MARK_FILESYSTEM);
   auto rules = std::make_shared<Rules>(*context_.rules);
   rules->no_scanner = stopping;

@@ -47,6 +47,7 @@ class Lane : public Task {
 
   void Handle(Event& event, size_t rest_of_batch);
   void ForgetAll();
+  Fd Borrow(int file) const;
 
   LaneContext context_;
   const std::shared_ptr<const Group> group_;  // Declared before all that holds events.

@@ -13,15 +13,6 @@ bool IsWithin(const std::string& path, const std::string& directory) {
          (path.size() == directory.size() || path[directory.size()] == '/');
 }
 
-std::pair<const Filesystem*, const Mount*> FindMount(const Rules& rules, uint64_t id) {
-  for (const Filesystem& filesystem : rules.filesystems) {
-    for (const Mount& mount : filesystem.mounts) {
-      if (mount.id == id) return {&filesystem, &mount};
-    }
-  }
-  return {};
-}
-
 // Nothing if the file cannot be placed for certain.
 std::optional<Scope> ScopeByHandle(const Rules& rules, const Filesystem& filesystem, int fd,
                                    const FileState& state, Access access) {
@@ -56,6 +47,15 @@ std::vector<const Filesystem*> Candidates(const Rules& rules, uint32_t lane, uin
 }
 
 }  // namespace
+
+std::pair<const Filesystem*, const Mount*> FindMount(const Rules& rules, uint64_t id) {
+  for (const Filesystem& filesystem : rules.filesystems) {
+    for (const Mount& mount : filesystem.mounts) {
+      if (mount.id == id) return {&filesystem, &mount};
+    }
+  }
+  return {};
+}
 
 Scope ScopeOfName(const Rules& rules, const std::string& path, Access access) {
   Scope scope;

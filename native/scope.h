@@ -20,6 +20,9 @@ struct Scope {
   std::optional<Treatment> treatment;  // Absent if the file is out of scope or excluded.
 };
 
+// Nulls for a mount that is not in our namespace, or not of a watched filesystem.
+std::pair<const Filesystem*, const Mount*> FindMount(const Rules& rules, uint64_t id);
+
 // Goes by this one name, which is in our own view.
 Scope ScopeOfName(const Rules& rules, const std::string& path, Access access);
 

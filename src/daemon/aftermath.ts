@@ -59,6 +59,11 @@ export class Aftermath {
     else notify();
   }
 
+  /** Whether work that can wait should, to leave the quarantine room for waiting openers' files. */
+  get crowded(): boolean {
+    return this.taking.size >= MAX_WAITING_FOR_QUARANTINE / 2;
+  }
+
   /** Resolves when the files that wait for the quarantine now have been dealt with. */
   async drained(): Promise<void> {
     await Promise.all(this.taking.values());

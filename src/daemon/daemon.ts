@@ -76,7 +76,7 @@ export class Daemon {
     this.scanning = new Scanning(this.gate, this.pool, this.costs, () => this.policy);
     this.aftermath = new Aftermath(log, this.notifier, () => this.policy);
     this.writes = new WriteScanner(this.gate, this.coverage, this.scanning, {
-      canScan: () => !withoutScanner(scanners()),
+      canScan: () => !withoutScanner(scanners()) && !this.aftermath.crowded,
       catchingUp: () =>
         log.event(
           'overflow',

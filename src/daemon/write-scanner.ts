@@ -24,7 +24,7 @@ const PATIENCE_MS = 180_000;
 const NOBODY: Opener = { pid: 0, uid: -1, exe: '', login_uid: -1, cgroup: '' };
 
 export interface WriteScannerListener {
-  /** Whether a scan could succeed now. */
+  /** Whether a scan could succeed now, and what it finds be dealt with. */
   canScan(): boolean;
   /** Changes were missed, and every watch that scans writes is about to be walked. */
   catchingUp(): void;

@@ -75,6 +75,7 @@ export class Gate {
   }
 
   closeLane(lane: number): void {
+    void this.stopLane(lane);
     this.native.closeLane(lane);
     this.kinds.delete(lane);
     for (const [request, waiter] of this.waiting) {
@@ -143,10 +144,11 @@ export class Gate {
   /** Removes the marks and gives whoever waits the error fallback. */
   async stop(): Promise<void> {
     if (!this.started) return;
-    const lanes = [...this.kinds.keys()];
-    await Promise.all(
-      lanes.map((lane) => this.ask(lane, (request) => this.native.stop(lane, request))),
-    );
+    await Promise.all([...this.kinds.keys()].map((lane) => this.stopLane(lane)));
+  }
+
+  private stopLane(lane: number): Promise<Reply> {
+    return this.ask(lane, (request) => this.native.stop(lane, request));
   }
 
   private get native(): NativeGate {
