@@ -126,8 +126,7 @@ bool Exemptions::Covers(const Rules& rules, const Opener& opener) {
 bool Exemptions::DescendsFromUsOrScanner(const Rules& rules, const Opener& opener) {
   constexpr int kMaxGenerations = 16;
   static const pid_t self = getpid();
-  const auto is_ours = [&](pid_t pid) { return pid == self || Contains(rules.scanner_pids, pid); };
-  if (is_ours(opener.pid)) return true;
+  if (opener.pid == self || Contains(rules.scanner_pids, opener.pid)) return true;
 
   // Process ids are reused, so what we know of one does not last.
   if (const auto now = Clock::now();
@@ -138,9 +137,12 @@ bool Exemptions::DescendsFromUsOrScanner(const Rules& rules, const Opener& opene
   }
   pid_t ancestor = opener.parent;
   for (int generation = 0; generation < kMaxGenerations && ancestor > 0; generation++) {
-    if (is_ours(ancestor)) return true;
+    if (ancestor == self) return true;
     if (ancestor == 1 || strangers_.contains(ancestor)) break;
-    ancestor = static_cast<pid_t>(Field(StatusOf(ancestor), "\nPPid:"));
+    const std::string status = StatusOf(ancestor);
+    // What replies on the socket may be a forwarder, such as sshd, whose children are anyone's.
+    if (Contains(rules.scanner_pids, ancestor) && status.starts_with("Name:\tclamd")) return true;
+    ancestor = static_cast<pid_t>(Field(status, "\nPPid:"));
   }
   strangers_.insert(opener.parent);
   return false;
