@@ -30,6 +30,7 @@ export interface TimerOptions {
   processes?: number;
   passes?: number;
   seconds?: number;
+  uid?: number;
   change?: boolean;
 }
 
@@ -85,9 +86,10 @@ export class Rig {
   }
 
   async time(operation: Operation, directory: string, options: TimerOptions = {}): Promise<Timing> {
-    const { first = 0, files = 1, processes = 1, passes = 1, seconds = 0, change } = options;
+    const { first = 0, files = 1, processes = 1, passes = 1, seconds = 0, uid, change } = options;
     const flags = { f: first, n: files, p: processes, r: passes, t: seconds, s: this.clamd.socket };
     const args = Object.entries(flags).map(([flag, value]) => `-${flag}${value}`);
+    if (uid) args.push(`-u${uid}`);
     if (change) args.push('-c');
     return JSON.parse(await output(this.timerProgram, [...args, operation, directory]));
   }

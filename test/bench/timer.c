@@ -7,6 +7,7 @@
 //     -p N        processes, which share the files out (1)
 //     -r N        passes over the files, in order (1)
 //     -t SECONDS  instead of passes, take files at random for this long
+//     -u UID      each process is another user, from this one up
 //     -c          change each file first, untimed, so that no cache knows it
 //     -s SOCKET   clamd, for `ask` (a connection for each scan) and `session` (IDSESSION)
 #define _GNU_SOURCE
@@ -34,7 +35,7 @@ static struct {
   float microseconds[MAX_SAMPLES];
 } * samples;
 
-static long first, files = 1, processes = 1, passes = 1;
+static long first, files = 1, processes = 1, passes = 1, uid;
 static double seconds;
 static bool changing;
 static struct sockaddr_un clamd = {.sun_family = AF_UNIX};
@@ -143,12 +144,13 @@ static int ascending(const void* left, const void* right) {
 }
 
 int main(int argc, char** argv) {
-  for (int option; (option = getopt(argc, argv, "f:n:p:r:t:cs:")) != -1;) {
+  for (int option; (option = getopt(argc, argv, "f:n:p:r:t:u:cs:")) != -1;) {
     if (option == 'f') first = atol(optarg);
     if (option == 'n') files = atol(optarg);
     if (option == 'p') processes = atol(optarg);
     if (option == 'r') passes = atol(optarg);
     if (option == 't') seconds = atof(optarg);
+    if (option == 'u') uid = atol(optarg);
     if (option == 'c') changing = true;
     if (option == 's') snprintf(clamd.sun_path, sizeof clamd.sun_path, "%s", optarg);
     if (option == '?') return 2;
@@ -166,7 +168,8 @@ int main(int argc, char** argv) {
     pid_t child = fork();
     if (child < 0) err(1, "fork");
     if (child > 0) continue;
-    prctl(PR_SET_PDEATHSIG, SIGKILL);
+    if (uid > 0 && setuid(uid + index) < 0) err(1, "setuid");
+    prctl(PR_SET_PDEATHSIG, SIGKILL);  // After setuid, which clears it.
     srandom(getpid());
     run_share(operation, index);
     return 0;

@@ -76,6 +76,8 @@ function busy(rig: Rig): Workload {
   const [files, processes, seconds] = [100, WORKERS + 2, rig.quick ? 0.5 : 1];
   const small = rig.fill(join(rig.watched, 'busy-small'), files, SMALL_BYTES, USER);
   const gated = rig.fill(join(rig.watched, 'busy-large'), processes, LOG_BYTES, USER);
+  // Each opener is another user, since fangate never gives one user all of its workers.
+  run('chmod', '-R', 'a+w', gated);
   const ungated = rig.fill(rig.box.scratch(), processes, LOG_BYTES, USER);
   const slowScans = { files: processes, processes, change: true, seconds: seconds + 0.3 };
   return {
@@ -90,7 +92,10 @@ function busy(rig: Rig): Workload {
       await rig.time('open', small, { files });
       const [, elsewhere] = await Promise.all([rig.time('ask', ungated, slowScans), tail()]);
       figures.add('busy-elsewhere', 'fangate', elsewhere);
-      const [, waiting] = await Promise.all([rig.time('open', gated, slowScans), tailWhenFull()]);
+      const [, waiting] = await Promise.all([
+        rig.time('open', gated, { ...slowScans, uid: USER }),
+        tailWhenFull(),
+      ]);
       figures.add('busy-waiting', 'fangate', waiting);
     },
   };
