@@ -1,6 +1,7 @@
 // A job's descriptor while the pool has it on loan, and every read of it.
 import { read } from 'node:fs';
 import { promisify } from 'node:util';
+import { within } from '../async/within.js';
 import type { ScanJob } from './job.js';
 
 const CHUNK_BYTES = 256 * 1024;
@@ -43,11 +44,7 @@ export class BorrowedFile {
     this.returned = true;
     if (this.job.remote) wakeWaiters();
     if (!this.reading?.size) return then();
-    const timer = setTimeout(then, RETURN_LIMIT_MS);
-    void Promise.allSettled(this.reading).then(() => {
-      clearTimeout(timer);
-      then();
-    });
+    void within(RETURN_LIMIT_MS, Promise.allSettled(this.reading)).then(then);
   }
 
   private async read(position: number, length: number): Promise<Buffer> {

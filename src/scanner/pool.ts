@@ -1,5 +1,6 @@
 // Gets each job a verdict from one of the scanners, or says why there is none. The gate answers the
 // opener at its deadline by itself, so a scan that runs late goes on: its verdict is still of use.
+import { within } from '../async/within.js';
 import type { Policy, ScannerAddress } from '../policy/policy.js';
 import { BorrowedFile } from './borrowed-file.js';
 import type { Result } from './connection.js';
@@ -56,12 +57,7 @@ export class ScanPool {
     this.running = true;
     this.scanners = this.settings.addresses.map((address) => this.scannerAt(address));
     this.watchSignatures();
-    let timer: NodeJS.Timeout | undefined;
-    await Promise.race([
-      Promise.all(this.scanners.map((scanner) => scanner.health.start())),
-      new Promise((resolve) => (timer = setTimeout(resolve, START_WAIT_MS))),
-    ]);
-    clearTimeout(timer);
+    await within(START_WAIT_MS, Promise.all(this.scanners.map(({ health }) => health.start())));
   }
 
   /** Addresses that stay keep their state. Scans on one that goes are sent to another. */

@@ -1,5 +1,6 @@
 // Speaks clamd's protocol on a socket and a loopback port, for faults that the real one cannot be
 // made to show. It has no verdicts of its own: a test says what each scan gets.
+import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
@@ -33,6 +34,15 @@ function streamLength(bytes: Buffer): number {
   return 0;
 }
 
+const FORWARDER = `
+  const net = require('node:net');
+  const [, from, to] = process.argv;
+  net.createServer({ allowHalfOpen: true }, (client) => {
+    const server = net.connect({ path: to, allowHalfOpen: true });
+    client.on('error', () => server.destroy()).pipe(server);
+    server.on('error', () => client.destroy()).pipe(client);
+  }).listen(from, () => console.log('listening'));`;
+
 export class FakeClamd {
   socket = '';
   port = 0;
@@ -56,6 +66,18 @@ export class FakeClamd {
       box.defer(() => server.close());
     }
     box.defer(() => fake.connections.forEach((socket) => socket.destroy()));
+    return fake;
+  }
+
+  /** For a daemon. It exempts whoever answers on the socket, which must not be the test's process. */
+  static async startApart(box: Sandbox): Promise<FakeClamd> {
+    const fake = await FakeClamd.start(box);
+    const front = `${fake.socket}.front`;
+    const command = [process.execPath, '-e', FORWARDER, front, fake.socket];
+    const forwarder = spawn('setpriv', ['--pdeathsig', 'KILL', ...command]);
+    box.defer(() => forwarder.kill('SIGKILL'));
+    await once(forwarder.stdout, 'data');
+    fake.socket = front;
     return fake;
   }
 
