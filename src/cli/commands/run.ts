@@ -1,10 +1,12 @@
 // `fangate run`: the daemon, in the foreground.
-import { runDaemon } from '../../daemon/run.js';
+import { takeFooting } from '../../daemon/footing.js';
 import type { CommonOptions } from '../options.js';
 
-export function run(
+export async function run(
   _args: string[],
   { config, watch = [] }: CommonOptions & { watch?: string[] },
 ): Promise<number> {
+  takeFooting();
+  const { runDaemon } = await import('../../daemon/run.js');
   return runDaemon({ config, watch });
 }
