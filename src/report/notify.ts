@@ -1,6 +1,7 @@
 // Runs the policy's notify command for detections: with no shell, and bounded in time and number.
 import { spawn, type ChildProcess } from 'node:child_process';
 import { writeFile } from 'node:fs/promises';
+import { getPriority, setPriority } from 'node:os';
 import { messageOf } from '../text/printable.js';
 import type { Log } from './log.js';
 
@@ -21,6 +22,12 @@ function environment({ path, signature }: Notice['fields']): NodeJS.ProcessEnv {
     CLAM_VIRUSEVENT_FILENAME: typeof path === 'string' ? path : '',
     CLAM_VIRUSEVENT_VIRUSNAME: typeof signature === 'string' ? signature : '',
   };
+}
+
+/** Takes back the daemon's priority and its shield from the OOM killer, which a child inherits. */
+async function makeOrdinary(pid: number): Promise<void> {
+  if (getPriority(pid) < 0) setPriority(pid, 0);
+  await writeFile(`/proc/${pid}/oom_score_adj`, '0');
 }
 
 /** Ends a command with all that it started. */
@@ -84,8 +91,7 @@ export class Notifier {
       detached: true,
     });
     this.running.add(child);
-    // The unit shields the daemon from the OOM killer, and a child would inherit that.
-    writeFile(`/proc/${child.pid}/oom_score_adj`, '0').catch(() => undefined);
+    if (child.pid !== undefined) makeOrdinary(child.pid).catch(() => undefined);
     let problem: string | undefined;
     let stderr = '';
     const timer = setTimeout(() => {
