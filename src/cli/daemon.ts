@@ -1,9 +1,9 @@
 // Finds the running daemon. Only control.socket is read from the policy, and leniently: the daemon
 // may well be running on an older version of a file that is broken now.
 import { posix, resolve } from 'node:path';
-import { parseDocument } from 'yaml';
 import { ControlClient } from '../control/client.js';
 import { DEFAULT_CONTROL_SOCKET, DEFAULT_POLICY_FILE } from '../policy/defaults.js';
+import { PolicyDocument } from '../policy/document.js';
 import { readText } from '../policy/read-text.js';
 import { codeOf } from '../text/printable.js';
 import type { CommonOptions } from './options.js';
@@ -17,9 +17,8 @@ const SOCKET_LINE = /^[^#\n]*?\bsocket["']?[ \t]*:\s*(?:"(.*?)"|'(.*?)'|([^\s,}]
 
 /** The socket that a policy's text names, whatever else is wrong with it. */
 export function socketNamedIn(text: string): string | undefined {
-  const document = parseDocument(text, { uniqueKeys: false, prettyErrors: false });
   const candidates = [
-    document.errors.length === 0 && document.getIn(['control', 'socket']),
+    PolicyDocument.parse(text).valueAt(['control', 'socket']),
     ...(SOCKET_LINE.exec(text)?.slice(1) ?? []),
   ];
   const path = candidates.find((value) => typeof value === 'string' && value.startsWith('/'));
