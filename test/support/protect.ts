@@ -71,12 +71,15 @@ export async function untilDenied(file: string): Promise<void> {
   await until(`${file} to be denied`, async () => (await tryOpen(file)) === 'EPERM');
 }
 
-/** The counters of decisions that are not zero, such as `{ 'timeout deny': 2 }`. */
+/**
+ * The counters of decisions that are not zero, such as `{ 'timeout deny': 2 }`. Opens of empty files
+ * are left out, since every file that a test creates is one.
+ */
 export async function decisions(daemon: Daemon): Promise<Record<string, number>> {
   const counts = Object.entries((await daemon.status()).counters.decisions).flatMap(
     ([reason, answers]) => Object.entries(answers).map(([answer, n]) => [`${reason} ${answer}`, n]),
   );
-  return Object.fromEntries(counts.filter(([, count]) => count !== 0));
+  return Object.fromEntries(counts.filter(([name, count]) => count !== 0 && name !== 'empty allow'));
 }
 
 /** What `status` says of the filesystem mounted on `point`. */
