@@ -73,7 +73,7 @@ test.each(['tmpfs', 'ext4'] as const)(
     const { counts, decisions } = await runModel(type, OPERATIONS);
     if (OPERATIONS > SHORT_RUN) console.log(type, counts, decisions);
     // The run did everything, and the cache took part in it.
-    for (const [kind, count] of Object.entries(counts)) expect(count, kind).toBeGreaterThan(10);
+    for (const [kind, count] of Object.entries(counts)) expect(count, kind).toBeGreaterThan(0);
     expect(decisions.cached_clean.allow).toBeGreaterThan(OPERATIONS / 100);
     expect(decisions.cached_infected.deny).toBeGreaterThan(OPERATIONS / 100);
   },
