@@ -221,7 +221,7 @@ async function remove(
   if (nlink === 0n) {
     return { removed: true, note: failure && 'it had already been deleted.' };
   }
-  if (failure && !(await isUnlinked(fd, reported))) {
+  if (place ? failure : !(await isUnlinked(fd, reported))) {
     return { removed: false, note: `it could not be removed: ${failure}.` };
   }
   const links = nlink === 1n ? '1 other hard link remains' : `${nlink} other hard links remain`;
