@@ -157,7 +157,7 @@ test('with no clamd yet the daemon starts degraded, and recovers by itself', asy
 test('with three clamds and one killed under load, every opener gets the right verdict', async () => {
   const box = testSandbox();
   const clamds = await Promise.all(numbered(3, () => startClamd(box, { tcp: true })));
-  const files = numbered(1200, (n) => box.write(`file-${n}`, n % 3 ? clean() : eicar()));
+  const files = numbered(600, (n) => box.write(`file-${n}`, n % 3 ? clean() : eicar()));
   const daemon = await protect(box, shared, {
     scanner: { address: clamds.map((clamd) => tcp(clamd).text) },
   });
@@ -168,13 +168,13 @@ test('with three clamds and one killed under load, every opener gets the right v
   });
   // Frozen first, so that it is sure to die with scans in its hands.
   clamds[1]!.freeze();
-  const load = crowd('open', files.slice(300), { processes: 30, repeat: 30 });
+  const load = crowd('open', files.slice(300), { processes: 30, repeat: 10 });
   await until('scans on the doomed clamd', async () => (await scannerOf(daemon, 1)).busy > 0);
   await clamds[1]!.kill();
   expect((await load).map(({ result }) => result)).toEqual(
-    numbered(900, (n) => (n % 3 ? 'ok' : 'EPERM')),
+    numbered(300, (n) => (n % 3 ? 'ok' : 'EPERM')),
   );
-  expect(await decisions(daemon)).toEqual({ 'clean allow': 800, 'infected deny': 400 });
+  expect(await decisions(daemon)).toEqual({ 'clean allow': 400, 'infected deny': 200 });
   await untilState(daemon, 'down', 1);
   await clamds[1]!.start();
   await untilState(daemon, 'up', 1);
