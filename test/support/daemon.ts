@@ -11,13 +11,13 @@
 //
 // With FANGATE_TEST_PRELOAD set, that library is preloaded into the daemon alone.
 import { type ChildProcess, spawn } from 'node:child_process';
-import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { stringify } from 'yaml';
 import { ControlClient } from '../../src/control/client.js';
 import type { Status } from '../../src/control/protocol.js';
-import { PROJECT, until } from './project.js';
+import { PROJECT, stateOf, until } from './project.js';
 import type { Sandbox } from './sandbox.js';
 
 type Section = Record<string, unknown>;
@@ -192,6 +192,18 @@ export class Daemon {
   /** Waits until `status` says that every watch is marked and a scanner answers. */
   async waitForScanner(): Promise<void> {
     await until('a scanner', async () => (await this.status()).state === 'protecting');
+  }
+
+  /** Runs `work` with every thread of the daemon stopped. It must open no gated file. */
+  async whileStopped(work: () => void): Promise<void> {
+    this.child.kill('SIGSTOP');
+    try {
+      const threads = () => readdirSync(`/proc/${this.pid}/task`);
+      await until('the daemon to stop', () => threads().every((id) => stateOf(id) === 'T'));
+      work();
+    } finally {
+      this.child.kill('SIGCONT');
+    }
   }
 
   /** Waits for an end that the test has brought about or expects. */

@@ -1,6 +1,6 @@
 // Where the project's files are, and the small tools that the other support files share.
 import { execFileSync } from 'node:child_process';
-import { existsSync, mkdirSync, renameSync, statSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, renameSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
@@ -29,6 +29,15 @@ export function compiled(name: string, flags: string[] = []): string {
   run('cc', '-O2', '-Wall', '-Wextra', '-o', partial, source, ...flags);
   renameSync(partial, program);
   return program;
+}
+
+/** A process's or thread's state letter, such as `T` for stopped. Undefined once it is gone. */
+export function stateOf(id: number | string): string | undefined {
+  try {
+    return /^State:\s(\S)/m.exec(readFileSync(`/proc/${id}/status`, 'utf8'))?.[1];
+  } catch {
+    return undefined;
+  }
 }
 
 /** Polls until `probe` gives something truthy, and returns that. */

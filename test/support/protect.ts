@@ -1,6 +1,6 @@
 // A real daemon in front of a real clamd, and ways to see what it did about an open.
 import { randomBytes } from 'node:crypto';
-import { beforeAll } from 'vitest';
+import { beforeAll, vi } from 'vitest';
 import { PrivateClamd, type PrivateClamdOptions } from '../../src/demo/private-clamd.js';
 import { eicar } from '../../src/demo/samples.js';
 import { Daemon, type DaemonOptions, type TestPolicy } from './daemon.js';
@@ -79,7 +79,9 @@ export async function decisions(daemon: Daemon): Promise<Record<string, number>>
   const counts = Object.entries((await daemon.status()).counters.decisions).flatMap(
     ([reason, answers]) => Object.entries(answers).map(([answer, n]) => [`${reason} ${answer}`, n]),
   );
-  return Object.fromEntries(counts.filter(([name, count]) => count !== 0 && name !== 'empty allow'));
+  return Object.fromEntries(
+    counts.filter(([name, count]) => count !== 0 && name !== 'empty allow'),
+  );
 }
 
 /** What `status` says of the filesystem mounted on `point`. */
@@ -90,6 +92,11 @@ export async function coverageOf(daemon: Daemon, point: string) {
 
 export async function untilCovered(daemon: Daemon, point: string): Promise<void> {
   await until(`${point} to be covered`, async () => (await coverageOf(daemon, point))?.covered);
+}
+
+/** A plain umount, which may meet the daemon still closing the last file, but nothing that it keeps. */
+export async function umountWhenIdle(box: Sandbox, point: string): Promise<void> {
+  await vi.waitFor(() => box.umount(point), { timeout: 3000 });
 }
 
 /** For `expect.poll`: a limit that only a fault reaches. */

@@ -1,0 +1,105 @@
+// Clean files that only root can write are left to the kernel, and taken back when that ends.
+import { chmodSync, chownSync, linkSync } from 'node:fs';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { eicar } from '../../src/demo/samples.js';
+import type { Daemon } from '../support/daemon.js';
+import { suiteSandbox, testSandbox } from '../support/fixtures.js';
+import { Opener, USER } from '../support/opener.js';
+import { until } from '../support/project.js';
+import { clean, decisions, PATIENTLY, policyFor, protect, suiteClamd } from '../support/protect.js';
+import { FILESYSTEMS } from '../support/sandbox.js';
+
+const clamd = suiteClamd();
+
+/** Whether opens of a file still come to the daemon. Ten, since the last may not be counted yet. */
+async function reachesDaemon(daemon: Daemon, opener: Opener, file: string): Promise<boolean> {
+  const total = async () => Object.values(await decisions(daemon)).reduce((a, b) => a + b, 0);
+  const before = await total();
+  await opener.crowd('open', [file], 1, 10);
+  return (await total()) - before >= 9;
+}
+
+async function untilLeftToKernel(daemon: Daemon, opener: Opener, file: string) {
+  await until('an ignore mark', async () => !(await reachesDaemon(daemon, opener, file)));
+}
+
+async function infectThroughMapping(user: Opener, file: string) {
+  await user.must('hold', file);
+  await user.must('map');
+  await user.must('poke', eicar());
+}
+
+describe('with the default policy', () => {
+  const box = suiteSandbox();
+  let daemon: Daemon;
+  beforeAll(async () => {
+    for (const type of FILESYSTEMS) box.mount(type, type);
+    const watch = FILESYSTEMS.map((type) => ({ path: box.mkdir(`${type}/watched`) }));
+    daemon = await protect(box, clamd, { watch });
+  });
+
+  describe.each(FILESYSTEMS)('on %s', (type) => {
+    const WITHDRAWALS: Record<string, (file: string) => void> = {
+      chmod: (file) => chmodSync(file, 0o666),
+      chown: (file) => chownSync(file, USER, USER),
+      'chmod of a hard link outside the watch': (file) => {
+        linkSync(file, box.path(type, 'link'));
+        chmodSync(box.path(type, 'link'), 0o666);
+      },
+    };
+
+    test.each(Object.keys(WITHDRAWALS))('a mark is placed, and withdrawn by %s', async (change) => {
+      const file = box.write(`${type}/watched/${change}`, clean());
+      const user = Opener.start(box, { uid: USER });
+      await untilLeftToKernel(daemon, user, file);
+      expect((await daemon.status()).counters.ignored_files).toBeGreaterThan(0);
+      WITHDRAWALS[change]!(file);
+      await until('the mark to go', () => reachesDaemon(daemon, user, file));
+      await infectThroughMapping(user, file);
+      expect(await user.open(file)).toBe('EPERM');
+    });
+  });
+
+  test.each([
+    { what: "a user's read-only file", uid: USER, mode: 0o444, content: clean() },
+    { what: "root's file that its group can write", uid: 0, mode: 0o664, content: clean() },
+    { what: "root's file that all can write", uid: 0, mode: 0o646, content: clean() },
+    { what: "root's infected file", uid: 0, mode: 0o644, content: eicar() },
+  ])('$what gets no mark', async ({ what, content, ...ownership }) => {
+    const file = box.write(`ext4/watched/${what}`, content, ownership);
+    chownSync(file, ownership.uid, USER);
+    const user = Opener.start(box, { uid: USER });
+    for (let round = 0; round < 3; round++)
+      expect(await reachesDaemon(daemon, user, file)).toBe(true);
+  });
+
+  test('a file that became root’s while a user had it mapped gets no mark', async () => {
+    const file = box.write('tmpfs/watched/taken-over', clean(), { uid: USER });
+    const user = Opener.start(box, { uid: USER });
+    await user.must('hold', file);
+    await user.must('map');
+    await user.must('close');
+    chownSync(file, 0, 0);
+    expect(await reachesDaemon(daemon, user, file)).toBe(true);
+    await user.must('poke', eicar());
+    expect(await user.open(file)).toBe('EPERM');
+  });
+});
+
+test('with cache.kernel false every open comes to the daemon, which still caches', async () => {
+  const box = testSandbox();
+  const daemon = await protect(box, clamd, { cache: { kernel: false } });
+  await Opener.start(box).crowd('open', [box.write('file', clean())], 1, 100);
+  const expected = { 'clean allow': 1, 'cached_clean allow': 99 };
+  await expect.poll(() => decisions(daemon), PATIENTLY).toEqual(expected);
+  expect((await daemon.status()).counters.ignored_files).toBe(0);
+});
+
+test('a reload that turns cache.kernel off withdraws the marks', async () => {
+  const box = testSandbox();
+  const daemon = await protect(box, clamd);
+  const [file, user] = [box.write('file', clean()), Opener.start(box, { uid: USER })];
+  await untilLeftToKernel(daemon, user, file);
+  await daemon.reload(policyFor(box, clamd, { cache: { kernel: false } }));
+  expect(await reachesDaemon(daemon, user, file)).toBe(true);
+});
