@@ -34,8 +34,9 @@ Lane::Lane(LaneContext context, int witness)
     : context_(std::move(context)),
       group_(NewGate(*context_.rules)),
       witness_(CopyFromMainTable(witness)) {
-  // Every opener waits for this thread. Without CAP_SYS_NICE it stays as it is.
-  setpriority(PRIO_PROCESS, gettid(), -10);
+  // Each answer wakes every waiting opener, and they must not push this thread aside.
+  // Without CAP_SYS_NICE it stays as it is.
+  setpriority(PRIO_PROCESS, gettid(), -20);
 }
 
 void Lane::OnReadable() {
