@@ -15,6 +15,8 @@ import { bytesOf, spell } from '../text/raw.js';
 
 /** Each holds a descriptor. */
 const MAX_WAITING_FOR_QUARANTINE = 24;
+/** Further openers of those files, whose notifications wait to learn the id. */
+const MAX_FOLLOWERS = 256;
 /** After this a file on a hung server no longer holds up the ones behind it. */
 const QUARANTINE_PATIENCE_MS = 30_000;
 
@@ -37,6 +39,7 @@ export class Aftermath {
   private readonly line = new Serial();
   /** By file id, so that many openers of one file cause one copy. */
   private readonly taking = new Map<string, Promise<string | undefined>>();
+  private followers = 0;
   private store: { directory: string; quarantine: Quarantine } | undefined;
 
   constructor(
@@ -75,10 +78,12 @@ export class Aftermath {
     fd: number,
   ): Promise<string | undefined> {
     const { file_id, remote } = message;
-    if (this.taking.has(file_id)) {
+    const begun = this.taking.get(file_id);
+    if (begun) {
       closeFile(fd, remote);
-      // Only the first opener's notification waits for the id, so that no more than a few do.
-      return undefined;
+      if (this.followers >= MAX_FOLLOWERS) return undefined;
+      this.followers++;
+      return begun.finally(() => this.followers--);
     }
     if (fd < 0 || this.taking.size >= MAX_WAITING_FOR_QUARANTINE) {
       closeFile(fd, remote);

@@ -64,15 +64,16 @@ export class Health {
   }
 
   coverageChanged(): void {
-    const lines = new Map<string, { path: string; covered: boolean }>();
+    const lines = new Map<string, { path: string; covered?: boolean }>();
     for (const { path, problems, filesystems } of this.coverage.watches()) {
-      for (const problem of problems) lines.set(problem, { path, covered: false });
       for (const { mount_point, type, device, covered, note } of filesystems) {
         const line = covered
           ? `Covering ${mount_point} (${type}, ${device}).`
           : `${mount_point} is not covered: ${note}.`;
-        lines.set(line, { path: mount_point, covered });
+        // Only a problem says `covered: false`, which makes the line a warning.
+        lines.set(line, covered ? { path: mount_point, covered } : { path: mount_point });
       }
+      for (const problem of problems) lines.set(problem, { path, covered: false });
     }
     for (const [line, fields] of lines)
       if (!this.logged.has(line)) this.log.event('coverage', line, fields);

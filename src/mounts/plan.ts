@@ -43,11 +43,15 @@ function planWatch(placed: PlacedWatch, tree: MountTree, excludedTypes: string[]
   const holder = tree.mountAt(placed.path);
   if (!holder)
     return { ...placed, problem: 'is on no mount that this process can see', mounts: [] };
+  // One line for /sys says enough about the dozen that are mounted inside it.
+  const pseudo = new Set(
+    tree.mounts.filter(({ type }) => PSEUDO_TYPES.has(type)).map(({ id }) => id),
+  );
   const below = tree.mounts.filter(
     (mount) =>
       mount !== holder &&
       isWithin(mount.point, placed.path) &&
-      !PSEUDO_TYPES.has(mount.type) &&
+      !(pseudo.has(mount.id) && pseudo.has(mount.parent)) &&
       tree.isVisible(mount),
   );
   const mounts = [holder, ...below].map((mount) => ({
