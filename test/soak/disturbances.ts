@@ -47,6 +47,13 @@ export class Disturbances {
     ]);
   }
 
+  /** Ends the daemon's idle connections, of which it may rightly hold any number up to its workers. */
+  async restartClamd(): Promise<void> {
+    await this.clamd.kill();
+    await this.clamd.start();
+    await this.waitForClamd();
+  }
+
   private async troubleClamd(): Promise<void> {
     await this.pause('clamd', 1, 2);
     const start = nowMs();
@@ -61,9 +68,7 @@ export class Disturbances {
       await this.pause('clamd', 0, 3);
       await this.clamd.start();
     }
-    await this.waitFor('clamd to be taken back', ({ scanner }) =>
-      scanner.scanners.every(({ state }) => state === 'up'),
-    );
+    await this.waitForClamd();
     this.outages.push({ start, end: nowMs() });
 
     await this.pause('clamd', 3, 5);
@@ -117,6 +122,12 @@ export class Disturbances {
       if (!messageOf(error).includes('busy')) throw error;
       return false;
     }
+  }
+
+  private waitForClamd(): Promise<void> {
+    return this.waitFor('clamd to be taken back', ({ scanner: { scanners } }) =>
+      scanners.every(({ state, pid }) => state === 'up' && pid === this.clamd.pid),
+    );
   }
 
   private async waitFor(what: string, test: (status: Status) => boolean): Promise<void> {

@@ -27,10 +27,10 @@ function sample(pid: number): Footprint | null {
   }
 }
 
-/** The least of each figure over `seconds`, which leaves out a passing probe of clamd. */
-export async function footprint(pid: number, seconds: number): Promise<Footprint> {
+/** The least of each figure over two seconds, which leaves out a passing probe of clamd. */
+export async function footprint(pid: number): Promise<Footprint> {
   const samples: Footprint[] = [];
-  for (let turn = 0; turn < seconds * 4; turn++) {
+  for (let turn = 0; turn < 8; turn++) {
     await sleep(250);
     const taken = sample(pid);
     if (taken) samples.push(taken);

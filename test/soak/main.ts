@@ -1,5 +1,6 @@
 // npm run soak [-- --minutes N --seed S]: steady load on the real daemon while clamd fails and
 // filesystems come and go. Exits 1 if a promise was broken, and 2 if the run could not finish.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { getSystemErrorName, parseArgs } from 'node:util';
 import { type Cell, formatCount, print, table } from '../../src/cli/output.js';
 import { PrivateClamd } from '../../src/demo/private-clamd.js';
@@ -16,7 +17,8 @@ const OPENS_PER_MINUTE = 250_000;
 /** Scans that queued up during an outage may still miss their deadline after it. */
 const AFTERMATH_MS = DEADLINE_MS;
 const WARM_UP_SECONDS = 25;
-const REST_SECONDS = 4;
+/** Longer than the daemon's interval between probes of clamd. */
+const REST_MS = 5000;
 const CACHE_ENTRIES = 1000;
 /** V8 sizes its heap by recent load, and malloc keeps some of what was freed. */
 const MEMORY_SLACK_MIB = 16;
@@ -121,9 +123,14 @@ await runInSandbox(async (box) => {
   const daemon = await Daemon.start(box, policy, { limitSeconds });
   await daemon.waitForScanner();
   const trouble = new Disturbances(box, daemon, clamd, directory, seed);
+  const atRest = async () => {
+    await trouble.restartClamd();
+    await sleep(REST_MS);
+    return footprint(daemon.pid);
+  };
 
   await trouble.during(load.run(WARM_UP_SECONDS, 2 * seed));
-  const before = await footprint(daemon.pid, REST_SECONDS);
+  const before = await atRest();
   const warmUpOpens = load.total('opens');
   let minute = 0;
   const progress = setInterval(() => {
@@ -131,7 +138,7 @@ await runInSandbox(async (box) => {
     if (!daemon.exit) print(`${++minute} min: ${Math.round(residentMiB(daemon.pid))} MiB resident`);
   }, 60_000);
   await trouble.during(load.run(minutes * 60, 2 * seed + 1)).finally(() => clearInterval(progress));
-  const after = await footprint(daemon.pid, REST_SECONDS);
+  const after = await atRest();
   const { counters } = await statusOf(daemon);
 
   const opens = load.total('opens') - warmUpOpens;
