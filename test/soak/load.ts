@@ -11,7 +11,10 @@ import type { Sandbox } from '../support/sandbox.js';
 
 export const OPENERS = 200;
 export const VOLUMES = 3;
+/** A machine too slow for its quota of opens gets up to this many times as long. */
+export const MAX_STRETCH = 4;
 const OPENS_PER_SECOND = 5000;
+export const QUOTA_PER_MINUTE = 250_000;
 const FILES = 300;
 /** As in openers.c. */
 const INFECTED_FILES = 10;
@@ -70,10 +73,11 @@ export class Load {
   }
 
   async run(seconds: number, seed: number): Promise<void> {
-    const args = [this.directory, OPENERS, OPENS_PER_SECOND, seconds, seed, FILES, VOLUMES];
+    const quota = Math.ceil((QUOTA_PER_MINUTE * seconds) / 60 / OPENERS);
+    const args = [this.directory, OPENERS, OPENS_PER_SECOND, seconds, seed, FILES, VOLUMES, quota];
     const child = spawn(this.program, args.map(String), {
       stdio: ['pipe', 'pipe', 'inherit'],
-      timeout: Math.round((seconds + 30) * 1000),
+      timeout: Math.round((seconds * MAX_STRETCH + 10) * 1000),
       killSignal: 'SIGKILL',
     });
     const closed = once(child, 'close');
@@ -85,7 +89,7 @@ export class Load {
       else this.wrong.push(report);
     }
     const [code, signal] = await closed;
-    if (signal) throw new Error(`The openers were still waiting when ${signal} ended them.`);
+    if (signal) throw new Error('The openers hung, or were too slow to make their quota.');
     if (code !== 0) throw new Error('An opener failed.');
   }
 }

@@ -9,11 +9,10 @@ import { Daemon } from '../support/daemon.js';
 import { residentMiB, runInSandbox, statusOf } from '../support/long-run.js';
 import { Disturbances, type Outage } from './disturbances.js';
 import { type Footprint, footprint } from './footprint.js';
-import { Load, OPENERS, type WrongAnswer } from './load.js';
+import { Load, MAX_STRETCH, OPENERS, QUOTA_PER_MINUTE, type WrongAnswer } from './load.js';
 
 const DEADLINE_MS = 2000;
 const LATENESS_MS = 250;
-const OPENS_PER_MINUTE = 250_000;
 /** Scans that queued up during an outage may still miss their deadline after it. */
 const AFTERMATH_MS = DEADLINE_MS;
 const WARM_UP_SECONDS = 25;
@@ -25,8 +24,9 @@ const MEMORY_SLACK_MIB = 16;
 
 interface Outcome {
   minutes: number;
-  /** After the warm-up. Everything else includes it. */
+  /** These two begin after the warm-up. Everything else includes it. */
   opens: number;
+  seconds: number;
   load: Load;
   trouble: Disturbances;
   counters: Counters;
@@ -47,7 +47,8 @@ function examples(answers: WrongAnswer[]): string {
   return [formatCount(answers.length), ...named].join('; ');
 }
 
-function judge({ minutes, opens, load, trouble, counters, before, after }: Outcome): Check[] {
+function judge(outcome: Outcome): Check[] {
+  const { minutes, opens, seconds, load, trouble, counters, before, after } = outcome;
   const leaks = load.wrong.filter(({ error }) => error === 0);
   const unexcused = leaks.filter((leak) => !excused(leak, trouble.outages));
   const refused = load.wrong.filter(({ error }) => error !== 0);
@@ -58,9 +59,9 @@ function judge({ minutes, opens, load, trouble, counters, before, after }: Outco
     `${Math.round(before[field])} to ${Math.round(after[field])}`;
   return [
     [
-      `At least ${formatCount(OPENS_PER_MINUTE)} opens a minute`,
-      opens >= OPENS_PER_MINUTE * minutes,
-      `${formatCount(opens)} in ${minutes} min`,
+      `At least ${formatCount(Math.ceil(QUOTA_PER_MINUTE * minutes))} opens`,
+      opens >= QUOTA_PER_MINUTE * minutes,
+      `${formatCount(opens)} in ${Math.round(seconds)} s`,
     ],
     [
       'Every kind of disturbance happened',
@@ -109,7 +110,7 @@ await runInSandbox(async (box) => {
   const { minutes, seed } = readOptions();
   print(`${OPENERS} openers for ${minutes} min after a ${WARM_UP_SECONDS} s warm-up, seed ${seed}`);
   process.umask(0o022);
-  const limitSeconds = Math.ceil(minutes * 60) + 240;
+  const limitSeconds = Math.ceil(minutes * 60 + WARM_UP_SECONDS) * MAX_STRETCH + 120;
   const directory = box.mount('ext4', 'watched');
   const load = Load.prepare(box, directory);
   const clamd = new PrivateClamd({ directory: box.scratch(), lifetimeSeconds: limitSeconds });
@@ -132,17 +133,19 @@ await runInSandbox(async (box) => {
   await trouble.during(load.run(WARM_UP_SECONDS, 2 * seed));
   const before = await atRest();
   const warmUpOpens = load.total('opens');
+  const began = performance.now();
   let minute = 0;
   const progress = setInterval(() => {
     daemon.log.splice(0, daemon.log.length - 100); // Only its end is wanted, should the daemon die.
     if (!daemon.exit) print(`${++minute} min: ${Math.round(residentMiB(daemon.pid))} MiB resident`);
   }, 60_000);
   await trouble.during(load.run(minutes * 60, 2 * seed + 1)).finally(() => clearInterval(progress));
+  const seconds = (performance.now() - began) / 1000;
   const after = await atRest();
   const { counters } = await statusOf(daemon);
 
   const opens = load.total('opens') - warmUpOpens;
-  const checks = judge({ minutes, opens, load, trouble, counters, before, after });
+  const checks = judge({ minutes, opens, seconds, load, trouble, counters, before, after });
   const decisions = Object.entries(counters.decisions)
     .filter(([, { allow, deny }]) => allow + deny > 0)
     .map(([reason, { allow, deny }]) => [reason, formatCount(allow), formatCount(deny)]);

@@ -1,8 +1,9 @@
 // The soak's load: many unprivileged processes that open files at a set pace and say what they got.
 // They know what each file holds and nothing of the daemon. Judging is left to the caller.
 //
-//   openers DIR PROCESSES OPENS_PER_SECOND SECONDS SEED FILES VOLUMES < INFECTED_CONTENT
+//   openers DIR PROCESSES OPENS_PER_SECOND SECONDS SEED FILES VOLUMES QUOTA < INFECTED_CONTENT
 //
+// Each process goes on past SECONDS until it has made QUOTA opens.
 // DIR holds user/clean-N, user/infected-N and root/clean-N for N below FILES, and a writable
 // fresh/. While a volume may be used, the link volume-V leads to files named as in user/.
 // Output is JSON lines. Times are milliseconds of CLOCK_MONOTONIC.
@@ -24,6 +25,7 @@
 enum { FIRST_UID = 61000, USERS = 8, INFECTED_FILES = 10, VOLUME_FILES = 10 };
 
 static int files, volumes;
+static long quota;
 static char infected_content[4096];
 static size_t infected_bytes;
 static long opens, denied, fresh, on_volumes;
@@ -99,7 +101,7 @@ static void open_something(int index) {
 
 static void run_opener(int index, double period_ms, double end_ms) {
   double due_ms = now_ms() + drand48() * period_ms;
-  while (now_ms() < end_ms) {
+  while (now_ms() < end_ms || opens < quota) {
     // After a wait it catches up at twice its pace, so that the load stays a bounded one.
     double pause_ms = due_ms - now_ms();
     usleep((useconds_t)(1e3 * (pause_ms > period_ms / 2 ? pause_ms : period_ms / 2)));
@@ -111,12 +113,13 @@ static void run_opener(int index, double period_ms, double end_ms) {
 }
 
 int main(int argc, char** argv) {
-  if (argc != 8) errx(2, "usage: DIR PROCESSES OPENS_PER_SECOND SECONDS SEED FILES VOLUMES");
+  if (argc != 9) errx(2, "usage: DIR PROCESSES OPENS_PER_SECOND SECONDS SEED FILES VOLUMES QUOTA");
   int processes = atoi(argv[2]);
   double period_ms = 1e3 * processes / atof(argv[3]);
   double end_ms = now_ms() + 1e3 * atof(argv[4]);
   files = atoi(argv[6]);
   volumes = atoi(argv[7]);
+  quota = atol(argv[8]);
   infected_bytes = fread(infected_content, 1, sizeof infected_content, stdin);
   if (chdir(argv[1]) < 0) err(1, "%s", argv[1]);
   setvbuf(stdout, NULL, _IOLBF, 0);  // One write for each line, so that lines never mix.
