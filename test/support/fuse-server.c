@@ -1,7 +1,7 @@
-// A FUSE server that shows the files of one directory, read-only, and hangs on request: a file named
-// hangs-on-open, hangs-on-read or hangs-on-close never gets that call answered.
-// Usage: fuse-server DIRECTORY [FILE], with a mounted /dev/fuse as descriptor 3. FILE is opened
-// before the first request is served, as a mount helper opens its configuration.
+// A FUSE server that shows the files of one directory, read-only, and hangs on request: a file
+// named hangs-on-open, hangs-on-read or hangs-on-close never gets that call answered. Usage:
+// fuse-server DIRECTORY [FILE], with a mounted /dev/fuse as descriptor 3. FILE is opened before the
+// first request is served, as a mount helper opens its configuration.
 #define FUSE_USE_VERSION 31
 #include <err.h>
 #include <errno.h>
@@ -34,7 +34,8 @@ static int on_open(const char* path, struct fuse_file_info* file) {
   return fd < 0 ? -errno : 0;
 }
 
-static int on_read(const char* path, char* data, size_t size, off_t at, struct fuse_file_info* file) {
+static int on_read(const char* path, char* data, size_t size, off_t at,
+                   struct fuse_file_info* file) {
   hang_if(path, "hangs-on-read");
   ssize_t count = pread(file->fh, data, size, at);
   return count < 0 ? -errno : count;
