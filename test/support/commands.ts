@@ -12,10 +12,18 @@ import type { Sandbox } from './sandbox.js';
 
 export const FANGATE = [process.execPath, ENTRY];
 
+const INHERITED = {
+  ...process.env,
+  NOTIFY_SOCKET: undefined,
+  JOURNAL_STREAM: undefined,
+  // An addon built with a sanitizer loads only where the sanitizer's runtime is preloaded.
+  ...(process.env['FANGATE_TEST_PRELOAD'] && { FANGATE_ADDON: undefined }),
+};
+
 /** Starts a program with a time limit. `output` grows as it prints. */
 export function launch(box: Sandbox, [program, ...args]: string[], env: NodeJS.ProcessEnv = {}) {
   const child = spawn('timeout', ['--foreground', '-s', 'KILL', '50', program!, ...args], {
-    env: { ...process.env, NOTIFY_SOCKET: undefined, JOURNAL_STREAM: undefined, ...env },
+    env: { ...INHERITED, ...env },
     cwd: box.aside,
   });
   const output = { stdout: '', stderr: '' };
