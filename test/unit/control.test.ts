@@ -128,6 +128,20 @@ describe('claiming the socket', () => {
     }
   });
 
+  test('waits for a rival that is half-way through replacing a stale socket', async () => {
+    await leaveStaleSocket(path);
+    const ticket = join(directory, '.fg0123abcd');
+    let looks = 0;
+    const rival = createServer((peer) => {
+      peer.destroy();
+      // A second look shows that the claim stood back after the first.
+      if (++looks === 2) fs.renameSync(ticket, path);
+    });
+    onTestFinished(() => void rival.close());
+    await once(rival.listen(ticket), 'listening');
+    await expect(newServer().claim()).rejects.toThrow('another fangate is already');
+  });
+
   test('refuses a path that the kernel would cut short', async () => {
     await expect(newServer(join(directory, 'x'.repeat(108))).claim()).rejects.toThrow('too long');
   });
