@@ -21,6 +21,7 @@ services:
       - DAC_READ_SEARCH
       - LEASE
       - SYS_PTRACE
+      - SYS_NICE
       # For quarantine and restore.
       - DAC_OVERRIDE
       - CHOWN

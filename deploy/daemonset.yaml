@@ -51,6 +51,7 @@ spec:
                 - DAC_READ_SEARCH
                 - LEASE
                 - SYS_PTRACE
+                - SYS_NICE
                 # For quarantine and restore.
                 - DAC_OVERRIDE
                 - CHOWN
