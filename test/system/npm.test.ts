@@ -8,13 +8,12 @@ import { eicar } from '../../src/demo/samples.js';
 import { suiteSandbox, testSandbox } from '../support/fixtures.js';
 import { tryOpen } from '../support/opener.js';
 import { PROJECT, run } from '../support/project.js';
-import { clean, protect, suiteClamd } from '../support/protect.js';
+import { clean, protect, startClamd } from '../support/protect.js';
 
 const PREBUILT = `prebuilds/linux-${process.arch}/fangate.node`;
 const COMPILED = 'native/build/Release/fangate.node';
 
 const work = suiteSandbox();
-const clamd = suiteClamd();
 let tarball: string;
 
 /** As from a user's shell: without what `npm run` has put in our environment. */
@@ -40,7 +39,7 @@ async function expectToWork(command: string): Promise<void> {
 
   const box = testSandbox();
   const [good, bad] = [box.write('good', clean()), box.write('bad', eicar())];
-  await protect(box, clamd, {}, { entry: command });
+  await protect(box, await startClamd(box), {}, { entry: command });
   expect([await tryOpen(good), await tryOpen(bad)]).toEqual(['ok', 'EPERM']);
 }
 
