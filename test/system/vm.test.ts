@@ -1,0 +1,351 @@
+// The .deb and its unit on a real Debian: systemd, journald, AppArmor and the distribution's clamd.
+// The tests tell one story over two boots, so they run in order.
+import { execFile } from 'node:child_process';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { basename, join } from 'node:path';
+import { promisify } from 'node:util';
+import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
+import type { Status } from '../../src/control/protocol.js';
+import { eicar } from '../../src/demo/samples.js';
+import { EVENTS } from '../../src/report/events.js';
+import { PROJECT } from '../support/project.js';
+import { buildImage, SIGNATURE, USERS, type Image } from './vm-image.js';
+import { quote, Vm } from './vm.js';
+
+const POLICY = '/etc/fangate/policy.yaml';
+const VERSIONS = ['0.0.1', '0.0.2'];
+const DENIED = 'Operation not permitted';
+
+/** A scan under emulation can take many times as long as on hardware. */
+const WHOLE_HOST = { version: 1, watch: [{ path: '/' }], scanner: { timeout: '45s' } };
+
+let work: string;
+let image: Image;
+let vm: Vm;
+const debs: string[] = [];
+
+const as = (user: string, command: string) =>
+  `setpriv --reuid=${user} --regid=${user} --clear-groups ${command}`;
+
+const unit = (property: string, name = 'fangate') =>
+  vm.sh(`systemctl show --value --property=${property} ${name}`);
+
+const write = (path: string, content: string) =>
+  vm.sh(`printf %s ${quote(content)} >${quote(path)}`);
+
+const setPolicy = (policy: object) => write(POLICY, `${JSON.stringify(policy)}\n`);
+
+/** Waits until every watch is marked and clamd answers. */
+const protecting = async () => JSON.parse(await vm.eventually('fangate status --json')) as Status;
+
+async function plant(path: string): Promise<string> {
+  await write(path, eicar().toString());
+  return path;
+}
+
+async function reloadWith(policy: object): Promise<void> {
+  await setPolicy(policy);
+  await vm.sh('systemctl reload fangate');
+}
+
+/** Waits for at least one entry that has all these fields. */
+async function journal(fields: Record<string, string>, boot = 0) {
+  const matches = Object.entries(fields).map(([name, value]) => quote(`${name}=${value}`));
+  const lines = await vm.eventually(`journalctl -b ${boot} -o json ${matches.join(' ')} | grep .`);
+  return lines.split('\n').map((line) => JSON.parse(line) as Record<string, string>);
+}
+
+async function expectDenied(path: string): Promise<void> {
+  const attempt = await vm.attempt(as('alice', `cat ${quote(path)}`));
+  expect(attempt).toEqual({ status: 1, output: expect.stringContaining(DENIED) });
+}
+
+/** No opener has waited out its deadline, and systemd has not had to step in. */
+async function expectNoStall(): Promise<void> {
+  expect((await protecting()).counters.decisions.timeout).toEqual({ allow: 0, deny: 0 });
+  expect(await unit('NRestarts')).toBe('0');
+}
+
+const untilHeld = (pid: string) =>
+  `until [[ $(</proc/${pid}/wchan) == fanotify* ]]; do ((SECONDS < 60)); done; echo held`;
+
+/** Stops the daemon, runs `script`, and checks that a new daemon protects. Use only builtins. */
+async function whileFrozen(script: string): Promise<string> {
+  const { pid } = await protecting();
+  const output = await vm.sh(`
+    SECONDS=0
+    kill -STOP ${pid}
+    for task in /proc/${pid}/task/*; do
+      until [[ $(<$task/stat) == *') T '* ]]; do ((SECONDS < 60)); done
+    done
+    ${script}`);
+  expect((await protecting()).pid).not.toBe(pid);
+  await expectDenied('/tmp/infected');
+  return output;
+}
+
+beforeAll(async () => {
+  work = mkdtempSync(join(tmpdir(), 'fangate-vm-'));
+  for (const version of VERSIONS) {
+    const env = { ...process.env, DEB_VERSION: version };
+    const built = await promisify(execFile)(join(PROJECT, 'scripts/build-deb'), [work], { env });
+    debs.push(built.stdout.trim());
+  }
+  image = await buildImage(work, debs);
+  vm = new Vm(image);
+  await vm.boot();
+});
+
+afterEach(async ({ task }) => {
+  if (task.result?.state !== 'fail' || !vm.running) return;
+  console.error((await vm.attempt('journalctl -b -n 60 -o short-monotonic')).output);
+});
+
+afterAll(async () => {
+  await vm?.destroy();
+  rmSync(work, { recursive: true, force: true });
+});
+
+describe('on a new server', () => {
+  test("clamd is Debian's own: socket-activated, and confined by AppArmor", async () => {
+    expect(await unit('TriggeredBy', 'clamav-daemon')).toBe('clamav-daemon.socket');
+    const pid = await unit('MainPID', 'clamav-daemon');
+    await vm.eventually(`grep -Fx '/usr/sbin/clamd (enforce)' /proc/${pid}/attr/current`);
+  });
+
+  test('the package installs, and its default policy starts and covers its watches', async () => {
+    await vm.sh(`dpkg --install /root/${basename(debs[0])}`);
+    expect(await unit('ActiveState')).toBe('active');
+    expect(await unit('UnitFileState')).toBe('enabled');
+    expect((await protecting()).watches).not.toEqual([]);
+    expect(await vm.sh('systemd-analyze verify --man=no fangate.service')).toBe('');
+  });
+
+  test('the unit is ready only once the marks are placed', async () => {
+    await setPolicy(WHOLE_HOST);
+    const marks = await vm.sh('systemctl restart fangate; fangate status --json || true');
+    const device = await vm.sh('mountpoint --fs-devno /');
+    expect((JSON.parse(marks) as Status).marks).toContainEqual(expect.objectContaining({ device }));
+    const [started] = (await journal({ FANGATE_EVENT: 'started' })).slice(-1);
+    expect(started._PID).toBe(await unit('MainPID'));
+  });
+
+  test("the unit's hardening hides no mount and costs no kernel feature", async () => {
+    const pid = await unit('MainPID');
+    await vm.sh(`[ /proc/${pid}/ns/mnt -ef /proc/1/ns/mnt ]`);
+    expect(await vm.sh(`cat /proc/${pid}/oom_score_adj`)).toBe('-1000');
+    expect(await vm.sh(`cat /proc/${pid}/status`)).toMatch(/NoNewPrivs:\s1\nSeccomp:\s2/);
+    expect((await protecting()).features).toMatchObject({
+      evictable_marks: true,
+      directory_events: true,
+      leases: true,
+      open_flags: true,
+    });
+  });
+});
+
+describe('with / watched', () => {
+  test.each(['/srv/infected', '/tmp/infected', '/dev/shm/infected'])(
+    '%s is denied to an ordinary user, with the fields in the journal',
+    async (path) => {
+      await expectDenied(await plant(path));
+      const [entry] = await journal({ FANGATE_EVENT: 'detection', FANGATE_PATH: path });
+      expect(entry).toMatchObject({
+        MESSAGE_ID: EVENTS.detection.id,
+        PRIORITY: '3',
+        _SYSTEMD_UNIT: 'fangate.service',
+        _TRANSPORT: 'journal',
+        FANGATE_SIGNATURE: expect.stringContaining(SIGNATURE),
+        FANGATE_DECISION: 'deny',
+        FANGATE_REASON: 'infected',
+        FANGATE_ACCESS: 'open',
+        FANGATE_PID: expect.stringMatching(/^[1-9]\d*$/),
+        FANGATE_UID: `${USERS.alice}`,
+        FANGATE_USER: 'alice',
+        FANGATE_EXE: '/usr/bin/cat',
+      });
+    },
+  );
+
+  test('a service with PrivateTmp reads its clean file, and is denied its infected one', async () => {
+    const script = `echo harmless >/tmp/a; cat /tmp/a; printf %s ${quote(eicar().toString())} >/tmp/b; cat /tmp/b`;
+    const service = 'systemd-run --quiet --wait --pipe --unit=upload -p PrivateTmp=yes -p User=bob';
+    const { output } = await vm.attempt(`echo ${quote(script)} | ${service} /bin/bash`);
+    expect(output).toBe(`harmless\ncat: /tmp/b: ${DENIED}`);
+    const [entry] = await journal({ FANGATE_EVENT: 'detection', FANGATE_UNIT: 'upload.service' });
+    expect(entry).toMatchObject({ FANGATE_USER: 'bob', FANGATE_DECISION: 'deny' });
+    expect(entry.FANGATE_PATH).toMatch(/^\/tmp\/systemd-private-.*\/b$/);
+  });
+
+  test('the journal reads as sentences, and -x says what to do', async () => {
+    expect(await vm.sh('journalctl -u fangate -p warning -o cat')).toMatch(
+      /^Found \S+ in "\/tmp\/infected"; "\/usr\/bin\/cat" \(pid \d+, user alice, .*\) was not allowed to open it\.$/m,
+    );
+    const explained = await vm.sh('journalctl -x FANGATE_PATH=/tmp/infected');
+    expect(explained).toMatch(/File: +\/tmp\/infected\n[^]*allow\.sha256/);
+  });
+
+  test("the unit's status line follows the daemon", async () => {
+    await vm.eventually("systemctl status fangate | grep 'Status: .Protecting /: .*, 4 denied'");
+  });
+
+  test('a file name forges no field', async () => {
+    await expectDenied(await plant('/tmp/x\nFANGATE_DECISION=allow'));
+    const [entry] = await journal({ FANGATE_PATH: '/tmp/x\\x0aFANGATE_DECISION=allow' });
+    expect(entry.FANGATE_DECISION).toBe('deny');
+  });
+
+  test('FIFOs and devices work, though older kernels raise events for them', async () => {
+    await vm.sh('mkfifo /srv/fifo; mknod /srv/kmsg c 1 11');
+    expect(await vm.sh('echo through >/srv/fifo & timeout 60 cat /srv/fifo')).toBe('through');
+    await vm.sh(': </srv/kmsg');
+  });
+
+  test('the journal rotates, and goes on taking detections', async () => {
+    await vm.sh('journalctl --rotate; ls /var/log/journal/*/system@*.journal');
+    await expectDenied(await plant('/srv/after-rotation'));
+    await journal({ FANGATE_EVENT: 'detection', FANGATE_PATH: '/srv/after-rotation' });
+    await expectNoStall();
+  });
+
+  test('systemctl reload puts a new policy in force, and refuses a bad one', async () => {
+    const pid = await unit('MainPID');
+    await reloadWith({ ...WHOLE_HOST, exclude: { paths: ['/srv/**'] } });
+    await vm.sh(as('alice', 'cat /srv/infected'));
+
+    await setPolicy({ ...WHOLE_HOST, mode: 'lenient' });
+    expect((await vm.attempt('systemctl reload fangate')).status).toBe(1);
+    const [refusal] = await journal({ FANGATE_EVENT: 'reload_failed' });
+    expect(JSON.stringify(refusal)).toContain(`${POLICY}:1:`);
+    await vm.sh(as('alice', 'cat /srv/infected'));
+    await expectDenied('/tmp/infected');
+
+    await reloadWith(WHOLE_HOST);
+    await expectDenied('/srv/infected');
+    expect([await unit('ActiveState'), await unit('MainPID')]).toEqual(['active', pid]);
+  });
+
+  test('a file goes to quarantine, is notified, and comes back as it was', async () => {
+    const path = await plant('/home/alice/download');
+    await vm.sh(`chown alice: ${path}; chmod 2750 ${path}; touch -c -d '2020-02-02 02:02' ${path}`);
+    const look = `stat -c '%U %G %a %s %y' ${path}`;
+    const before = await vm.sh(look);
+    // The command must lose the daemon's priority and its shield from the OOM killer.
+    const ordinary = 'until [ "$(nice) $(cat /proc/$$/oom_score_adj)" = "0 0" ]; do sleep 1; done';
+    const notify = { command: ['sh', '-c', `${ordinary}; cat >/run/notice`] };
+    await reloadWith({ ...WHOLE_HOST, on_detect: 'quarantine', notify });
+
+    await expectDenied(path);
+    const notice = JSON.parse(await vm.eventually('grep . /run/notice'));
+    await vm.sh(`[ ! -e ${path} ]`);
+    const listed = JSON.parse(await vm.sh('fangate quarantine list --json'));
+    expect(listed).toMatchObject([{ id: notice.quarantine_id }]);
+
+    const signatures = [notice.signature];
+    await reloadWith({ ...WHOLE_HOST, on_detect: 'quarantine', allow: { signatures } });
+    await vm.sh(`fangate quarantine restore ${notice.quarantine_id}`);
+    expect(await vm.sh(look)).toBe(before);
+    expect(await vm.sh(as('alice', `cat ${path}`))).toBe(eicar().toString());
+    await reloadWith(WHOLE_HOST);
+  });
+
+  test('the watchdog replaces a frozen daemon, and the waiting openers go on', async () => {
+    await write('/srv/waiting', 'went on\n');
+    const openers = `for _ in 1 2 3; do { read -r line </srv/waiting; echo "$line"; } & done; ${untilHeld('$!')}; wait`;
+    expect(await whileFrozen(openers)).toBe('held\nwent on\nwent on\nwent on');
+    await journal({ UNIT: 'fangate.service', UNIT_RESULT: 'watchdog' });
+  });
+
+  test('a frozen daemon is replaced even when systemd itself waits for it', async () => {
+    // SIGHUP makes systemd read its configuration, of which this part has no verdict yet.
+    await write('/etc/systemd/system.conf.d/unseen.conf', '[Manager]\n');
+    const script = `kill -HUP 1; ${untilHeld('1')}; echo "$(</etc/systemd/system.conf.d/unseen.conf)"`;
+    expect(await whileFrozen(script)).toBe('held\n[Manager]');
+  });
+
+  test('with every fallback set to deny, the host recovers by itself from a killed clamd', async () => {
+    // The real databases take clamd many seconds to load. This holds its start for as long as the
+    // test needs to see the outage, and runs programs that fangate has no verdict on.
+    await vm.sh(`
+      mkdir /run/systemd/system/clamav-daemon.service.d
+      printf '[Service]\\nExecStartPre=/bin/sh -c "until [ -e /run/loaded ]; do sleep 1; done"\\n' \\
+        >/run/systemd/system/clamav-daemon.service.d/slow.conf
+      systemctl daemon-reload`);
+    const fallback = { timeout: 'deny', error: 'deny', overload: 'deny', oversize: 'deny' };
+    await setPolicy({ ...WHOLE_HOST, scanner: { timeout: '15s' }, fallback });
+    await write('/srv/unseen', 'clean\n');
+    const clamd = await unit('MainPID', 'clamav-daemon');
+    await vm.sh('systemctl restart fangate');
+    await protecting();
+    const daemon = await unit('MainPID');
+
+    await vm.sh(`kill -KILL ${clamd}`);
+    expect((await vm.attempt('read -r </srv/unseen')).output).toContain(DENIED);
+    await vm.sh(': >/run/loaded');
+
+    expect(await vm.eventually(as('alice', 'cat /srv/unseen'))).toBe('clean');
+    expect(`${(await protecting()).pid}`).toBe(daemon);
+    expect([clamd, '0']).not.toContain(await unit('MainPID', 'clamav-daemon'));
+    await journal({ FANGATE_EVENT: 'fallback', FANGATE_PATH: '/srv/unseen', PRIORITY: '4' });
+    await reloadWith(WHOLE_HOST);
+  });
+
+  test('an upgrade keeps the edited policy and restarts the daemon', async () => {
+    await setPolicy(WHOLE_HOST);
+    const pid = await unit('MainPID');
+    await vm.sh(`dpkg --install /root/${basename(debs[1])}`);
+    expect(await vm.sh("dpkg-query --show -f '${Version}' fangate")).toBe(VERSIONS[1]);
+    expect(JSON.parse(await vm.sh(`cat ${POLICY}`))).toEqual(WHOLE_HOST);
+    expect(`${(await protecting()).pid}`).not.toBe(pid);
+    await expectDenied('/tmp/infected');
+  });
+
+  test('the host shuts down cleanly, and boots protected', async () => {
+    const pid = await unit('MainPID');
+    expect(await vm.powerOff()).not.toMatch(/FAILED|Failed to (unmount|remount)/);
+    await vm.destroy();
+    vm = new Vm(image);
+    await vm.boot();
+
+    await journal({ FANGATE_EVENT: 'stopped', _PID: pid }, -1);
+    expect(await vm.sh('systemctl --failed --no-legend')).toBe('');
+    const readyAt = await unit('ActiveEnterTimestampMonotonic');
+    const loginsAt = await unit('ActiveEnterTimestampMonotonic', 'systemd-user-sessions');
+    expect(Number(readyAt)).toBeLessThan(Number(loginsAt));
+    await expectNoStall();
+    await expectDenied('/srv/infected');
+  });
+
+  test('a user logs in, and a detection names the login', async () => {
+    await plant('/srv/at-login');
+    expect(await vm.login('alice', 'cat /srv/at-login')).toContain(DENIED);
+    const [entry] = await journal({ FANGATE_EVENT: 'detection', FANGATE_PATH: '/srv/at-login' });
+    expect(entry).toMatchObject({
+      FANGATE_LOGIN_UID: `${USERS.alice}`,
+      FANGATE_LOGIN_USER: 'alice',
+      FANGATE_UNIT: expect.stringMatching(/^session-\w+\.scope$/),
+    });
+    await expectNoStall();
+  });
+});
+
+test('with /etc and /usr watched and a user excluded by name, a login does not stall', async () => {
+  const watch = [{ path: '/etc' }, { path: '/usr' }];
+  await reloadWith({ ...WHOLE_HOST, watch, exclude: { users: ['bob'] } });
+  const path = await plant('/usr/local/share/infected');
+  expect(await vm.login('bob', `cat ${path}`)).toContain(eicar().toString());
+  await expectDenied(path);
+  await expectNoStall();
+});
+
+test('removal stops the daemon and keeps the policy, which a purge deletes', async () => {
+  const pid = await unit('MainPID');
+  await vm.sh('dpkg --remove fangate');
+  await vm.sh(`[[ ! -e /proc/${pid} && ! -L /usr/bin/fangate && -s ${POLICY} ]]`);
+  expect(await unit('LoadState')).toBe('not-found');
+  await vm.sh(as('alice', 'cat /usr/local/share/infected'));
+
+  await vm.sh('dpkg --purge fangate');
+  expect(await vm.sh("find /etc /usr/lib /usr/bin -maxdepth 4 -name '*fangate*'")).toBe('');
+});
