@@ -131,7 +131,9 @@ await runInSandbox(async (box) => {
   };
 
   await trouble.during(load.run(WARM_UP_SECONDS, 2 * seed));
-  const before = await atRest();
+  // Before the rest, in which V8 may or may not shrink its heap by more than the slack.
+  const warmMiB = residentMiB(daemon.pid);
+  const before = { ...(await atRest()), residentMiB: warmMiB };
   const warmUpOpens = load.total('opens');
   const began = performance.now();
   let minute = 0;
