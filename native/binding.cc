@@ -340,6 +340,10 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   add("closeInBackground", [](Call call) {
     std::thread([number = ToInt(call[0])] { const Fd closing(number); }).detach();
   });
+  add("longPathOf", [](Call call) { return FromBytes(call.Env(), LongPathOf(ToInt(call[0]))); });
+  add("copyOutOfTheWay", [](Call call) {
+    return Napi::Number::New(call.Env(), Worker::CopyOutOfTheWay(ToInt(call[0])).Release());
+  });
   add("matchGlob", [](Call call) {
     return Napi::Boolean::New(call.Env(), MatchGlob(ToBytes(call[0]), ToBytes(call[1])));
   });

@@ -24,7 +24,7 @@ fanotify_event_metadata MetadataAt(const char* record) {
 }  // namespace
 
 Event::Event(int group, const fanotify_event_metadata& metadata, Clock::time_point arrival)
-    : file(metadata.fd >= 0 ? std::make_shared<const Fd>(metadata.fd) : nullptr),
+    : file(metadata.fd >= 0 ? std::make_shared<OpenFile>(Fd(metadata.fd)) : nullptr),
       mask(metadata.mask),
       thread(metadata.pid),
       arrival(arrival),

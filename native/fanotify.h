@@ -11,7 +11,7 @@
 #include <string_view>
 #include <vector>
 
-#include "fd.h"
+#include "closer.h"
 
 // Newer than the oldest headers that we build with.
 #ifndef FAN_MARK_EVICTABLE
@@ -36,7 +36,7 @@ class Event {
   bool waiting() const { return group_ >= 0; }
 
   // Shared with the scan that the event starts. Null after a queue overflow.
-  std::shared_ptr<const Fd> file;
+  std::shared_ptr<OpenFile> file;
   uint64_t mask = 0;
   pid_t thread = 0;
   Clock::time_point arrival;

@@ -68,9 +68,9 @@ bool ChangedThisTick(const Stamp& stamp, bool fine_timestamps) {
 }
 
 std::string PathOf(int fd, const FileState& state) {
-  constexpr std::string_view kDeleted = " (deleted)";
   std::string path = ReadLink(LinkTo(fd));
-  if (state.links == 0 && path.ends_with(kDeleted)) path.resize(path.size() - kDeleted.size());
+  if (state.links == 0 && path.ends_with(kDeletedSuffix))
+    path.resize(path.size() - kDeletedSuffix.size());
   return path;
 }
 

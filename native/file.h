@@ -50,10 +50,14 @@ Writers ProbeWriters(int fd);
 // Whether a further change could leave the stamp as it is, because the clock has not moved on.
 bool ChangedThisTick(const Stamp& stamp, bool fine_timestamps);
 
+// What the kernel appends to a name that has been removed.
+constexpr std::string_view kDeletedSuffix = " (deleted)";
+
 // The path in the view of whoever opened the file. Empty if it is too long to read.
 std::string PathOf(int fd, const FileState& state);
 
-// A path that is too long for PathOf, or above 16 KiB its end. Slow, and for reports alone.
+// A path that is too long for PathOf, or above 16 KiB its end. A user can make this take
+// seconds with the address space locked, so it is for a process of its own.
 std::string LongPathOf(int fd);
 
 }  // namespace fangate

@@ -1,22 +1,17 @@
 #include "gate.h"
 
-#include <sys/socket.h>
-
-#include <array>
 #include <csignal>
+#include <tuple>
 
 #include "last_resort.h"
+#include "sockets.h"
 
 namespace fangate {
 
 Gate::Gate(SharedRules rules) : rules_(std::move(rules)) {
   // A writer that meets one of our momentary leases makes the kernel send this.
   std::signal(SIGIO, SIG_IGN);
-  std::array<int, 2> ends{};
-  Check(socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, ends.data()),
-        "socketpair");
-  receiver_ = Fd(ends[0]);
-  sender_ = Fd(ends[1]);
+  std::tie(receiver_, sender_) = MakeChannel();
   OpenLane(0, LaneKind::kLocal);
   GuardAgainstStall(lanes_.at(0)->pulse());
 }
@@ -30,10 +25,12 @@ void Gate::Configure(const SharedRules& rules) {
 }
 
 void Gate::OpenLane(uint32_t id, LaneKind kind) {
-  auto lane = std::make_unique<
-      Worker>("fangate-gate", Worker::Table::kOwn, sender_.get(), [&](Outbox& outbox) {
-    return std::make_unique<Lane>(LaneContext{id, kind, outbox, counters_, rules_}, witness_.fd());
-  });
+  auto lane = std::make_unique<Worker>(
+      "fangate-gate", Worker::Table::kOwn, sender_.get(), [&](Outbox& outbox) {
+        return std::make_unique<Lane>(LaneContext{id, kind, outbox, counters_,
+                                                  std::make_shared<Closer::Chute>(closer_), rules_},
+                                      witness_.fd());
+      });
   lanes_[id] = std::move(lane);
 }
 

@@ -47,6 +47,7 @@ class Gate {
   SharedRules rules_;
   Counters counters_;
   const Group witness_{FAN_CLASS_NOTIF};
+  Closer closer_;
   Fd receiver_;
   Fd sender_;
   std::map<uint32_t, std::unique_ptr<Worker>> lanes_;

@@ -24,7 +24,8 @@ uint64_t MaskFor(Set<Access> events) {
   uint64_t mask = events.bits != 0 ? FAN_CLOSE_WRITE : 0;
   if (events.Has(Access::kOpen)) mask |= FAN_OPEN_PERM;
   if (events.Has(Access::kExec)) mask |= FAN_OPEN_EXEC_PERM;
-  if (events.Has(Access::kRead)) mask |= FAN_ACCESS_PERM;
+  // A read comes after an open, which is the surest sight of a writer.
+  if (events.Has(Access::kRead)) mask |= FAN_ACCESS_PERM | FAN_OPEN_PERM;
   return mask;
 }
 
@@ -44,6 +45,7 @@ void Lane::OnReadable() {
     context_.counters.lost_events++;
     ForgetAll();  // It may have been the close of a writer.
   }
+  flood_.CountBatch(batch_.size());
   for (size_t at = 0; at < batch_.size(); at++) {
     handled_++;
     Handle(batch_[at], batch_.size() - at - 1);
@@ -54,11 +56,12 @@ void Lane::OnReadable() {
 void Lane::Handle(Event& event, size_t rest_of_batch) {
   constexpr size_t kMaxHeldBack = 16;
   if (!event.file) {
-    ForgetAll();
-    context_.outbox.SendOverflow();
+    Overflow();
+  } else if (!event.waiting() && flood_.shedding()) {
+    flood_.Shed(event, Sighting(context_, *event.file).state.id.device);
   } else if (!event.waiting()) {
     triage_.OnCloseWrite(event);
-  } else if (held_back_.size() >= kMaxHeldBack) {
+  } else if (flood_.shedding() || held_back_.size() >= kMaxHeldBack) {
     triage_.OnPermission(event, Triage::Closes::kUnknown);
   } else if (!triage_.OnPermission(event, Triage::Closes::kMayBeQueued)) {
     held_back_.push_back({std::move(event), handled_ + rest_of_batch + group_->Queued()});
@@ -69,11 +72,15 @@ std::optional<Clock::time_point> Lane::OnIdle() {
   // Fewer events may come than were queued: a killed opener takes its event with it.
   while (!held_back_.empty() &&
          (handled_ >= held_back_.front().until_handled || group_->Queued() == 0)) {
-    triage_.OnPermission(held_back_.front().event, Triage::Closes::kAllRead);
+    triage_.OnPermission(held_back_.front().event,
+                         flood_.shedding() ? Triage::Closes::kUnknown : Triage::Closes::kAllRead);
     held_back_.pop_front();
   }
+  if (flood_.Resume()) Overflow();
   const std::optional<Clock::time_point> deadline = scans_.Expire();
-  return held_back_.empty() ? deadline : Clock::now();
+  const std::optional<Clock::time_point> resume = flood_.resume();
+  if (!held_back_.empty()) return Clock::now();
+  return deadline && resume ? std::min(deadline, resume) : deadline ? deadline : resume;
 }
 
 void Lane::Configure(SharedRules rules) {
@@ -89,6 +96,11 @@ void Lane::Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> event
     group_->MarkFilesystem(MaskFor(events), top);
     if (context_.kind == LaneKind::kLocal) reply.Text("fsid", std::to_string(FilesystemIdOf(top)));
   }));
+}
+
+void Lane::Overflow() {
+  ForgetAll();
+  context_.outbox.SendOverflow();
 }
 
 void Lane::ForgetAll() {
@@ -127,8 +139,8 @@ void Lane::Inspect(uint32_t request, int file, const Opener& writer) {
 }
 
 void Lane::Recall(uint32_t request, int file) {
-  const Fd copy = Borrow(file);
-  Sighting sighting(context_, copy.get());
+  OpenFile copy(Borrow(file));
+  Sighting sighting(context_, copy);
   Json reply = Reply(request);
   if (const VerdictCache::Entry* entry = memory_.Recall(sighting)) {
     reply.Text("verdict", NameOf(entry->verdict))

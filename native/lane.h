@@ -7,6 +7,7 @@
 
 #include <deque>
 
+#include "flood_control.h"
 #include "triage.h"
 #include "worker.h"
 
@@ -46,6 +47,7 @@ class Lane : public Task {
   };
 
   void Handle(Event& event, size_t rest_of_batch);
+  void Overflow();
   void ForgetAll();
   Fd Borrow(int file) const;
 
@@ -56,6 +58,7 @@ class Lane : public Task {
   Responder responder_{context_};
   Scans scans_{context_, memory_, responder_};
   Triage triage_{context_, memory_, scans_, responder_};
+  FloodControl flood_{*group_};
   std::vector<Event> batch_;
   std::deque<HeldBack> held_back_;
   uint64_t handled_ = 0;

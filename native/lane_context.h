@@ -1,6 +1,7 @@
 // What the parts of one lane have in common. It belongs to the lane's thread.
 #pragma once
 
+#include "closer.h"
 #include "decision.h"
 #include "outbox.h"
 #include "rules.h"
@@ -19,6 +20,7 @@ struct LaneContext {
   const LaneKind kind;
   Outbox& outbox;
   Counters& counters;
+  const std::shared_ptr<const Closer::Chute> chute;
   SharedRules rules;
 };
 

@@ -16,7 +16,11 @@ namespace fangate {
 // One look at a file. The probe for writers is made at most once, and only if someone asks.
 class Sighting {
  public:
-  Sighting(const LaneContext& lane, int fd) : state(StateOf(fd)), fd(fd), lane_(lane) {}
+  // Also sees to it that a file which turns out to be deleted is not closed on this thread.
+  Sighting(const LaneContext& lane, OpenFile& file)
+      : state(StateOf(file.get())), fd(file.get()), lane_(lane) {
+    if (state.links == 0 && lane.kind != LaneKind::kRemote) file.CloseThrough(lane.chute);
+  }
 
   Writers writers();
 

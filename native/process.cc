@@ -64,13 +64,14 @@ void Opener::ReadOrigin() {
   const int64_t login_number = std::strtoll(login.c_str(), nullptr, 10);
   login_uid = login.empty() || login_number == UINT32_MAX ? -1 : login_number;
 
-  const std::string groups = "\n" + ReadProcFile(ProcPath(pid, "cgroup"));
-  for (const std::string_view hierarchy : {":name=systemd:", "\n0::"}) {
-    const size_t at = groups.find(hierarchy);
-    if (at == std::string::npos) continue;
-    const size_t start = at + hierarchy.size();
-    cgroup = groups.substr(start, groups.find('\n', start) - start);
-    return;
+  // Each line is NUMBER:CONTROLLERS:PATH. On a host with both versions, systemd's comes first.
+  const std::string groups = ReadProcFile(ProcPath(pid, "cgroup"));
+  for (size_t at = 0, end = 0; (end = groups.find('\n', at)) != std::string::npos; at = end + 1) {
+    const std::string_view line = std::string_view(groups).substr(at, end - at);
+    const std::string_view rest = line.substr(std::min(line.find(':'), line.size()));
+    for (const std::string_view hierarchy : {":name=systemd:", "::"}) {
+      if (cgroup.empty() && rest.starts_with(hierarchy)) cgroup = rest.substr(hierarchy.size());
+    }
   }
 }
 
@@ -83,15 +84,25 @@ Json Opener::ToJson() const {
       .Text("cgroup", cgroup);
 }
 
-bool OpensWriteOnly(pid_t thread) {
-  // We can read an event before its opener has gone to sleep, and until then the call is not shown.
-  const Clock::time_point give_up = Clock::now() + 2ms;
+// We can read an event before its opener has gone to sleep, and until then the call is not shown.
+std::string OpenFlags::ReadSyscall(pid_t thread) {
+  constexpr Clock::duration kFree = 250us;
+  const Clock::time_point start = Clock::now();
+  const Clock::time_point give_up = start + (debt_paid_ - start < 500ms ? 5ms : 0ms);
   std::string line;
-  for (int attempt = 0; (line = ReadProcFile(ProcPath(thread, "syscall"))).starts_with("running");
-       attempt++) {
-    if (Clock::now() > give_up) return false;
+  for (int attempt = 0;; attempt++) {
+    line = ReadProcFile(ProcPath(thread, "syscall"));
+    if (!line.starts_with("running") || Clock::now() > give_up) break;
     if (attempt > 2) std::this_thread::sleep_for(20us);  // It may need this very core.
   }
+  if (const Clock::duration waited = Clock::now() - start; waited > kFree) {
+    debt_paid_ = std::max(debt_paid_, start) + 10 * waited;
+  }
+  return line;
+}
+
+bool OpenFlags::AreWriteOnly(pid_t thread) {
+  const std::string line = ReadSyscall(thread);
   char* rest = nullptr;
   const long call = std::strtol(line.c_str(), &rest, 10);
   std::array<uint64_t, 3> arguments{};

@@ -25,8 +25,18 @@ struct Opener {
   Json ToJson() const;
 };
 
-// Whether the thread waits in an open() that is known to be for writing alone.
-bool OpensWriteOnly(pid_t thread);
+// Tells how a waiting thread is opening its file.
+class OpenFlags {
+ public:
+  // True only if that is known to be for writing alone.
+  bool AreWriteOnly(pid_t thread);
+
+ private:
+  std::string ReadSyscall(pid_t thread);
+
+  // Long waits move this into the future, ten times as far. Far enough out, nothing waits at all.
+  Clock::time_point debt_paid_;
+};
 
 // Whether the scanner could fail to come back if this process were denied a file: the service
 // manager, the journal, and whatever runs in the scanner's service or ours.

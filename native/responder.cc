@@ -73,8 +73,9 @@ void Responder::Report(const Request& request, const Outcome& outcome,
                           .Flag("remote", lane_.kind == LaneKind::kRemote)
                           .Number("size", request.file.stamp.size)
                           .Text("modified_ns", std::to_string(request.file.stamp.modified_ns));
-  const bool sent = lane_.outbox.Send(report, detection ? Outbox::kDetection : Outbox::kRoutine,
-                                      quarantine ? file : nullptr);
+  const bool sent =
+      lane_.outbox.Send(report, detection ? Outbox::kDetection : Outbox::kRoutine,
+                        quarantine || (detection && request.path.empty()) ? file : nullptr);
   if (!sent && (detection || fallback)) lane_.counters.dropped_reports++;
 }
 

@@ -31,7 +31,7 @@ class Responder {
   void Pass(Event& event, Reason reason);
 
   // Answers the request if it still waits, and reports what is worth it. `file` goes with the
-  // report of a threat, if that is to be quarantined.
+  // report of a detection that is to be quarantined, or whose path was too long to read.
   void Settle(Request& request, const Outcome& outcome, const std::shared_ptr<const Fd>& file = {});
 
   // execve raises an open event right after its exec event. Given an open, this returns the reason

@@ -42,7 +42,7 @@ class Scans {
     Clock::time_point deadline;
   };
   struct Scan {
-    std::shared_ptr<const Fd> fd;
+    std::shared_ptr<OpenFile> fd;
     FileState file;
     Clock::time_point started;
     int64_t uid = 0;

@@ -13,6 +13,12 @@ bool IsWithin(const std::string& path, const std::string& directory) {
          (path.size() == directory.size() || path[directory.size()] == '/');
 }
 
+// For the moment only: a descriptor kept on a mount would make it busy.
+Fd OpenTopOf(const Mount& mount) {
+  Fd top = OpenWithoutWaiting(mount.point.empty() ? "/" : mount.point, O_PATH);
+  return top && CachedStateOf(top.get()).mount_id == mount.id ? std::move(top) : Fd();
+}
+
 // Nothing if the file cannot be placed for certain.
 std::optional<Scope> ScopeByHandle(const Rules& rules, const Filesystem& filesystem, int fd,
                                    const FileState& state, Access access) {
@@ -31,7 +37,9 @@ std::optional<Scope> ScopeByHandle(const Rules& rules, const Filesystem& filesys
     return std::nullopt;
   }
   // A handle leads to any one of a file's names, so with several it can only speak for a scan.
-  if (!scope.treatment && state.links != 1) return std::nullopt;
+  // A name that was removed but is still held open is one of them, though no longer counted.
+  if (!scope.treatment && (state.links != 1 || located.path.ends_with(kDeletedSuffix)))
+    return std::nullopt;
   return scope;
 }
 
@@ -127,10 +135,10 @@ Scope ScopeOfFile(const Rules& rules, uint32_t lane, int fd, const FileState& st
 }
 
 Fd OpenByHandle(const Mount& mount, file_handle* handle) {
-  // Opened for the moment only: a descriptor kept on the mount would make it busy.
-  const Fd top =
-      OpenWithoutWaiting(mount.point.empty() ? "/" : mount.point, O_RDONLY | O_DIRECTORY);
-  if (!top || CachedStateOf(top.get()).mount_id != mount.id) {
+  // Really opened only once it is known to be the right one: a file server's mount may hide it.
+  const Fd place = OpenTopOf(mount);
+  const Fd top = place ? Open(LinkTo(place.get()), O_RDONLY | O_DIRECTORY) : Fd();
+  if (!top) {
     errno = ENOENT;
     return {};
   }
@@ -151,7 +159,8 @@ Located Locate(const Filesystem& filesystem, file_handle* handle) {
       if (!mount.point.empty() || state.id != CachedStateOf(AT_FDCWD, "/").id) continue;
       return {Located::Result::kFound, &mount, "", state.id};
     }
-    if (!path.empty() && IsWithin(path, mount.point)) {
+    if (file && path.empty()) return {Located::Result::kPathTooLong, nullptr, "", state.id};
+    if (file && IsWithin(path, mount.point)) {
       return {Located::Result::kFound, &mount, std::move(path), state.id};
     }
     failed = true;

@@ -40,7 +40,13 @@ std::vector<std::string> AliasesOf(const Filesystem& filesystem, const Mount& mo
 Fd OpenByHandle(const Mount& mount, file_handle* handle);
 
 struct Located {
-  enum class Result { kFound, kNotInOurView, kGone, kFailed } result = Result::kFailed;
+  enum class Result {
+    kFound,
+    kNotInOurView,
+    kGone,
+    kPathTooLong,
+    kFailed
+  } result = Result::kFailed;
   const Mount* mount = nullptr;
   std::string path;
   FileId id;

@@ -37,6 +37,13 @@ Fd NewSocket(int type) {
 
 }  // namespace
 
+std::pair<Fd, Fd> MakeChannel() {
+  std::array<int, 2> ends{};
+  Check(socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, ends.data()),
+        "socketpair");
+  return {Fd(ends[0]), Fd(ends[1])};
+}
+
 Fd ConnectUnix(const std::string& path) {
   const Address address(path);
   Fd socket = NewSocket(SOCK_STREAM);
@@ -62,7 +69,8 @@ ssize_t Send(int socket, std::string_view data, int attached) {
     std::memcpy(CMSG_DATA(header), &attached, sizeof(int));
   }
   const ssize_t sent = syscall(SYS_sendmsg, socket, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
-  return sent < 0 && errno == EAGAIN ? -1 : Check(sent, "sendmsg");
+  const bool full = errno == EAGAIN || errno == ENOBUFS || errno == ENOMEM;
+  return sent < 0 && full ? -1 : Check(sent, "sendmsg");
 }
 
 std::optional<Received> Receive(int socket, std::span<char> buffer) {

@@ -16,9 +16,12 @@ struct Received {
   pid_t sender = 0;
 };
 
+// Two connected ends that keep the bounds of messages.
+std::pair<Fd, Fd> MakeChannel();
+
 Fd ConnectUnix(const std::string& path);
 
-// Returns the bytes sent, or -1 if the socket is full. `attached` may be -1.
+// Returns the bytes sent, or -1 if the socket or memory is full. `attached` may be -1.
 ssize_t Send(int socket, std::string_view data, int attached);
 
 // Returns nothing if nothing is waiting.

@@ -19,7 +19,7 @@ Request RequestFor(Event event, Access access, const Sighting& file, Scope scope
   request.event = std::move(event);
   request.access = access;
   request.file = file.state;
-  request.path = scope.path.empty() ? LongPathOf(file.fd) : std::move(scope.path);
+  request.path = std::move(scope.path);
   request.treatment = scope.treatment.value_or(Treatment());
   request.opener = std::move(opener);
   return request;
@@ -34,7 +34,7 @@ bool Triage::OnPermission(Event& event, Closes closes) {
     responder_.Pass(event, reason);
     return true;
   };
-  Sighting file(lane_, event.file->get());
+  Sighting file(lane_, *event.file);
   if (!file.state.regular) return pass(Reason::kNotRegular);
 
   // This comes first for every opener, in scope or not: it is how a writer ends a verdict.
@@ -69,7 +69,7 @@ bool Triage::OnPermission(Event& event, Closes closes) {
     harmless = Reason::kExcluded;
   }
   if (!harmless && access == Access::kOpen && rules.features.open_flags &&
-      file.writers() != Writers::kNone && OpensWriteOnly(event.thread)) {
+      file.writers() != Writers::kNone && open_flags_.AreWriteOnly(event.thread)) {
     harmless = Reason::kWriteOnly;
   }
   if (harmless && !rules.tracing) return pass(*harmless);
@@ -108,7 +108,7 @@ uint64_t Triage::Judge(Request request, Sighting& file, const VerdictCache::Entr
 
 void Triage::OnCloseWrite(Event& event) {
   const Rules& rules = *lane_.rules;
-  Sighting file(lane_, event.file->get());
+  Sighting file(lane_, *event.file);
   if (!rules.ignore_writers) Forget(file.state.id);
   const auto scans_writes = [](const Watch& watch) {
     return watch.treatment.events.Has(Access::kWrite);
@@ -135,8 +135,8 @@ void Triage::OnCloseWrite(Event& event) {
 
 uint64_t Triage::Inspect(Fd fd, const Opener& writer) {
   Event event;
-  event.file = std::make_shared<const Fd>(std::move(fd));
-  Sighting file(lane_, event.file->get());
+  event.file = std::make_shared<OpenFile>(std::move(fd));
+  Sighting file(lane_, *event.file);
   // A writer that is still at work will bring us back when it closes.
   if (!file.state.regular || file.state.stamp.size == 0 || file.writers() == Writers::kSome)
     return 0;

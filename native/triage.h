@@ -34,6 +34,7 @@ class Triage {
   Scans& scans_;
   Responder& responder_;
   Exemptions exemptions_;
+  OpenFlags open_flags_;
 };
 
 }  // namespace fangate

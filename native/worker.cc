@@ -1,5 +1,6 @@
 #include "worker.h"
 
+#include <fcntl.h>
 #include <linux/close_range.h>
 #include <poll.h>
 #include <pthread.h>
@@ -75,6 +76,11 @@ Worker::Worker(const char* name, Table table, int channel, const Factory& factor
     }
   }).detach();
   started.get();
+}
+
+Fd Worker::CopyOutOfTheWay(int fd) {
+  constexpr int kAlwaysCopied = 64;
+  return Fd(syscall(SYS_fcntl, fd, F_DUPFD_CLOEXEC, kAlwaysCopied));
 }
 
 Worker::~Worker() { Push(nullptr); }

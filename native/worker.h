@@ -41,6 +41,10 @@ class Worker {
   // The task is destroyed after the commands posted so far. Does not wait: it may be hung.
   ~Worker();
 
+  // A new table starts as a copy of the lowest descriptors, and closing a copy can wait for a file
+  // server. This gives such a file a number above those, or fails.
+  static Fd CopyOutOfTheWay(int fd);
+
   template <class Kind, class Command>
   void Post(Command command) {
     Push([command = std::move(command)](Task& task) { command(static_cast<Kind&>(task)); });

@@ -5,6 +5,7 @@ import { Serial } from '../async/serial.js';
 import { within } from '../async/within.js';
 import type { Decision } from '../gate/decision.js';
 import { closeFile } from '../gate/gate.js';
+import { addon } from '../native/addon.js';
 import type { DecisionMessage } from '../native/gate.js';
 import type { Policy } from '../policy/policy.js';
 import type { Quarantine } from '../quarantine/store.js';
@@ -12,6 +13,7 @@ import { detectionFields, type Log } from '../report/log.js';
 import type { Notifier } from '../report/notify.js';
 import { messageOf, printable } from '../text/printable.js';
 import { bytesOf, spell } from '../text/raw.js';
+import { LongPaths } from './long-paths.js';
 
 /** Each holds a descriptor. */
 const MAX_WAITING_FOR_QUARANTINE = 24;
@@ -39,6 +41,7 @@ export class Aftermath {
   private readonly line = new Serial();
   /** By file id, so that many openers of one file cause one copy. */
   private readonly taking = new Map<string, Promise<string | undefined>>();
+  private readonly longPaths = new LongPaths();
   private followers = 0;
   private store: { directory: string; quarantine: Quarantine } | undefined;
 
@@ -50,16 +53,10 @@ export class Aftermath {
 
   /** Takes over `fd`. */
   handle(message: DecisionMessage, fd: number): void {
-    const decision = decisionOf(message);
-    this.log.decision(decision);
-    if (decision.event !== 'detection' || decision.reason === 'allowlisted') return;
-    const notify = (id?: string): void => {
-      const { command } = this.policy().notify;
-      if (command.length > 0)
-        this.notifier.send(command, { ...detectionFields(decision), quarantine_id: id });
-    };
-    if (message.quarantine) void this.quarantine(decision, message, fd).then(notify);
-    else notify();
+    if (message.path) return this.report(decisionOf(message), message, fd);
+    void this.longPaths
+      .of(fd)
+      .then((path) => this.report({ ...decisionOf(message), path }, message, fd));
   }
 
   /** Whether work that can wait should, to leave the quarantine room for waiting openers' files. */
@@ -70,6 +67,19 @@ export class Aftermath {
   /** Resolves when the files that wait for the quarantine now have been dealt with. */
   async drained(): Promise<void> {
     await Promise.all(this.taking.values());
+  }
+
+  private report(decision: Decision, message: DecisionMessage, fd: number): void {
+    this.log.decision(decision);
+    if (!message.quarantine) closeFile(fd, message.remote);
+    if (decision.event !== 'detection' || decision.reason === 'allowlisted') return;
+    const notify = (id?: string): void => {
+      const { command } = this.policy().notify;
+      if (command.length > 0)
+        this.notifier.send(command, { ...detectionFields(decision), quarantine_id: id });
+    };
+    if (message.quarantine) void this.quarantine(decision, message, fd).then(notify);
+    else notify();
   }
 
   private async quarantine(
@@ -102,7 +112,8 @@ export class Aftermath {
       return await taken;
     } finally {
       this.taking.delete(file_id);
-      closeFile(fd, remote);
+      // The last close of a file that has been removed frees its blocks, which takes time.
+      addon().closeInBackground(fd);
     }
   }
 

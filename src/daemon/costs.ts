@@ -43,7 +43,7 @@ export class Costs {
   add({ exe, uid, path, size }: ScanMessage, ms: number): void {
     this.executables.add(exe || 'unknown', ms, size);
     this.users.add(uid < 0 ? 'unknown' : String(uid), ms, size);
-    this.files.add(path, ms, size);
+    this.files.add(path || '.../', ms, size);
   }
 
   top(): Top {

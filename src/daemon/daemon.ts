@@ -77,11 +77,13 @@ export class Daemon {
     this.aftermath = new Aftermath(log, this.notifier, () => this.policy);
     this.writes = new WriteScanner(this.gate, this.coverage, this.scanning, {
       canScan: () => !withoutScanner(scanners()) && !this.aftermath.crowded,
-      catchingUp: () =>
+      catchingUp: () => {
         log.event(
           'overflow',
           'Files changed faster than they could be followed. Walking the watches that scan writes, to catch up.',
-        ),
+        );
+        void this.forget('events were lost');
+      },
     });
   }
 
@@ -189,10 +191,7 @@ export class Daemon {
         this.tracer.show(message);
         if (message.wanted) this.writes.add(message);
       },
-      overflow: () => {
-        this.writes.catchUp();
-        void this.forget('events were lost');
-      },
+      overflow: () => this.writes.catchUp(),
     };
   }
 

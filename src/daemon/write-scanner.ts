@@ -19,6 +19,7 @@ const MAX_DIRECTORIES = 1000;
 const AT_ONCE = 4;
 const MAX_ATTEMPTS = 3;
 const RETRY_MS = 500;
+const CATCH_UP_EVERY_MS = 10_000;
 /** After this a file on a hung server no longer holds up the ones behind it. */
 const PATIENCE_MS = 180_000;
 const NOBODY: Opener = { pid: 0, uid: -1, exe: '', login_uid: -1, cgroup: '' };
@@ -42,6 +43,7 @@ export class WriteScanner {
   private readonly directories = new Map<string, Opener>();
   private readonly active = new Set<Promise<unknown>>();
   private behind = false;
+  private nextCatchUp = 0;
   private draining = false;
   private walking = false;
 
@@ -94,9 +96,10 @@ export class WriteScanner {
   private async walkAll(): Promise<void> {
     this.walking = true;
     while (this.behind || this.directories.size > 0) {
-      // Lets a burst of overflows share one walk.
+      // Lets a burst of overflows share one walk, and a lasting flood cause few.
       await sleep(SETTLE_MS);
-      if (this.behind) {
+      if (this.behind && performance.now() >= this.nextCatchUp) {
+        this.nextCatchUp = performance.now() + CATCH_UP_EVERY_MS;
         this.behind = false;
         this.directories.clear();
         this.directories.set('/', NOBODY);

@@ -36,6 +36,13 @@ export function closeFile(fd: number, remote: boolean): void {
   else closeSync(fd);
 }
 
+function outOfTheWay(fd: number, remote: boolean): number {
+  if (fd < 0 || !remote) return fd;
+  const copy = addon().copyOutOfTheWay(fd);
+  addon().closeInBackground(fd);
+  return copy;
+}
+
 /** A lane that waits for a file server answers late or never, so callers set their own limits. */
 export class Gate {
   private started: NativeGate | undefined;
@@ -173,9 +180,9 @@ export class Gate {
   private deliver(message: Message, fd: number, listener: GateListener): void {
     switch (message.type) {
       case 'scan':
-        return listener.scan(message, fd);
+        return listener.scan(message, outOfTheWay(fd, message.remote));
       case 'decision':
-        return listener.decision(message, fd);
+        return listener.decision(message, outOfTheWay(fd, message.remote));
       case 'change':
         return listener.change(message);
       case 'overflow':

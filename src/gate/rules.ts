@@ -72,7 +72,7 @@ export function compileScope(policy: Policy, plan: Plan, placement: Placement): 
         lane: placed.lane,
         fsid: placed.fsid,
         hasSubvolumes: hasSubvolumes(target.type),
-        gatesOpens: target.events.includes('open'),
+        gatesOpens: target.events.includes('open') || target.events.includes('read'),
         strictest: treatmentOf(target.watches, isWhollyWatched(target, plan)),
         mounts: target.mounts.map(({ id, root, point }) => ({
           id,

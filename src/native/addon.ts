@@ -44,6 +44,10 @@ export interface Addon {
   killAfter(ms: number): void;
   /** Closes on a thread of its own, since close() waits for a FUSE or NFS server. */
   closeInBackground(fd: number): void;
+  /** A copy of a remote file's descriptor that cannot hold up the start of a lane, or -1. */
+  copyOutOfTheWay(fd: number): number;
+  /** Of any length up to 16 KiB, and `...` with its end above that. Never call it in the daemon. */
+  longPathOf(fd: number): Buffer;
   matchGlob(pattern: Buffer, path: Buffer): boolean;
   /** What this kernel offers. Throws EPERM without CAP_SYS_ADMIN, ENOSYS or EINVAL without fanotify. */
   probeKernel(): KernelFeatures;

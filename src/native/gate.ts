@@ -105,7 +105,10 @@ export interface ScanMessage {
   path: string;
 }
 
-/** Comes with the file's descriptor if it is to be quarantined and there was room. */
+/**
+ * A detection comes with the file's descriptor, if there was room, when it is to be quarantined or
+ * its path is empty for being too long.
+ */
 export interface DecisionMessage {
   type: 'decision';
   event: Decision['event'];
