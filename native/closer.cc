@@ -1,5 +1,7 @@
 #include "closer.h"
 
+#include <pthread.h>
+
 #include <system_error>
 #include <thread>
 #include <tuple>
@@ -11,6 +13,7 @@ namespace fangate {
 Closer::Closer() {
   std::tie(receiver_, sender_) = MakeChannel();
   std::thread([this] {
+    pthread_setname_np(pthread_self(), "fangate-close");
     for (;;) {
       dropped_.acquire();
       // A plain read discards the attached file, and with that closes it.

@@ -1,0 +1,83 @@
+// Things that an ordinary user can do which must neither burden the gate thread nor mislead it.
+import {
+  closeSync,
+  linkSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  unlinkSync,
+  writeFileSync,
+  writeSync,
+} from 'node:fs';
+import { expect, test } from 'vitest';
+import { eicar, infectedProgram } from '../../src/demo/samples.js';
+import { O_PATH } from '../../src/native/addon.js';
+import type { Daemon } from '../support/daemon.js';
+import { testSandbox } from '../support/fixtures.js';
+import { attempt, tryOpen, USER } from '../support/opener.js';
+import { until } from '../support/project.js';
+import { numbered, PATIENTLY, protect, scansDuring, suiteClamd } from '../support/protect.js';
+
+const clamd = suiteClamd();
+
+function processorMs(daemon: Daemon, threadName: string) {
+  const read = (id: string, file: string) =>
+    readFileSync(`/proc/${daemon.pid}/task/${id}/${file}`, 'utf8');
+  const thread = readdirSync(`/proc/${daemon.pid}/task`).find(
+    (id) => read(id, 'comm').trim() === threadName,
+  );
+  return parseInt(read(thread!, 'schedstat')) / 1e6;
+}
+
+test.each(['ext4', 'xfs'] as const)(
+  'on %s, a removed link outside the watch hides nothing from another namespace',
+  async (type) => {
+    const box = testSandbox();
+    box.mount(type, 'fs');
+    const file = box.write('fs/w/infected', eicar());
+    await protect(box, clamd, { watch: [{ path: box.path('fs/w') }] });
+    linkSync(file, box.path('fs/link'));
+    const held = openSync(box.path('fs/link'), O_PATH);
+    box.defer(() => closeSync(held));
+    unlinkSync(box.path('fs/link'));
+    expect(await tryOpen(file, { wrap: ['unshare', '--mount'], uid: USER })).toBe('EPERM');
+  },
+);
+
+test('the blocks of a deleted file are not freed on the gate thread', async () => {
+  const box = testSandbox();
+  const daemon = await protect(box, clamd);
+  const file = openSync(box.path('large'), 'w');
+  const megabyte = Buffer.alloc(2 ** 20, 1);
+  for (let count = 0; count < 128; count++) writeSync(file, megabyte);
+  unlinkSync(box.path('large'));
+  // While the daemon is stopped, the event of this close is what keeps the file.
+  await daemon.whileStopped(() => closeSync(file));
+  await expect.poll(() => processorMs(daemon, 'fangate-close'), PATIENTLY).toBeGreaterThan(1);
+});
+
+test('a flood of closes is shed, and what it hid is still found and denied', async () => {
+  const box = testSandbox();
+  const program = box.write('w/program', readFileSync('/bin/true'), { uid: USER });
+  // Made beforehand, so that only closes are queued, and no directory events.
+  const noise = numbered(17_000, (name) => box.write(`noise/${name}`, ''));
+  const daemon = await protect(box, clamd, {
+    watch: [{ path: box.path('w'), events: ['exec', 'write'] }],
+  });
+  await daemon.whileStopped(() => {
+    for (const file of noise) writeFileSync(file, '');
+    writeFileSync(program, infectedProgram());
+  });
+  expect((await attempt('exec', program)).result).toBe('EPERM');
+  await daemon.waitForLog({ event: 'overflow' });
+  await daemon.waitForLog({ event: 'detection', access: 'write', path: program });
+
+  // Closes are heard again, and so verdicts are believed again.
+  await until(
+    'a cached verdict',
+    async () => (await scansDuring(daemon, () => attempt('exec', program))) === 0,
+  );
+  const later = box.write('w/later', '');
+  writeFileSync(later, eicar());
+  await daemon.waitForLog({ event: 'detection', access: 'write', path: later });
+});
