@@ -29,7 +29,7 @@ export function commandLine(): string[] {
 }
 
 /** The bytes that the user typed for one of `commandLine`'s words. */
-export function bytesOf(word: string): Buffer {
+export function typedBytes(word: string): Buffer {
   if (!/\p{Cs}/u.test(word)) return Buffer.from(word);
   return Buffer.from(Array.from(word, (character) => character.charCodeAt(0) & 0xff));
 }
@@ -37,7 +37,7 @@ export function bytesOf(word: string): Buffer {
 /** Where a word leads from the current directory, with symbolic links resolved if it exists. */
 export async function absolutePath(word: string): Promise<Buffer> {
   if (word === '') throw new Error('A path cannot be empty.');
-  const path = bytesOf(word);
+  const path = typedBytes(word);
   try {
     return await realpath(path, 'buffer');
   } catch {

@@ -2,7 +2,8 @@
 import type { Policy, ScannerAddress } from '../policy/policy.js';
 import { formatSize } from '../policy/values.js';
 import { type Answer, ask } from '../scanner/connection.js';
-import { quote, spell } from '../scanner/reply.js';
+import { quote } from '../scanner/reply.js';
+import { spell } from '../text/raw.js';
 import { failure, type Finding, ok, warning } from './finding.js';
 
 const ANSWER_MS = 3000;

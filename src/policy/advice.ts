@@ -2,6 +2,7 @@
 // them: they look at the watched paths, which the daemon must not wait for.
 import { stat } from 'node:fs/promises';
 import { codeOf } from '../text/printable.js';
+import { isWithin } from '../text/raw.js';
 import type { Inspection } from './load.js';
 import { quote } from './suggest.js';
 
@@ -11,10 +12,6 @@ async function isMissing(path: string): Promise<boolean> {
     () => false,
     (error) => codeOf(error) === 'ENOENT' || codeOf(error) === 'ENOTDIR',
   );
-}
-
-function isWithin(directory: string, path: string): boolean {
-  return `${path}/`.startsWith(`${directory.replace(/\/$/, '')}/`);
 }
 
 export async function addAdvice({ policy, findings }: Inspection): Promise<void> {
@@ -28,7 +25,7 @@ export async function addAdvice({ policy, findings }: Inspection): Promise<void>
     if (
       mode === 'enforce' &&
       fallback.error === 'deny' &&
-      ['/usr', '/etc'].some((vital) => isWithin(path, vital))
+      ['/usr', '/etc'].some((vital) => isWithin(vital, path))
     ) {
       findings.note(
         place,
@@ -39,7 +36,7 @@ export async function addAdvice({ policy, findings }: Inspection): Promise<void>
   for (const [at, glob] of exclude.paths.entries()) {
     const place = ['exclude', 'paths', at];
     const directory = glob.replace(/\/?\*\*$|\/\*$/, '');
-    const emptied = watch.find(({ path }) => isWithin(directory, path));
+    const emptied = watch.find(({ path }) => isWithin(path, directory));
     if (emptied) findings.note(place, `this excludes all of the watch ${quote(emptied.path)}`);
     if (/\[.+\]|\{.*,.*\}/.test(glob)) findings.note(place, '[ ] and { } match only themselves');
   }

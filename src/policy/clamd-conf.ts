@@ -15,7 +15,7 @@ const USUAL_FILES = [
 ];
 
 /** clamd reads no larger file, whatever its limits say. */
-export const CLAMD_MAX_FILE_BYTES = 2 * GiB - 3;
+const CLAMD_MAX_FILE_BYTES = 2 * GiB - 3;
 /** What a size of 0, for no limit, stands for. */
 const UNLIMITED_BYTES = 4 * GiB - 1;
 

@@ -1,10 +1,10 @@
 // From a policy file to a Policy, or to a PolicyError that lists every fault.
 import { resolve } from 'node:path';
-import { escapeControls, messageOf } from '../text/printable.js';
+import { escapeControls, messageOf, whyUnreadable } from '../text/printable.js';
 import { PolicyDocument, UNREADABLE, type KeyPath } from './document.js';
 import { Findings, PolicyError } from './findings.js';
 import type { Policy, Watch } from './policy.js';
-import { readText, whyUnreadable } from './read-text.js';
+import { readText } from './read-text.js';
 import { loadClamdOptions, settleScanner } from './scanner-settings.js';
 import { policySchema, unknownKey, watchSchema, type PolicyFile } from './schema.js';
 import { quote } from './suggest.js';

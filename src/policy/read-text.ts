@@ -1,8 +1,6 @@
 // Reads a configuration file, however an editor saved it, and never more of it than a limit.
 import { createReadStream } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
-import { getSystemErrorMap } from 'node:util';
-import { messageOf } from '../text/printable.js';
 import { formatSize, MiB } from './values.js';
 
 export const MAX_FILE_BYTES = 4 * MiB;
@@ -24,9 +22,4 @@ export async function readText(file: string): Promise<string> {
   const text = new TextDecoder(encodingOf(bytes)).decode(bytes);
   if (text.includes('\0')) throw new Error('it is not text in UTF-8 or UTF-16');
   return text.replace(/\r{1,2}\n|\r/g, '\n');
-}
-
-/** Why readText failed, without the path and system call that Node adds. */
-export function whyUnreadable(error: unknown): string {
-  return getSystemErrorMap().get((error as { errno?: number }).errno ?? 0)?.[1] ?? messageOf(error);
 }

@@ -1,4 +1,5 @@
 // Settles the policy's scanner section against clamd.conf, which supplies its address and its ceilings.
+import { whyUnreadable } from '../text/printable.js';
 import {
   clamdAddress,
   clamdSettings,
@@ -9,7 +10,6 @@ import {
 } from './clamd-conf.js';
 import type { Findings } from './findings.js';
 import type { ClamdConf, Policy, ScannerAddress } from './policy.js';
-import { whyUnreadable } from './read-text.js';
 import type { PolicyFile } from './schema.js';
 import { quote } from './suggest.js';
 import { lookUpUsers } from './users.js';

@@ -10,13 +10,13 @@ export function oneOf(words: readonly string[]): string {
 }
 
 /** Whether `edits` insertions, deletions, replacements or swaps of neighbours turn a into b. */
-function within(edits: number, a: string, b: string): boolean {
+function isNear(edits: number, a: string, b: string): boolean {
   if (a === b) return true;
   if (edits === 0 || Math.abs(a.length - b.length) > edits) return false;
   let at = 0;
   while (a[at] === b[at]) at++;
   const rest = (skipA: number, skipB: number): boolean =>
-    within(edits - 1, a.slice(at + skipA), b.slice(at + skipB));
+    isNear(edits - 1, a.slice(at + skipA), b.slice(at + skipB));
   const swapped = a[at] === b[at + 1] && a[at + 1] === b[at];
   return rest(1, 0) || rest(0, 1) || rest(1, 1) || (swapped && rest(2, 2));
 }
@@ -26,7 +26,7 @@ export function closest(word: string, known: readonly string[]): string | undefi
   const bare = (text: string): string => text.toLowerCase().replace(/[-_\s]/g, '');
   const typed = bare(word);
   for (const edits of typed.length > 4 ? [0, 1, 2] : [0, 1]) {
-    const found = known.find((each) => within(edits, typed, bare(each)));
+    const found = known.find((each) => isNear(edits, typed, bare(each)));
     if (found) return found;
   }
   if (typed.length < 3) return undefined;

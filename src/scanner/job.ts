@@ -19,9 +19,9 @@ export type ScanOutcome =
 
 export interface ScannerStatus {
   address: string;
-  /** `down` refuses or fails; `set_aside` keeps timing out. Both are probed and taken back. */
+  /** `down` refuses or fails; `set_aside` is silent or stuck. Both are probed and taken back. */
   state: 'up' | 'down' | 'set_aside';
-  /** Why it is not up. */
+  /** Why it is not up, or that it has not answered yet. */
   problem: string | null;
   version: string | null;
   /** The local clamd's process id, once it has replied. */

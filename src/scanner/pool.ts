@@ -14,7 +14,7 @@ export const QUEUE_CAPACITY = 1024;
 const START_WAIT_MS = 250;
 /** So that a file which crashes clamd is not carried round a whole farm. */
 const MAX_FAILURES = 3;
-const STOPPING: ScanOutcome = { kind: 'error', detail: 'fangate is stopping' };
+const STOPPING = 'fangate is stopping';
 
 export interface PoolListener {
   /** A scanner's state or process id is new. */
@@ -112,7 +112,7 @@ export class ScanPool {
     this.running = false;
     this.signatures?.stop();
     clearTimeout(this.ticker);
-    for (const scanner of this.scanners) scanner.stop('fangate is stopping');
+    for (const scanner of this.scanners) scanner.stop(STOPPING);
     this.dispatch();
   }
 
@@ -231,7 +231,7 @@ export class ScanPool {
   }
 
   private whyNoScanner(): ScanOutcome {
-    if (!this.running) return STOPPING;
+    if (!this.running) return { kind: 'error', detail: STOPPING };
     const aside = this.scanners.some(({ health }) => health.state === 'set_aside');
     const problems = this.scanners.map(
       ({ address, health }) => `${address.text}: ${health.problem}`,

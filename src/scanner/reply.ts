@@ -1,6 +1,6 @@
 // Reads clamd's replies. Only the exact words that clamd uses for a clean file, under the id that
-// was asked, mean clean. Replies are latin1 strings, a character for each byte.
-import { printable } from '../text/printable.js';
+// was asked, mean clean. Replies are raw strings, a character for each byte.
+import { spell } from '../text/raw.js';
 import type { ScanOutcome } from './job.js';
 
 export const MAX_REPLY_BYTES = 4096;
@@ -52,10 +52,6 @@ export function parseReply(received: string, id: number | 'stream'): Reply {
   return name.startsWith('Heuristics.Limits.Exceeded')
     ? { kind: 'oversize', detail: `clamd stopped at a limit: ${signature}` }
     : { kind: 'infected', signature };
-}
-
-export function spell(received: string): string {
-  return printable(Buffer.from(received, 'latin1'));
 }
 
 /** The start of a reply, safe to log. */

@@ -1,5 +1,7 @@
-// Turns other users' text, file names above all, into text that is safe in a log or a terminal.
+// Turns other users' text, file names above all, into text that is safe in a log or a terminal,
+// and errors into words.
 import { isUtf8 } from 'node:buffer';
+import { getSystemErrorMap } from 'node:util';
 
 const UNSAFE = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu;
 
@@ -36,4 +38,9 @@ export function messageOf(error: unknown): string {
 /** The errno name of a failed system call, such as `ENOENT`. */
 export function codeOf(error: unknown): string | undefined {
   return (error as NodeJS.ErrnoException | undefined)?.code;
+}
+
+/** Why a file could not be read, without the path and system call that Node adds. */
+export function whyUnreadable(error: unknown): string {
+  return getSystemErrorMap().get((error as { errno?: number }).errno ?? 0)?.[1] ?? messageOf(error);
 }

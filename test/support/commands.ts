@@ -4,7 +4,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { stringify } from 'yaml';
 import type { PrivateClamd } from '../../src/demo/private-clamd.js';
-import { type CliResult, ENTRY, type TestPolicy } from './daemon.js';
+import { collect, ENTRY, type TestPolicy } from './daemon.js';
 import { USER } from './opener.js';
 import { PROJECT } from './project.js';
 import { policyFor } from './protect.js';
@@ -26,13 +26,7 @@ export function launch(box: Sandbox, [program, ...args]: string[], env: NodeJS.P
     env: { ...INHERITED, ...env },
     cwd: box.aside,
   });
-  const output = { stdout: '', stderr: '' };
-  for (const name of ['stdout', 'stderr'] as const) {
-    child[name].setEncoding('utf8').on('data', (text) => (output[name] += text));
-  }
-  const ended = new Promise<CliResult>((resolve, reject) => {
-    child.on('error', reject).on('close', (code) => resolve({ code, ...output }));
-  });
+  const { output, ended } = collect(child);
   // It may be a daemon, which must be gone before the sandbox unmounts.
   const running = { stop: () => (child.kill(), ended) };
   box.daemons.add(running);

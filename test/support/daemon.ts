@@ -10,7 +10,7 @@
 //   await daemon.reload({ ...daemon.policy, mode: 'monitor' });
 //
 // With FANGATE_TEST_PRELOAD set, that library is preloaded into the daemon alone.
-import { type ChildProcess, spawn } from 'node:child_process';
+import { type ChildProcess, type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import { mkdirSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -68,14 +68,19 @@ export function fangate(...args: string[]): Promise<CliResult> {
   // An addon built with a sanitizer loads only where the sanitizer's runtime is preloaded.
   const env = { ...process.env, NO_COLOR: '1', ...(PRELOAD && { FANGATE_ADDON: undefined }) };
   const limit = { timeout: 50_000, killSignal: 'SIGKILL' } as const;
-  const child = spawn(process.execPath, [ENTRY, ...args], { env, ...limit });
+  return collect(spawn(process.execPath, [ENTRY, ...args], { env, ...limit })).ended;
+}
+
+/** `output` grows as the child prints. */
+export function collect(child: ChildProcessWithoutNullStreams) {
   const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr'] as const) {
     child[name].setEncoding('utf8').on('data', (text) => (output[name] += text));
   }
-  return new Promise((resolve, reject) => {
+  const ended = new Promise<CliResult>((resolve, reject) => {
     child.on('error', reject).on('close', (code) => resolve({ code, ...output }));
   });
+  return { output, ended };
 }
 
 export class Daemon {

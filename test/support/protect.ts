@@ -18,18 +18,22 @@ export function numbered<T>(count: number, make: (index: number) => T): T[] {
   return Array.from({ length: count }, (_, index) => make(index));
 }
 
-export async function startClamd(box: Sandbox, options: Partial<PrivateClamdOptions> = {}) {
+/** Not started yet. The sandbox stops it. */
+export function idleClamd(box: Sandbox, options: Partial<PrivateClamdOptions> = {}) {
   const clamd = new PrivateClamd({ directory: box.scratch('clamd'), ...options });
   box.defer(() => clamd.stop());
+  return clamd;
+}
+
+export async function startClamd(box: Sandbox, options?: Partial<PrivateClamdOptions>) {
+  const clamd = idleClamd(box, options);
   await clamd.start();
   return clamd;
 }
 
 /** One clamd, also listening on TCP, for all the tests of a file. */
 export function suiteClamd(): PrivateClamd {
-  const box = suiteSandbox();
-  const clamd = new PrivateClamd({ directory: box.scratch('clamd'), tcp: true });
-  box.defer(() => clamd.stop());
+  const clamd = idleClamd(suiteSandbox(), { tcp: true });
   beforeAll(() => clamd.start());
   return clamd;
 }

@@ -8,6 +8,7 @@
 import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
+import { isWithin } from '../../src/text/raw.js';
 import { run } from './project.js';
 
 export const FILESYSTEMS = ['tmpfs', 'ext4', 'xfs', 'btrfs'] as const;
@@ -23,10 +24,6 @@ function mounts(): { device: string; point: string }[] {
     const unescape = (_: string, octal: string) => String.fromCharCode(parseInt(octal, 8));
     return { device, point: point.replace(/\\([0-7]{3})/g, unescape) };
   });
-}
-
-function within(directory: string, path: string): boolean {
-  return path === directory || path.startsWith(`${directory}/`);
 }
 
 /** Like realpath, for a path whose end, or whose link's target, may not exist yet. */
@@ -66,7 +63,8 @@ export class Sandbox {
       fs.mkdirSync(point);
       run('mount', '-t', 'tmpfs', '-o', 'mode=777', 'sandbox', point);
     }
-    for (const { device, point } of mounts()) if (within(box.home, point)) box.devices.add(device);
+    for (const { device, point } of mounts())
+      if (isWithin(point, box.home)) box.devices.add(device);
     return box;
   }
 
@@ -163,7 +161,7 @@ export class Sandbox {
     }
     // `..` after a link leads elsewhere for the kernel than for a reader of the text.
     for (const reading of [path, resolve(path)]) this.inside(reading, this.root);
-    const below = mounts().filter(({ point }) => within(this.root, point));
+    const below = mounts().filter(({ point }) => isWithin(point, this.root));
     if (!below.some(({ point }) => point === this.root)) {
       throw new Error('Refused: the base tmpfs is not mounted.');
     }
@@ -196,7 +194,7 @@ export class Sandbox {
 
   private inside(path: string, directory: string): string {
     const real = destination(path);
-    if (!within(directory, real)) throw new Error(`Refused: ${path} is outside the sandbox.`);
+    if (!isWithin(real, directory)) throw new Error(`Refused: ${path} is outside the sandbox.`);
     return real;
   }
 

@@ -63,7 +63,7 @@ function describeOpen({ decision, reason }: Explanation['open']): Cell {
   return { text, style: decision === 'allow' ? 'green' : 'red' };
 }
 
-export function formatExplanation(explanation: Explanation): string {
+function formatExplanation(explanation: Explanation): string {
   const { path, exists, watch, excluded_by, filesystem, cached, open } = explanation;
   const rows: Cell[][] = [['watch', watch ? `${watch.path} (${watch.events.join(', ')})` : 'none']];
   if (watch) {

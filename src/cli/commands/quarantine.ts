@@ -1,12 +1,12 @@
 // `fangate quarantine list|show|restore|delete`. It works on the directory, and needs no daemon.
-import { existsSync } from 'node:fs';
 import { realpath } from 'node:fs/promises';
 import { posix } from 'node:path';
-import { DEFAULT_POLICY_FILE, policyForWatches } from '../../policy/load.js';
 import { type Entry, Quarantine } from '../../quarantine/store.js';
 import { escapeControls, printable } from '../../text/printable.js';
-import { bytesOf, type CommonOptions } from '../options.js';
+import { bytesOf, spell, toRaw } from '../../text/raw.js';
+import { type CommonOptions, typedBytes } from '../options.js';
 import { formatBytes, paint, print, printError, printJson, table } from '../output.js';
+import { policyOrDefaults } from '../policy.js';
 
 type Options = CommonOptions & { to?: string };
 
@@ -26,10 +26,7 @@ export async function run([action = '', id]: string[], options: Options): Promis
   if (options.to !== undefined && act !== restore) throw new Error('--to goes only with restore');
   if (process.geteuid?.() !== 0) throw new Error("the quarantine is root's: run this with sudo");
 
-  const file =
-    options.config ?? (existsSync(DEFAULT_POLICY_FILE) ? DEFAULT_POLICY_FILE : undefined);
-  // With no file, the defaults of `run --watch` apply. The watch only completes the policy.
-  const quarantine = new Quarantine((await policyForWatches(['/'], file)).quarantine.directory);
+  const quarantine = new Quarantine((await policyOrDefaults(options.config)).quarantine.directory);
   return act && id ? act(quarantine, id, options) : list(quarantine, options);
 }
 
@@ -48,17 +45,17 @@ interface View extends Pick<Entry['record'], FileField | DetectionField> {
 
 function viewOf({ id, record }: Entry): View {
   const { time, path_verified, signature, sha256, size, uid, gid, mode, access, opener } = record;
-  const spell = (base64: string): string => printable(Buffer.from(base64, 'base64'));
+  const decode = (base64: string): string => printable(Buffer.from(base64, 'base64'));
   return {
     id,
-    path: spell(record.path_base64),
-    other_paths: record.other_paths_base64.map(spell),
+    path: decode(record.path_base64),
+    other_paths: record.other_paths_base64.map(decode),
     ...{ time, path_verified, signature, sha256, size, uid, gid, mode, access, opener },
     atime: dateOf(record.atime_ns),
     mtime: dateOf(record.mtime_ns),
     xattrs: record.xattrs.map(({ name, value_base64 }) => ({
-      name: printable(Buffer.from(name, 'latin1')),
-      value: spell(value_base64),
+      name: spell(name),
+      value: decode(value_base64),
     })),
   };
 }
@@ -107,7 +104,7 @@ async function show(quarantine: Quarantine, id: string, { json }: Options): Prom
 }
 
 async function restore(quarantine: Quarantine, prefix: string, options: Options): Promise<number> {
-  const to = options.to === undefined ? undefined : await absolute(bytesOf(options.to));
+  const to = options.to === undefined ? undefined : await absolute(typedBytes(options.to));
   const { id, record, path, warnings, kept } = await quarantine.restore(prefix, to);
   const allow = { sha256: [record.sha256], signatures: [record.signature] };
   if (options.json) {
@@ -129,10 +126,10 @@ It will be detected again. If it is a false positive, add one of these to the po
 
 /** By its text alone: resolving links here would follow the ones that restore refuses. */
 async function absolute(path: Buffer): Promise<Buffer> {
-  const text = path.toString('latin1');
+  const text = toRaw(path);
   if (/(^|\/)\.{0,2}$/.test(text)) throw new Error('--to needs the name of a file to create');
   const base = text.startsWith('/') ? '/' : await realpath('.', 'latin1');
-  return Buffer.from(posix.resolve(base, text), 'latin1');
+  return bytesOf(posix.resolve(base, text));
 }
 
 async function remove(quarantine: Quarantine, prefix: string, { json }: Options): Promise<number> {

@@ -74,7 +74,7 @@ function counterRows({ scanner, counters, dropped_log_lines }: Status): Cell[][]
   return rows.map(([name, count]) => [name, formatCount(count)]);
 }
 
-export function formatStatus(status: Status): string {
+function formatStatus(status: Status): string {
   const state = paint(status.state === 'protecting' ? 'green' : 'yellow', status.state);
   const decisions = REASONS.flatMap((reason) => {
     const { allow, deny } = status.counters.decisions[reason];

@@ -2,7 +2,7 @@
 import { lstat, readdir } from 'node:fs/promises';
 import { PSEUDO_TYPES } from '../../mounts/kinds.js';
 import { MountTree, readMounts } from '../../mounts/mountinfo.js';
-import { whyUnreadable } from '../../policy/read-text.js';
+import { whyUnreadable } from '../../text/printable.js';
 import { bytesOf, toRaw } from '../../text/raw.js';
 
 export type Entry =
