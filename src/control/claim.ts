@@ -10,9 +10,9 @@ import { lstat, mkdir, readdir, rename, rm } from 'node:fs/promises';
 import { connect, type Server } from 'node:net';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { MAX_SOCKET_PATH_BYTES } from '../policy/values.js';
 import { codeOf } from '../text/printable.js';
 
-const MAX_SOCKET_PATH_BYTES = 107;
 const TICKET = /^\.fg[0-9a-f]{8}$/;
 const PATIENCE_MS = 3000;
 

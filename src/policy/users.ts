@@ -7,7 +7,7 @@ const LOOKUP_LIMIT_MS = 3000;
 /** `unanswered` is a look-up that ran out of time, which says nothing about the user. */
 export type Lookup = number | 'unknown' | 'unanswered';
 
-function entriesOf(passwd: string): [name: string, uid: number][] {
+export function passwdEntries(passwd: string): [name: string, uid: number][] {
   return [...passwd.matchAll(/^([^:\n]+):[^:\n]*:(\d+):/gm)].map(([, name = '', uid]) => [
     name,
     Number(uid),
@@ -18,7 +18,7 @@ function getent(name: string, limitMs: number): Promise<Lookup> {
   return new Promise((resolve) => {
     const options = { timeout: limitMs, killSignal: 'SIGKILL' } as const;
     execFile('getent', ['passwd', '--', name], options, (error, output) => {
-      resolve(entriesOf(output)[0]?.[1] ?? (error?.killed ? 'unanswered' : 'unknown'));
+      resolve(passwdEntries(output)[0]?.[1] ?? (error?.killed ? 'unanswered' : 'unknown'));
     });
   });
 }
@@ -31,7 +31,9 @@ export async function lookUpUsers(
   const found = new Map<string, Lookup>();
   if (names.length === 0) return found;
   // Reversed, since the first of two entries with one name is the one that counts.
-  const local = new Map(entriesOf(await readFile('/etc/passwd', 'utf8').catch(() => '')).reverse());
+  const local = new Map(
+    passwdEntries(await readFile('/etc/passwd', 'utf8').catch(() => '')).reverse(),
+  );
   const deadline = performance.now() + limitMs;
   for (const name of new Set(names)) {
     const leftMs = Math.ceil(deadline - performance.now());

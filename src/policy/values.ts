@@ -11,7 +11,7 @@ export const KiB = 1024;
 export const MiB = 1024 * KiB;
 export const GiB = 1024 * MiB;
 const MAX_PATH_BYTES = 4095;
-const MAX_SOCKET_PATH_BYTES = 107;
+export const MAX_SOCKET_PATH_BYTES = 107;
 const MAX_UID = 2 ** 32 - 2;
 
 export function readChoice<T extends string>(text: string, choices: readonly T[]): T {

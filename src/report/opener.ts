@@ -1,6 +1,7 @@
 // Puts names to the process behind an event: its user, its login user, and its unit or container.
 import { readFileSync } from 'node:fs';
 import type { Opener } from '../gate/decision.js';
+import { passwdEntries } from '../policy/users.js';
 import { escapeControls } from '../text/printable.js';
 
 const NAMES_MAX_AGE_MS = 5000;
@@ -14,9 +15,9 @@ function userName(uid: number): string | undefined {
   if (performance.now() - namesReadAtMs > NAMES_MAX_AGE_MS) {
     namesReadAtMs = performance.now();
     try {
-      const entries = readFileSync('/etc/passwd', 'utf8').matchAll(/^([^:\n]+):[^:\n]*:(\d+):/gm);
+      const entries = passwdEntries(readFileSync('/etc/passwd', 'utf8'));
       // Reversed, so that the first name of a shared uid wins.
-      names = new Map([...entries].reverse().map(([, name = '', id]) => [Number(id), name]));
+      names = new Map(entries.reverse().map(([name, id]) => [id, name]));
     } catch {
       // The numbers still identify the user.
     }
