@@ -11,7 +11,8 @@ groups:
           summary: fangate is not answering on {{ $labels.instance }}, so files may open unscanned.
 
       - alert: FangateFoundMalware
-        # Monitor mode and late verdicts are not decisions of this kind: see the log for those.
+        # Counts answers only. A verdict that nobody waited for (a write event, a first open in
+        # monitor mode, a scan that outlasted its timeout) is in the log alone.
         expr: sum by (instance) (increase(fangate_decisions_total{reason=~"infected|cached_infected"}[10m])) > 0
         labels: { severity: critical }
         annotations:

@@ -1,5 +1,6 @@
 # fangate's policy. After an edit: fangate check && systemctl reload fangate
-# Every key is described in docs/policy.md. Commented values are the defaults.
+# Every key is described in the manual's policy.md (from the .deb: /usr/share/doc/fangate).
+# Commented values are the defaults.
 version: 1
 
 # monitor scans and logs, but never delays, denies or quarantines. Change it to enforce once
