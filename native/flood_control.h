@@ -7,12 +7,13 @@
 #include <optional>
 
 #include "fanotify.h"
+#include "lane_context.h"
 
 namespace fangate {
 
 class FloodControl {
  public:
-  explicit FloodControl(const Group& group) : group_(group) {}
+  FloodControl(const LaneContext& lane, const Group& group) : lane_(lane), group_(group) {}
 
   void CountBatch(size_t events);
 
@@ -27,6 +28,9 @@ class FloodControl {
   bool Resume();
 
  private:
+  bool Unsilence(uint64_t device, const Fd& file) const;
+
+  const LaneContext& lane_;
   const Group& group_;
   uint64_t full_batches_ = 0;
   std::optional<Clock::time_point> resume_;

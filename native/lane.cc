@@ -100,6 +100,7 @@ void Lane::Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> event
 
 void Lane::Overflow() {
   ForgetAll();
+  memory_.ClearKernelMarks([](Outbox&) {});
   context_.outbox.SendOverflow();
 }
 

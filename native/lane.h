@@ -58,7 +58,7 @@ class Lane : public Task {
   Responder responder_{context_};
   Scans scans_{context_, memory_, responder_};
   Triage triage_{context_, memory_, scans_, responder_};
-  FloodControl flood_{*group_};
+  FloodControl flood_{context_, *group_};
   std::vector<Event> batch_;
   std::deque<HeldBack> held_back_;
   uint64_t handled_ = 0;

@@ -3,6 +3,7 @@
 
 #include "closer.h"
 #include "decision.h"
+#include "file.h"
 #include "outbox.h"
 #include "rules.h"
 
@@ -22,6 +23,17 @@ struct LaneContext {
   Counters& counters;
   const std::shared_ptr<const Closer::Chute> chute;
   SharedRules rules;
+
+  // Sees to it that a close which may be slow is not made on this thread.
+  void PlanClose(OpenFile& file, const FileState& state) const {
+    constexpr uint64_t kSlowToFreeBytes = uint64_t{16} << 20U;
+    if (kind == LaneKind::kRemote) return;
+    if (state.links == 0 || (kind == LaneKind::kLocal && !rules->Covers(state.id.device))) {
+      file.CloseThrough(chute, OpenFile::When::kAlways);
+    } else if (state.stamp.size >= kSlowToFreeBytes) {
+      file.CloseThrough(chute, OpenFile::When::kIfDeletedByThen);
+    }
+  }
 };
 
 }  // namespace fangate

@@ -16,10 +16,9 @@ namespace fangate {
 // One look at a file. The probe for writers is made at most once, and only if someone asks.
 class Sighting {
  public:
-  // Also sees to it that a file which turns out to be deleted is not closed on this thread.
   Sighting(const LaneContext& lane, OpenFile& file)
       : state(StateOf(file.get())), fd(file.get()), lane_(lane) {
-    if (state.links == 0 && lane.kind != LaneKind::kRemote) file.CloseThrough(lane.chute);
+    lane.PlanClose(file, state);
   }
 
   Writers writers();

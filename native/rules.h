@@ -2,6 +2,7 @@
 // They never change once made: a new set replaces the old one whole.
 #pragma once
 
+#include <algorithm>
 #include <memory>
 #include <optional>
 #include <string>
@@ -40,6 +41,8 @@ struct Filesystem {
   bool gates_opens = false;     // If not, a writer's open goes unseen.
   Treatment strictest;          // For a file that cannot be placed in the tree.
   std::vector<Mount> mounts;
+
+  bool MayHold(uint64_t file_device) const { return device == file_device || has_subvolumes; }
 };
 
 struct Rules {
@@ -69,6 +72,11 @@ struct Rules {
   bool ignore_writers = false;
   bool ignore_stamps = false;
   bool stall_gate = false;
+
+  bool Covers(uint64_t file_device) const {
+    return std::any_of(filesystems.begin(), filesystems.end(),
+                       [=](const Filesystem& each) { return each.MayHold(file_device); });
+  }
 };
 
 using SharedRules = std::shared_ptr<const Rules>;

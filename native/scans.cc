@@ -93,8 +93,8 @@ void Scans::Resolve(uint64_t id, const Outcome& outcome) {
   if (holds && outcome.reason == Reason::kClean) {
     memory_.LeaveToKernel(scan.fd->get(), scan.file, scan.started);
   }
-  if (lane_.kind != LaneKind::kRemote && CachedStateOf(scan.fd->get()).links == 0)
-    scan.fd->CloseThrough(lane_.chute);
+  // The file may have been deleted, or its filesystem unmounted, during the scan.
+  if (lane_.kind != LaneKind::kRemote) lane_.PlanClose(*scan.fd, CachedStateOf(scan.fd->get()));
   witnesses_ -= scan.witnesses.size();
   Charge(scan.uid, -1);
 }

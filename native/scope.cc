@@ -13,12 +13,6 @@ bool IsWithin(const std::string& path, const std::string& directory) {
          (path.size() == directory.size() || path[directory.size()] == '/');
 }
 
-// For the moment only: a descriptor kept on a mount would make it busy.
-Fd OpenTopOf(const Mount& mount) {
-  Fd top = OpenWithoutWaiting(mount.point.empty() ? "/" : mount.point, O_PATH);
-  return top && CachedStateOf(top.get()).mount_id == mount.id ? std::move(top) : Fd();
-}
-
 // Nothing if the file cannot be placed for certain.
 std::optional<Scope> ScopeByHandle(const Rules& rules, const Filesystem& filesystem, int fd,
                                    const FileState& state, Access access) {
@@ -132,6 +126,11 @@ Scope ScopeOfFile(const Rules& rules, uint32_t lane, int fd, const FileState& st
   }
   unplaced.path = path;
   return unplaced;
+}
+
+Fd OpenTopOf(const Mount& mount) {
+  Fd top = OpenWithoutWaiting(mount.point.empty() ? "/" : mount.point, O_PATH);
+  return top && CachedStateOf(top.get()).mount_id == mount.id ? std::move(top) : Fd();
 }
 
 Fd OpenByHandle(const Mount& mount, file_handle* handle) {

@@ -36,6 +36,9 @@ Scope ScopeOfFile(const Rules& rules, uint32_t lane, int fd, const FileState& st
 std::vector<std::string> AliasesOf(const Filesystem& filesystem, const Mount& mount,
                                    const std::string& path);
 
+// With O_PATH, and for the moment only: a descriptor kept on a mount would make it busy.
+Fd OpenTopOf(const Mount& mount);
+
 // Opens a file by its handle, with O_PATH. Fails with ESTALE if the file is gone.
 Fd OpenByHandle(const Mount& mount, file_handle* handle);
 

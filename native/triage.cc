@@ -157,7 +157,7 @@ bool Triage::WritersOpenUnseen(const FileState& file) const {
   const std::vector<Filesystem>& filesystems = lane_.rules->filesystems;
   return std::any_of(filesystems.begin(), filesystems.end(), [&](const Filesystem& filesystem) {
     return !filesystem.gates_opens && filesystem.lane == lane_.id &&
-           (filesystem.device == file.id.device || filesystem.has_subvolumes);
+           filesystem.MayHold(file.id.device);
   });
 }
 

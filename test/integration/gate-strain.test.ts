@@ -23,10 +23,9 @@ const clamd = suiteClamd();
 function processorMs(daemon: Daemon, threadName: string) {
   const read = (id: string, file: string) =>
     readFileSync(`/proc/${daemon.pid}/task/${id}/${file}`, 'utf8');
-  const thread = readdirSync(`/proc/${daemon.pid}/task`).find(
-    (id) => read(id, 'comm').trim() === threadName,
-  );
-  return parseInt(read(thread!, 'schedstat')) / 1e6;
+  return readdirSync(`/proc/${daemon.pid}/task`)
+    .filter((id) => read(id, 'comm').trim() === threadName)
+    .reduce((sum, id) => sum + parseInt(read(id, 'schedstat')) / 1e6, 0);
 }
 
 test.each(['ext4', 'xfs'] as const)(
@@ -50,6 +49,7 @@ test('the blocks of a deleted file are not freed on the gate thread', async () =
   const file = openSync(box.path('large'), 'w');
   const megabyte = Buffer.alloc(2 ** 20, 1);
   for (let count = 0; count < 128; count++) writeSync(file, megabyte);
+
   unlinkSync(box.path('large'));
   // While the daemon is stopped, the event of this close is what keeps the file.
   await daemon.whileStopped(() => closeSync(file));
@@ -59,24 +59,34 @@ test('the blocks of a deleted file are not freed on the gate thread', async () =
 test('a flood of closes is shed, and what it hid is still found and denied', async () => {
   const box = testSandbox();
   const program = box.write('w/program', readFileSync('/bin/true'), { uid: USER });
+  const bystander = box.write('x/program', readFileSync('/bin/true'), { uid: USER });
   // Made beforehand, so that only closes are queued, and no directory events.
   const noise = numbered(17_000, (name) => box.write(`noise/${name}`, ''));
   const daemon = await protect(box, clamd, {
-    watch: [{ path: box.path('w'), events: ['exec', 'write'] }],
+    watch: [
+      { path: box.path('w'), events: ['exec', 'write'] },
+      { path: box.path('x'), events: ['exec'] },
+    ],
   });
+  const untilCached = (file: string) =>
+    until(
+      'a cached verdict',
+      async () => (await scansDuring(daemon, () => attempt('exec', file))) === 0,
+    );
+  await untilCached(bystander);
+  await untilCached(program);
   await daemon.whileStopped(() => {
     for (const file of noise) writeFileSync(file, '');
     writeFileSync(program, infectedProgram());
   });
   expect((await attempt('exec', program)).result).toBe('EPERM');
   await daemon.waitForLog({ event: 'overflow' });
+
   await daemon.waitForLog({ event: 'detection', access: 'write', path: program });
+  expect(await scansDuring(daemon, () => attempt('exec', bystander))).toBe(1);
 
   // Closes are heard again, and so verdicts are believed again.
-  await until(
-    'a cached verdict',
-    async () => (await scansDuring(daemon, () => attempt('exec', program))) === 0,
-  );
+  await untilCached(program);
   const later = box.write('w/later', '');
   writeFileSync(later, eicar());
   await daemon.waitForLog({ event: 'detection', access: 'write', path: later });
