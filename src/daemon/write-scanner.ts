@@ -1,14 +1,15 @@
 // Scans files that were written or moved in, once they have settled, a few at a time. It remembers
 // paths and never descriptors, so that it keeps no filesystem busy while it waits.
-import { opendir } from 'node:fs/promises';
+import { readdir } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { within } from '../async/within.js';
+
 import type { Opener } from '../gate/decision.js';
 import type { Gate } from '../gate/gate.js';
-import type { ChangeMessage } from '../native/gate.js';
+import type { ChangeMessage, Outcome } from '../native/gate.js';
 import { codeOf } from '../text/printable.js';
 import { bytesOf, isWithin } from '../text/raw.js';
 import type { Coverage } from './coverage.js';
+import { HungLanes } from './hung-lanes.js';
 import { type Scanning, withRegularFile } from './scanning.js';
 
 const SETTLE_MS = 250;
@@ -20,8 +21,9 @@ const AT_ONCE = 4;
 const MAX_ATTEMPTS = 3;
 const RETRY_MS = 500;
 const CATCH_UP_EVERY_MS = 10_000;
-/** After this a file on a hung server no longer holds up the ones behind it. */
-const PATIENCE_MS = 180_000;
+
+const OPEN_PATIENCE_MS = 5000;
+const LIST_PATIENCE_MS = 180_000;
 const NOBODY: Opener = { pid: 0, uid: -1, exe: '', login_uid: -1, cgroup: '' };
 
 export interface WriteScannerListener {
@@ -42,6 +44,7 @@ export class WriteScanner {
   private readonly files = new Map<string, Written>();
   private readonly directories = new Map<string, Opener>();
   private readonly active = new Set<Promise<unknown>>();
+  private readonly hung = new HungLanes(() => this.catchUp());
   private behind = false;
   private nextCatchUp = 0;
   private draining = false;
@@ -129,13 +132,15 @@ export class WriteScanner {
   private async walk(top: string, mover: Opener): Promise<void> {
     const pending = [top];
     for (let directory; (directory = pending.pop()) !== undefined;) {
-      if (this.coverage.laneAt(directory) === undefined) continue;
+      const lane = this.coverage.laneAt(directory);
+      if (lane === undefined) continue;
       try {
-        const entries = await within(
-          PATIENCE_MS,
-          opendir(bytesOf(directory), { encoding: 'latin1' }),
+        // Read whole, so that no directory is open while a file waits for its turn.
+        const options = { encoding: 'latin1', withFileTypes: true } as const;
+        const entries = await this.hung.unless(lane, LIST_PATIENCE_MS, () =>
+          readdir(bytesOf(directory), options),
         );
-        for await (const entry of entries ?? []) {
+        for (const entry of entries ?? []) {
           const path = `${directory === '/' ? '' : directory}/${entry.name}`;
           if (entry.isDirectory()) pending.push(path);
           if (!entry.isFile()) continue;
@@ -156,9 +161,7 @@ export class WriteScanner {
   }
 
   private begin(path: string, writer: Opener): void {
-    const work: Promise<unknown> = within(PATIENCE_MS, this.scan(path, writer)).then(() =>
-      this.active.delete(work),
-    );
+    const work: Promise<unknown> = this.scan(path, writer).then(() => this.active.delete(work));
     this.active.add(work);
   }
 
@@ -166,9 +169,12 @@ export class WriteScanner {
     for (let attempt = 1; attempt <= MAX_ATTEMPTS; attempt++) {
       const lane = this.coverage.laneAt(path);
       if (lane === undefined) return;
-      const outcome = await withRegularFile(bytesOf(path), async (fd) =>
-        this.scanning.outcomeOf(lane, await this.gate.inspect(lane, fd, writer)),
-      ).catch(() => undefined);
+      const handOver = (): Promise<{ verdict: Promise<Outcome> | undefined }> =>
+        withRegularFile(bytesOf(path), async (fd) => ({
+          verdict: this.scanning.outcomeOf(lane, await this.gate.inspect(lane, fd, writer)),
+        }));
+      const handed = await this.hung.unless(lane, OPEN_PATIENCE_MS, handOver).catch(() => null);
+      const outcome = await handed?.verdict;
       if (!outcome || !['error', 'timeout', 'overload'].includes(outcome.reason)) return;
       do await sleep(RETRY_MS);
       while (!this.listener.canScan());

@@ -1,12 +1,21 @@
 // What each entry of a watch's `events` gates or scans.
 import { existsSync, readFileSync, renameSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { eicar, infectedProgram } from '../../src/demo/samples.js';
 import type { Daemon } from '../support/daemon.js';
 import { suiteSandbox, testSandbox } from '../support/fixtures.js';
 import { attempt, Opener, tryOpen, USER } from '../support/opener.js';
 import { run, stateOf, until } from '../support/project.js';
-import { clean, numbered, protect, scansDuring, suiteClamd } from '../support/protect.js';
+import {
+  clean,
+  numbered,
+  protect,
+  scansDuring,
+  startClamd,
+  suiteClamd,
+  umountWhenIdle,
+} from '../support/protect.js';
 import { Relay } from '../support/relay.js';
 import { FILESYSTEMS } from '../support/sandbox.js';
 
@@ -193,4 +202,19 @@ test('without directory events, an upload is still found', async () => {
     options,
   );
   expect(await found(daemon, box.write('upload', eicar()))).toHaveProperty('signature');
+});
+
+test('a directory that waits for a scanner to come back keeps no filesystem busy', async () => {
+  const box = testSandbox();
+  const point = box.mount('tmpfs', 'uploads');
+  const down = await startClamd(box);
+  const daemon = await protect(box, down, {
+    watch: [{ path: box.mkdir('uploads/w'), events: ['write'] }],
+  });
+  box.write('uploads/incoming/file', eicar());
+  await down.kill();
+  await until('the outage', async () => (await daemon.status()).state === 'degraded');
+  renameSync(`${point}/incoming`, `${point}/w/incoming`);
+  await sleep(1000); // The walk begins once the move has settled, and gives no sign of it.
+  await expect(umountWhenIdle(box, point)).resolves.toBeUndefined();
 });
