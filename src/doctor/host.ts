@@ -33,6 +33,10 @@ const CAPABILITIES = [
     report: warning,
     loss: "an opener's program is unknown, and write-only opens are scanned too",
   },
+  { name: 'SYS_NICE', bit: 23n, report: warning, loss: 'a crowd of openers can starve the gate' },
+  ...Object.entries({ CHOWN: 0n, DAC_OVERRIDE: 1n, FOWNER: 3n, FSETID: 4n, SETFCAP: 31n }).map(
+    ([name, bit]) => ({ name, bit, report: warning, loss: 'quarantine and restore can fail' }),
+  ),
 ];
 
 async function pidsNamed(name: string): Promise<number[]> {
@@ -84,8 +88,7 @@ function privileges({ uid, capabilities, hostUserNamespace }: Host): Finding[] {
       ),
     );
   }
-  const names = CAPABILITIES.map(({ name }) => name).join(', ');
-  return findings.length > 0 ? findings : [ok('privileges', `Capabilities ${names} are present.`)];
+  return findings.length > 0 ? findings : [ok('privileges', 'Every capability is present.')];
 }
 
 export function hostFindings(host: Host): Finding[] {

@@ -98,16 +98,16 @@ test('the container denies an infected file to the host, and tells its health', 
   const running = start([...image.Entrypoint, ...image.Cmd]);
   let log = '';
   running.child.stdout!.on('data', (text) => (log += text));
-  let pid: number | undefined;
   const daemon = {
+    pid: 0,
     async stop() {
-      if (pid && running.child.exitCode === null) process.kill(pid, 'SIGTERM');
+      if (daemon.pid && running.child.exitCode === null) process.kill(daemon.pid, 'SIGTERM');
       await running.finally(() => box.daemons.delete(daemon));
     },
   };
   box.daemons.add(daemon);
   await Promise.race([running, until('a healthy container', healthy, 60_000)]);
-  pid = JSON.parse((await start(['fangate', 'status', '--json'])).stdout).pid;
+  daemon.pid = JSON.parse((await start(['fangate', 'status', '--json'])).stdout).pid;
 
   expect([await tryOpen(good), await tryOpen(bad)]).toEqual(['ok', 'EPERM']);
   const line = await until('a detection', () => /^.*"event":"detection".*\n/m.exec(log)?.[0]);
@@ -128,12 +128,9 @@ test('the image holds no compiler and no build tools', async () => {
   expect(stdout).not.toMatch(/g\+\+|make|node-gyp|typescript/);
 });
 
-test.each(['SYS_ADMIN', 'DAC_READ_SEARCH', 'LEASE', 'SYS_PTRACE'])(
-  'doctor names CAP_%s when the container lacks it',
-  async (missing) => {
-    const { start } = await container(testSandbox());
-    const rest = CAPABILITIES.filter((name) => name !== missing);
-    const { stdout } = await start(['fangate', 'doctor', '--json'], rest).catch((error) => error);
-    expect(stdout).toContain(`CAP_${missing} is missing`);
-  },
-);
+test.each(CAPABILITIES)('doctor names CAP_%s when the container lacks it', async (missing) => {
+  const { start } = await container(testSandbox());
+  const rest = CAPABILITIES.filter((name) => name !== missing);
+  const { stdout } = await start(['fangate', 'doctor', '--json'], rest).catch((error) => error);
+  expect(stdout).toContain(`CAP_${missing} is missing`);
+});
