@@ -1,5 +1,5 @@
 # fangate's policy. After an edit: fangate check && systemctl reload fangate
-# Every key is described in the manual's policy.md (from the .deb: /usr/share/doc/fangate).
+# Every key is described in the manual's policy.md (from the .deb: /usr/share/doc/fangate/docs).
 # Commented values are the defaults.
 version: 1
 

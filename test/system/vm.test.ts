@@ -120,6 +120,10 @@ describe('on a new server', () => {
     expect(await unit('UnitFileState')).toBe('enabled');
     expect((await protecting()).watches).not.toEqual([]);
     expect(await vm.sh('systemd-analyze verify --man=no fangate.service')).toBe('');
+    expect(await vm.sh('zcat /usr/share/man/man8/fangate.8.gz')).toMatch(/^\.TH FANGATE 8/m);
+    const completion = '. /usr/share/bash-completion/completions/fangate; complete -p fangate';
+    expect(await vm.sh(completion)).toMatch(/^complete .* fangate$/);
+    await vm.sh('test -s /usr/share/doc/fangate/docs/../config/examples/upload-server.yaml');
   });
 
   test('the unit is ready only once the marks are placed', async () => {
