@@ -11,9 +11,7 @@ groups:
           summary: fangate is not answering on {{ $labels.instance }}, so files may open unscanned.
 
       - alert: FangateFoundMalware
-        # Counts answers only. A verdict that nobody waited for (a write event, a first open in
-        # monitor mode, a scan that outlasted its timeout) is in the log alone.
-        expr: sum by (instance) (increase(fangate_decisions_total{reason=~"infected|cached_infected"}[10m])) > 0
+        expr: increase(fangate_detections_total[10m]) > 0
         labels: { severity: critical }
         annotations:
           summary: Malware on {{ $labels.instance }}. See "journalctl FANGATE_EVENT=detection".

@@ -29,6 +29,7 @@ Json Counters::ToJson() const {
       .Object("latency_up_to_us", by_bound)
       .Number("latency_slower", latency.back().load())
       .Number("latency_sum_ns", latency_sum_ns.load())
+      .Number("detections", detections.load())
       .Number("cache_entries", cache_entries.load())
       .Number("ignored_files", ignored_files.load())
       .Number("held_descriptors", held_descriptors.load())

@@ -73,6 +73,7 @@ struct Counters {
   std::array<std::array<std::atomic<uint64_t>, 2>, kReasonNames.size()> decisions{};
   std::array<std::atomic<uint64_t>, kLatencyBoundsUs.size() + 1> latency{};
   std::atomic<uint64_t> latency_sum_ns = 0;
+  std::atomic<uint64_t> detections = 0;
   std::atomic<uint64_t> cache_entries = 0;
   std::atomic<uint64_t> ignored_files = 0;
   std::atomic<uint64_t> held_descriptors = 0;

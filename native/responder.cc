@@ -37,6 +37,7 @@ void Responder::Settle(Request& request, const Outcome& outcome,
   const Reason reason = outcome.reason;
   const bool waiting = request.event.waiting();
   const bool allow = !waiting || !Denies(request, reason);
+  if (IsThreat(reason)) lane_.counters.detections++;
   if (waiting && IsDetection(reason)) request.opener.ReadOrigin();
   if (waiting && allow && request.access == Access::kExec && request.event.thread != 0) {
     if (allowed_execs_.size() >= kMaxAllowedExecs) allowed_execs_.clear();
@@ -69,6 +70,7 @@ void Responder::Report(const Request& request, const Outcome& outcome,
                           .Text("file_id", Spell(request.file.id))
                           .Text("text", outcome.text)
                           .Object("opener", request.opener.ToJson())
+                          .Flag("monitored", !request.treatment.enforce)
                           .Flag("quarantine", quarantine)
                           .Flag("remote", lane_.kind == LaneKind::kRemote)
                           .Number("size", request.file.stamp.size)

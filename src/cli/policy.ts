@@ -1,6 +1,7 @@
 // The policy for a command that works without a daemon.
 import { existsSync } from 'node:fs';
-import { DEFAULT_POLICY_FILE, loadPolicy, policyForWatches } from '../policy/load.js';
+import { DEFAULT_POLICY_FILE } from '../policy/defaults.js';
+import { loadPolicy, policyForWatches } from '../policy/load.js';
 import type { Policy } from '../policy/policy.js';
 
 /** Null when `--config` names none and the default one is absent. */

@@ -1,6 +1,6 @@
 // What the commands ask the daemon over the control socket, and what they get. `--json` prints
 // these objects as they are, so a field here is public. All paths and names are printable.
-import type { Access, Counters, Reason, TreeChange } from '../gate/decision.js';
+import type { Access, ChangeKind, Counters, Reason } from '../gate/decision.js';
 import type { KernelFeatures } from '../native/addon.js';
 import type { Fallback, Mode, OnDetect, WatchEvent } from '../policy/policy.js';
 import type { PoolStatus } from '../scanner/job.js';
@@ -92,7 +92,7 @@ export interface Top {
 export interface TraceLine {
   time: string;
   /** `dropped` stands for `count` lines that a slow client missed. */
-  what: Access | TreeChange['kind'] | 'dropped';
+  what: Access | ChangeKind | 'dropped';
   path?: string;
   pid?: number;
   uid?: number;

@@ -1,5 +1,6 @@
 // What follows an answer: the log line, the quarantine and the notification, in that order.
 import { fstat } from 'node:fs';
+import { setImmediate } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { Serial } from '../async/serial.js';
 import { within } from '../async/within.js';
@@ -9,11 +10,12 @@ import { addon } from '../native/addon.js';
 import type { DecisionMessage } from '../native/gate.js';
 import type { Policy } from '../policy/policy.js';
 import type { Quarantine } from '../quarantine/store.js';
-import { detectionFields, type Log } from '../report/log.js';
+import { detectionFields } from '../report/describe.js';
+import type { Log } from '../report/log.js';
 import type { Notifier } from '../report/notify.js';
 import { messageOf, printable } from '../text/printable.js';
 import { bytesOf, spell } from '../text/raw.js';
-import { LongPaths } from './long-paths.js';
+import type { LongPaths } from './long-paths.js';
 
 /** Each holds a descriptor. */
 const MAX_WAITING_FOR_QUARANTINE = 24;
@@ -23,7 +25,7 @@ const MAX_FOLLOWERS = 256;
 const QUARANTINE_PATIENCE_MS = 30_000;
 
 function decisionOf(message: DecisionMessage): Decision {
-  const { event, decision, reason, access, file_id, opener } = message;
+  const { event, decision, reason, access, file_id, opener, monitored } = message;
   const text = bytesOf(message.text).toString();
   return {
     event,
@@ -31,6 +33,7 @@ function decisionOf(message: DecisionMessage): Decision {
     reason,
     access,
     file_id,
+    monitored,
     path: bytesOf(message.path),
     opener: { ...opener, exe: spell(opener.exe), cgroup: spell(opener.cgroup) },
     ...(text && (event === 'detection' ? { signature: text } : { detail: text })),
@@ -41,13 +44,14 @@ export class Aftermath {
   private readonly line = new Serial();
   /** By file id, so that many openers of one file cause one copy. */
   private readonly taking = new Map<string, Promise<string | undefined>>();
-  private readonly longPaths = new LongPaths();
+
   private followers = 0;
   private store: { directory: string; quarantine: Quarantine } | undefined;
 
   constructor(
     private readonly log: Log,
     private readonly notifier: Notifier,
+    private readonly longPaths: LongPaths,
     private readonly policy: () => Policy,
   ) {}
 
@@ -55,7 +59,7 @@ export class Aftermath {
   handle(message: DecisionMessage, fd: number): void {
     if (message.path) return this.report(decisionOf(message), message, fd);
     void this.longPaths
-      .of(fd)
+      .of(message.remote ? -1 : fd)
       .then((path) => this.report({ ...decisionOf(message), path }, message, fd));
   }
 
@@ -64,8 +68,10 @@ export class Aftermath {
     return this.taking.size >= MAX_WAITING_FOR_QUARANTINE / 2;
   }
 
-  /** Resolves when the files that wait for the quarantine now have been dealt with. */
+  /** Logs what waits for its path, and resolves when the quarantine has dealt with what it has. */
   async drained(): Promise<void> {
+    this.longPaths.giveUp();
+    await setImmediate();
     await Promise.all(this.taking.values());
   }
 
@@ -75,8 +81,7 @@ export class Aftermath {
     if (decision.event !== 'detection' || decision.reason === 'allowlisted') return;
     const notify = (id?: string): void => {
       const { command } = this.policy().notify;
-      if (command.length > 0)
-        this.notifier.send(command, { ...detectionFields(decision), quarantine_id: id });
+      this.notifier.send(command, { ...detectionFields(decision), quarantine_id: id });
     };
     if (message.quarantine) void this.quarantine(decision, message, fd).then(notify);
     else notify();

@@ -23,6 +23,7 @@ import { Costs } from './costs.js';
 import { Coverage } from './coverage.js';
 import { explainLive } from './explain.js';
 import { Health } from './health.js';
+import { LongPaths } from './long-paths.js';
 import { Scanning, scanPath } from './scanning.js';
 import { Tracer } from './tracer.js';
 import { VERSION } from './version.js';
@@ -74,7 +75,8 @@ export class Daemon {
     });
     this.health = new Health(log, this.coverage, scanners);
     this.scanning = new Scanning(this.gate, this.pool, this.costs, () => this.policy);
-    this.aftermath = new Aftermath(log, this.notifier, () => this.policy);
+    const longPaths = new LongPaths(() => this.pool.scansRemoteFiles);
+    this.aftermath = new Aftermath(log, this.notifier, longPaths, () => this.policy);
     this.writes = new WriteScanner(this.gate, this.coverage, this.scanning, {
       canScan: () => !withoutScanner(scanners()) && !this.aftermath.crowded,
       catchingUp: () => {

@@ -3,6 +3,7 @@
 import { spawn } from 'node:child_process';
 import { buffer } from 'node:stream/consumers';
 import { Serial } from '../async/serial.js';
+import { within } from '../async/within.js';
 
 const UNKNOWN = Buffer.from('.../');
 const LIMIT_MS = 3000;
@@ -18,20 +19,34 @@ async function read(fd: number): Promise<Buffer> {
     killSignal: 'SIGKILL',
   });
   child.on('error', () => undefined);
-  const path = child.stdout && (await buffer(child.stdout));
+  // A child that is stuck in the kernel outlives its SIGKILL.
+  const path = child.stdout && (await within(LIMIT_MS, buffer(child.stdout)));
   return path?.length ? path : UNKNOWN;
 }
 
 export class LongPaths {
   private readonly line = new Serial();
-  private waiting = 0;
+  /** What ends the wait of each file that is in line. */
+  private readonly waiting = new Set<(path: Buffer) => void>();
+
+  /** A child closes the descriptors that it inherits, and `spawn` waits while it does. */
+  constructor(private readonly holdsRemoteFiles: () => boolean) {}
 
   /** Borrows `fd`, which may be -1. Gives `.../` where the path cannot be had. */
   async of(fd: number): Promise<Buffer> {
-    if (fd < 0 || this.waiting >= MAX_WAITING) return UNKNOWN;
-    this.waiting++;
-    const path = await this.line.run(() => read(fd)).catch(() => UNKNOWN);
-    this.waiting--;
-    return path;
+    if (fd < 0 || this.waiting.size >= MAX_WAITING) return UNKNOWN;
+    return new Promise((resolve) => {
+      this.waiting.add(resolve);
+      void this.line.run(async () => {
+        const possible = this.waiting.has(resolve) && !this.holdsRemoteFiles();
+        resolve(possible ? await read(fd).catch(() => UNKNOWN) : UNKNOWN);
+        this.waiting.delete(resolve);
+      });
+    });
+  }
+
+  giveUp(): void {
+    for (const resolve of this.waiting) resolve(UNKNOWN);
+    this.waiting.clear();
   }
 }

@@ -1,6 +1,7 @@
 // The daemon's life as a process: its signals, and its end.
 import { addon } from '../native/addon.js';
-import { DEFAULT_POLICY_FILE, loadPolicy, policyForWatches } from '../policy/load.js';
+import { DEFAULT_POLICY_FILE } from '../policy/defaults.js';
+import { loadPolicy, policyForWatches } from '../policy/load.js';
 import { Log } from '../report/log.js';
 import { messageOf } from '../text/printable.js';
 import { Daemon, type PolicySource } from './daemon.js';

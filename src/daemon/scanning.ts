@@ -33,11 +33,7 @@ export async function withRegularFile<T>(
 }
 
 /** The pool's outcome, with the policy's false positives set apart. */
-export async function verdictOn(
-  job: ScanJob,
-  pool: ScanPool,
-  policy: () => Policy,
-): Promise<Outcome> {
+async function verdictOn(job: ScanJob, pool: ScanPool, policy: () => Policy): Promise<Outcome> {
   const outcome = await pool.scan(job);
   if (outcome.kind === 'clean') return { reason: 'clean', text: '' };
   if (outcome.kind !== 'infected')

@@ -49,24 +49,23 @@ export interface Decision {
   /** `MAJOR:MINOR:INODE`, which identifies the file where the path does not. */
   file_id: string;
   opener: Opener;
+  /** The watch is in monitor mode. */
+  monitored?: boolean;
   /** Detections only. */
   signature?: string;
   /** For a fallback: what went wrong, where the scanner said. */
   detail?: string;
 }
 
-/** A change in a watched tree. */
-export interface TreeChange {
-  kind: 'write' | 'create' | 'move_in' | 'move_out' | 'delete' | 'attrib';
-  path: Buffer;
-  directory: boolean;
-  opener: Opener;
-}
+/** How a watched tree has changed. */
+export type ChangeKind = 'write' | 'create' | 'move_in' | 'move_out' | 'delete' | 'attrib';
 
 export interface Counters {
   decisions: Record<Reason, { allow: number; deny: number }>;
   /** Time from an event's arrival to its answer. `counts` has one more entry, for all slower ones. */
   latency: { bounds_seconds: number[]; counts: number[]; sum_seconds: number };
+  /** Uses of infected files, whether or not anyone still waited for the verdict. */
+  detections: number;
   cache_entries: number;
   /** Ignore marks placed since the last flush. The kernel may have evicted some. */
   ignored_files: number;

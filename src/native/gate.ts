@@ -2,11 +2,11 @@
 // Every path and name here is a raw string: it has one character for each byte.
 import type {
   Access,
+  ChangeKind,
   Decision,
   FallbackReason,
   Opener,
   Reason,
-  TreeChange,
 } from '../gate/decision.js';
 import type { KernelFeatures } from './addon.js';
 
@@ -119,6 +119,7 @@ export interface DecisionMessage {
   file_id: string;
   text: string;
   opener: Opener;
+  monitored: boolean;
   quarantine: boolean;
   remote: boolean;
   size: number;
@@ -127,7 +128,7 @@ export interface DecisionMessage {
 
 export interface ChangeMessage {
   type: 'change';
-  kind: TreeChange['kind'];
+  kind: ChangeKind;
   path: string;
   directory: boolean;
   /** To be scanned, and not only traced. */

@@ -11,7 +11,6 @@ import { quote } from './suggest.js';
 import { lookUpUsers } from './users.js';
 import { BadValue, readPath, readUser } from './values.js';
 
-export { DEFAULT_POLICY_FILE } from './defaults.js';
 export { PolicyError };
 
 export interface Inspection {

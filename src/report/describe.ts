@@ -27,11 +27,6 @@ const NO_VERDICT: Partial<Record<Reason, string>> = {
   oversize: "it is beyond the scanner's limits",
 };
 
-const WHY_ALLOWED: Partial<Record<Reason, string>> = {
-  allowlisted: 'the policy lists it as a false positive',
-  monitor: 'the watch is in monitor mode',
-};
-
 /** Backslashes are doubled already, so a name cannot close its own quotes. */
 function quoted(printableText: string): string {
   return `"${printableText.replaceAll('"', '\\"')}"`;
@@ -52,7 +47,7 @@ export function sentence(d: Decision): string {
   const file = quoted(printable(d.path));
   const noVerdict = (NO_VERDICT[d.reason] ?? d.reason) + (d.detail ? ` (${d.detail})` : '');
   const found = `Found ${d.signature ?? 'malware'} in ${file}`;
-  const excuse = WHY_ALLOWED[d.reason];
+  const excuse = d.reason === 'allowlisted' ? 'the policy lists it as a false positive' : null;
   if (d.access === 'write') {
     if (d.event === 'fallback') return `Did not scan ${file}, written by ${who(d)}: ${noVerdict}.`;
     return `${found}, written by ${who(d)}${excuse ? `; ${excuse}` : ''}.`;
@@ -60,5 +55,7 @@ export function sentence(d: Decision): string {
   const act = `${d.decision === 'deny' ? 'was not allowed' : 'was allowed'} to ${VERBS[d.access]} it`;
   if (d.event === 'fallback') return `No verdict on ${file}: ${noVerdict}; ${who(d)} ${act}.`;
   if (d.decision === 'deny') return `${found}; ${who(d)} ${act}.`;
-  return `${found}; ${who(d)} ${act}, because ${excuse ?? 'the verdict came too late'}.`;
+  const why =
+    excuse ?? (d.monitored ? 'the watch is in monitor mode' : 'the verdict came too late');
+  return `${found}; ${who(d)} ${act}, because ${why}.`;
 }

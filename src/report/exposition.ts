@@ -25,6 +25,7 @@ function families(status: Status): Family[] {
     ['resident_memory_bytes', "The daemon's resident memory.", process.memoryUsage.rss()],
     ['degraded', '1 while "fangate status" names a problem.', status.state === 'degraded'],
     ['decisions_total', 'Answers given, by reason.', decisions],
+    ['detections_total', 'Opens and writes of infected files.', counters.detections],
     ['watch_covered', '1 if the watch exists and its filesystems are marked.', covered],
     ['watch_uncovered_filesystems', 'Filesystems of the watch that have no mark.', uncovered],
     ['scanner_up', '1 if the scanner is answering.', up],

@@ -9,8 +9,6 @@ import { detectionFields, sentence } from './describe.js';
 import { EVENTS, type LogEvent } from './events.js';
 import { Repeats } from './repeats.js';
 
-export { detectionFields };
-
 type LogLevel = Policy['log']['level'];
 type Fields = Record<string, unknown>;
 

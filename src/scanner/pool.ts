@@ -98,6 +98,10 @@ export class ScanPool {
     });
   }
 
+  get scansRemoteFiles(): boolean {
+    return this.shares.remote > 0;
+  }
+
   status(): PoolStatus {
     return {
       scanners: this.scanners.map((scanner) => scanner.status()),

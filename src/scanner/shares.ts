@@ -13,7 +13,8 @@ export class Shares {
   /** Running scans by user, other than those that began as background work. */
   private readonly held = new Map<number, number>();
   private readonly heldRemote = new Map<number, number>();
-  private remote = 0;
+  /** Running scans of remote files. */
+  remote = 0;
 
   /** Counts a scan that starts (1) or ends (-1). */
   count(job: ScanJob, change: 1 | -1): void {

@@ -1,12 +1,14 @@
 // However the daemon ends, whoever waits for it goes on.
 import { existsSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import { tcp } from '../support/clamd.js';
 import type { Daemon } from '../support/daemon.js';
+import { datagramReceiver } from '../support/datagrams.js';
 import { testSandbox } from '../support/fixtures.js';
-import { crowd, tally, tryOpen } from '../support/opener.js';
+import { crowd, Opener, tally, tryOpen } from '../support/opener.js';
 import { until } from '../support/project.js';
 import { clean, numbered, protect, startClamd } from '../support/protect.js';
 
@@ -89,4 +91,39 @@ test('when the gate thread stalls the daemon ends itself, and the openers go on'
   const attempts = crowd('open', files);
   expect((await daemon.waitForExit(15_000)).code).not.toBe(0);
   expect(tally(await attempts)).toEqual({ ok: 2 });
+});
+
+test('the watchdog goes unfed while the event loop alone is blocked', async () => {
+  const box = testSandbox();
+  const socket = `${box.scratch()}/notify`;
+  const { received } = await datagramReceiver(socket);
+  // It is fed every second, and the fault blocks the loop for five.
+  const env = { FANGATE_FAULT: 'block_loop', NOTIFY_SOCKET: socket, WATCHDOG_USEC: '4000000' };
+  const daemon = await protect(box, await startClamd(box), {}, { env });
+  const feeds = () => received.filter((message) => message === 'WATCHDOG=1').length;
+  await until('two feeds', () => feeds() >= 2);
+
+  daemon.child.kill('SIGUSR2');
+  await until('the loop to block', () => daemon.status(300).then(() => false, Boolean));
+  const before = feeds();
+  await sleep(2500);
+  expect(feeds()).toBe(before);
+  daemon.child.kill('SIGKILL');
+  await daemon.waitForExit();
+});
+
+test('a detection that waits for its long path is still logged at SIGTERM', async () => {
+  const box = testSandbox();
+  const daemon = await protect(box, await startClamd(box));
+  const user = Opener.start(box);
+  await user.must('chdir', box.root);
+  for (const name of numbered(25, (level) => String(level).padEnd(200, 'd'))) {
+    await user.must('mkdir', name);
+    await user.must('chdir', name);
+  }
+  const names = numbered(4, (name) => `infected-${name}`);
+  for (const name of names) await user.must('write', name, eicar());
+  for (const name of names) expect(await user.open(name)).toBe('EPERM');
+  await daemon.stop();
+  expect(daemon.lines({ event: 'detection' })).toHaveLength(names.length);
 });

@@ -139,6 +139,15 @@ describe('under one policy', () => {
     expect(files.map(existsSync)).toEqual([true, true, false]);
   });
 
+  test('a detection in monitor mode is counted, and its sentence names the mode', async () => {
+    const before = (await daemon.status()).counters.detections;
+    const path = box.write('w/monitor/explained', eicar());
+    expect(await tryOpen(path)).toBe('ok');
+    const line = await daemon.waitForLog({ event: 'detection', path });
+    expect(line['msg']).toMatch(/was allowed to open it, because the watch is in monitor mode/);
+    expect((await daemon.status()).counters.detections).toBeGreaterThan(before);
+  });
+
   test('a write-only open needs no scan, and no other kind gets through', async () => {
     const file = box.write('w/written', eicar(), { uid: USER });
     const user = Opener.start(box, { uid: USER });

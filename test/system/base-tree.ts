@@ -11,7 +11,7 @@ const CACHE = '/var/cache/fangate-test';
 const ATTEMPTS = 3;
 
 /** The Debian mirror and the proxy that this machine's apt uses. */
-export async function aptSettings(): Promise<{ mirror: string; proxy: string | undefined }> {
+async function aptSettings(): Promise<{ mirror: string; proxy: string | undefined }> {
   const format = '$(REPO_URI)';
   const targets = await run('apt-get', ['indextargets', '--format', format, 'Label: Debian']);
   const config = await run('apt-config', ['dump', '--format', '%v%n', 'Acquire::http::Proxy']);

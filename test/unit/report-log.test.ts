@@ -3,7 +3,8 @@ import fc from 'fast-check';
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { REASONS, type Decision } from '../../src/gate/decision.js';
 import { EVENTS } from '../../src/report/events.js';
-import { detectionFields, Log } from '../../src/report/log.js';
+import { detectionFields } from '../../src/report/describe.js';
+import { Log } from '../../src/report/log.js';
 import { FOLD_INTERVAL_MS } from '../../src/report/repeats.js';
 
 const written = vi.hoisted((): string[] => []);
@@ -76,7 +77,7 @@ describe('fields', () => {
   test.each<[Decision, RegExp]>([
     [detection({ access: 'exec' }), /^Found Bad in "\/w\/a"; .* was not allowed to run it\.$/],
     [detection({ decision: 'allow' }), /was allowed to open it, because the verdict came too late/],
-    [detection({ decision: 'allow', reason: 'monitor' }), /because the watch is in monitor mode/],
+    [detection({ decision: 'allow', monitored: true }), /because the watch is in monitor mode/],
     [detection({ decision: 'allow', access: 'write' }), /written by "\/usr\/bin\/cat"/],
     [detection({ path: Buffer.from('/a"; "b%s') }), /in "\/a\\"; \\"b%s";/],
     [fallback({ reason: 'error', detail: 'refused' }), /^No verdict .* scan failed \(refused\)/],

@@ -22,7 +22,7 @@ const STATUS = {
     decisions: { clean: { allow: 5, deny: 0 }, timeout: { allow: 0, deny: 2 } },
     latency: { bounds_seconds: [0.001, 0.1], counts: [4, 2, 1], sum_seconds: 3.5 },
     ...{ cache_entries: 3, ignored_files: 0, held_descriptors: 0 },
-    ...{ dropped_reports: 0, lost_events: 0 },
+    ...{ detections: 0, dropped_reports: 0, lost_events: 0 },
   },
 } as Status;
 

@@ -1,6 +1,7 @@
 // `fangate check`: validates the policy and says what it comes to. Needs no root and no daemon.
 import { addAdvice } from '../../policy/advice.js';
-import { DEFAULT_POLICY_FILE, inspectPolicy, PolicyError } from '../../policy/load.js';
+import { DEFAULT_POLICY_FILE } from '../../policy/defaults.js';
+import { inspectPolicy, PolicyError } from '../../policy/load.js';
 import type { Policy, Watch } from '../../policy/policy.js';
 import type { CommonOptions } from '../options.js';
 import { formatBytes, formatDuration, paint, plural, print, printJson, table } from '../output.js';
