@@ -6,7 +6,6 @@ import { join } from 'node:path';
 import { eicar } from '../../src/demo/samples.js';
 import { FALLBACK_REASONS } from '../../src/gate/decision.js';
 import { Daemon } from '../support/daemon.js';
-import { statusOf } from '../support/long-run.js';
 import { Opener, OTHER_USER, tryOpen } from '../support/opener.js';
 import { run, until } from '../support/project.js';
 import { LIMIT_SECONDS, type Rig, WORKERS } from './rig.js';
@@ -117,11 +116,11 @@ export function spawnFangate(rig: Rig, watch = rig.watched, more = {}): Daemon {
 export async function startFangate(rig: Rig, more = {}): Promise<Required<Gate>> {
   const daemon = spawnFangate(rig, rig.watched, more);
   await daemon.waitForLog({ event: 'started' });
-  await until('a scanner', async () => (await statusOf(daemon)).state === 'protecting');
+  await until('a scanner', async () => (await daemon.status()).state === 'protecting');
   await expectInfected(rig, 'fangate', 'EPERM');
   const stop = async () => {
     await expectInfected(rig, 'fangate', 'EPERM');
-    const { decisions } = (await statusOf(daemon)).counters;
+    const { decisions } = (await daemon.status()).counters;
     await daemon.stop();
     const reason = FALLBACK_REASONS.find((each) => decisions[each].allow > 0);
     if (reason) throw new Error(`fangate fell back (${reason}), so its figures would flatter it.`);

@@ -3,7 +3,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { eicar } from '../../src/demo/samples.js';
-import { range, residentMiB, statusOf } from '../support/long-run.js';
+import { range, residentMiB } from '../support/long-run.js';
 import { Opener, USER } from '../support/opener.js';
 import { until } from '../support/project.js';
 import type { FigureName, Figures } from './figures.js';
@@ -65,7 +65,7 @@ async function memory(rig: Rig, figures: Figures): Promise<void> {
   const openUpTo = async (end: number) => {
     await rig.time('open', directory, { first: opened, files: end - opened, processes: 8 });
     opened = end;
-    const { cache_entries: cached, decisions } = (await statusOf(daemon)).counters;
+    const { cache_entries: cached, decisions } = (await daemon.status()).counters;
     if (decisions.clean.allow < end || cached < 0.9 * Math.min(end, full)) {
       throw new Error(`Of ${end} files, ${decisions.clean.allow} were scanned, ${cached} cached.`);
     }

@@ -1,7 +1,7 @@
 // The work that is timed under one gate after another, round by round.
 import { cpSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { range, statusOf } from '../support/long-run.js';
+import { range } from '../support/long-run.js';
 import { USER } from '../support/opener.js';
 import { run, until } from '../support/project.js';
 import type { FigureName, Figures } from './figures.js';
@@ -85,7 +85,7 @@ function busy(rig: Rig): Workload {
     async measure({ daemon }, figures) {
       const tail = async () => (await rig.time('open', small, { files, seconds })).p99Us;
       const tailWhenFull = async () => {
-        const full = async () => (await statusOf(daemon!)).scanner.scanners[0]!.busy >= WORKERS;
+        const full = async () => (await daemon!.status()).scanner.scanners[0]!.busy >= WORKERS;
         await until('every worker to be busy', full, 5000);
         return tail();
       };

@@ -7,7 +7,7 @@ import type { Status } from '../../src/control/protocol.js';
 import type { PrivateClamd } from '../../src/demo/private-clamd.js';
 import { messageOf } from '../../src/text/printable.js';
 import type { Daemon } from '../support/daemon.js';
-import { range, statusOf } from '../support/long-run.js';
+import { range } from '../support/long-run.js';
 import { until } from '../support/project.js';
 import type { Sandbox } from '../support/sandbox.js';
 import { nowMs, VOLUMES, writeUserFiles } from './load.js';
@@ -131,7 +131,7 @@ export class Disturbances {
   }
 
   private async waitFor(what: string, test: (status: Status) => boolean): Promise<void> {
-    await until(what, async () => test(await statusOf(this.daemon)) || sleep(50, false), 10_000);
+    await until(what, async () => test(await this.daemon.status()) || sleep(50, false), 10_000);
   }
 
   /** Cut short when the load ends. */

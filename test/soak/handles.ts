@@ -1,12 +1,10 @@
-// What a process holds while at rest.
+// The descriptors and threads that a process holds while at rest.
 import { readdirSync, readlinkSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { residentMiB } from '../support/long-run.js';
 
-export interface Footprint {
+export interface Handles {
   descriptors: number;
   threads: number;
-  residentMiB: number;
 }
 
 // Never read fdinfo here. Listing evictable marks during an unmount can deadlock the kernel.
@@ -15,12 +13,12 @@ function descriptorTable(task: string): string[] {
 }
 
 /** Null if a descriptor or a thread went away while it was being counted. */
-function sample(pid: number): Footprint | null {
+function sample(pid: number): Handles | null {
   try {
     const tasks = readdirSync(`/proc/${pid}/task`);
     // Gate threads have tables of their own. Threads that share one list the same entries.
     const entries = new Set(tasks.flatMap((task) => descriptorTable(`/proc/${pid}/task/${task}`)));
-    return { descriptors: entries.size, threads: tasks.length, residentMiB: residentMiB(pid) };
+    return { descriptors: entries.size, threads: tasks.length };
   } catch (error) {
     if (['ENOENT', 'ESRCH'].includes((error as NodeJS.ErrnoException).code ?? '')) return null;
     throw error;
@@ -28,18 +26,17 @@ function sample(pid: number): Footprint | null {
 }
 
 /** The least of each figure over two seconds, which leaves out a passing probe of clamd. */
-export async function footprint(pid: number): Promise<Footprint> {
-  const samples: Footprint[] = [];
+export async function handlesOf(pid: number): Promise<Handles> {
+  const samples: Handles[] = [];
   for (let turn = 0; turn < 8; turn++) {
     await sleep(250);
     const taken = sample(pid);
     if (taken) samples.push(taken);
   }
   if (samples.length === 0) throw new Error(`Process ${pid} has ended, or never came to rest.`);
-  const least = (field: keyof Footprint) => Math.min(...samples.map((each) => each[field]));
+  const least = (field: keyof Handles) => Math.min(...samples.map((each) => each[field]));
   return {
     descriptors: least('descriptors'),
     threads: least('threads'),
-    residentMiB: least('residentMiB'),
   };
 }

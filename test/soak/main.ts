@@ -6,9 +6,9 @@ import { type Cell, formatCount, print, table } from '../../src/cli/output.js';
 import { PrivateClamd } from '../../src/demo/private-clamd.js';
 import { type Counters, FALLBACK_REASONS } from '../../src/gate/decision.js';
 import { Daemon } from '../support/daemon.js';
-import { residentMiB, runInSandbox, statusOf } from '../support/long-run.js';
+import { residentMiB, runInSandbox } from '../support/long-run.js';
 import { Disturbances, type Outage } from './disturbances.js';
-import { type Footprint, footprint } from './footprint.js';
+import { type Handles, handlesOf } from './handles.js';
 import { Load, MAX_STRETCH, OPENERS, QUOTA_PER_MINUTE, type WrongAnswer } from './load.js';
 
 const DEADLINE_MS = 2000;
@@ -21,6 +21,8 @@ const REST_MS = 5000;
 const CACHE_ENTRIES = 1000;
 /** V8 sizes its heap by recent load, and malloc keeps some of what was freed. */
 const MEMORY_SLACK_MIB = 16;
+
+type Footprint = Handles & { residentMiB: number };
 
 interface Outcome {
   minutes: number;
@@ -125,15 +127,15 @@ await runInSandbox(async (box) => {
   await daemon.waitForScanner();
   const trouble = new Disturbances(box, daemon, clamd, directory, seed);
   const atRest = async () => {
+    // Before the rest, in which V8 may or may not shrink its heap by more than the slack.
+    const loadedMiB = residentMiB(daemon.pid);
     await trouble.restartClamd();
     await sleep(REST_MS);
-    return footprint(daemon.pid);
+    return { ...(await handlesOf(daemon.pid)), residentMiB: loadedMiB };
   };
 
   await trouble.during(load.run(WARM_UP_SECONDS, 2 * seed));
-  // Before the rest, in which V8 may or may not shrink its heap by more than the slack.
-  const warmMiB = residentMiB(daemon.pid);
-  const before = { ...(await atRest()), residentMiB: warmMiB };
+  const before = await atRest();
   const warmUpOpens = load.total('opens');
   const began = performance.now();
   let minute = 0;
@@ -144,7 +146,7 @@ await runInSandbox(async (box) => {
   await trouble.during(load.run(minutes * 60, 2 * seed + 1)).finally(() => clearInterval(progress));
   const seconds = (performance.now() - began) / 1000;
   const after = await atRest();
-  const { counters } = await statusOf(daemon);
+  const { counters } = await daemon.status();
 
   const opens = load.total('opens') - warmUpOpens;
   const checks = judge({ minutes, opens, seconds, load, trouble, counters, before, after });

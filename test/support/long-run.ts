@@ -2,10 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { basename, join } from 'node:path';
-import { ControlClient } from '../../src/control/client.js';
-import type { Status } from '../../src/control/protocol.js';
 import { messageOf } from '../../src/text/printable.js';
-import type { Daemon } from './daemon.js';
 import { PROJECT, run } from './project.js';
 import { Sandbox } from './sandbox.js';
 
@@ -30,11 +27,6 @@ export function compile(box: Sandbox, source: string): string {
   const program = join(box.aside, basename(source, '.c'));
   run('cc', '-O2', '-Wall', '-Wextra', '-o', program, join(PROJECT, source));
   return program;
-}
-
-/** Asks over the control socket, since starting the command would disturb what is measured. */
-export function statusOf(daemon: Daemon): Promise<Status> {
-  return new ControlClient(daemon.controlSocket).ask({ command: 'status' });
 }
 
 export function residentMiB(pid: number): number {
