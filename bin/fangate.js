@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 // File calls that a dead file server holds must not use up Node's four default threads. The size is
-// read when the pool starts, and loading an ES module starts it: hence the package.json beside this
-// file, which makes it CommonJS.
+// read when the pool starts, and loading an ES module may start it: hence the package.json beside
+// this file, which makes it CommonJS.
 process.env.UV_THREADPOOL_SIZE ||= '16';
 
 import('../dist/cli/main.js').then(

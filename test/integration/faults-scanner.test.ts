@@ -2,7 +2,6 @@
 import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { PrivateClamd } from '../../src/demo/private-clamd.js';
 import { eicar } from '../../src/demo/samples.js';
 import { MIB, startSlowClamd, tcp, TRANSPORTS } from '../support/clamd.js';
 import { Daemon } from '../support/daemon.js';
@@ -13,6 +12,7 @@ import { until } from '../support/project.js';
 import {
   clean,
   decisions,
+  idleClamd,
   numbered,
   PATIENTLY,
   policyFor,
@@ -140,8 +140,7 @@ test.each(TRANSPORTS)(
 
 test('with no clamd yet the daemon starts degraded, and recovers by itself', async () => {
   const box = testSandbox();
-  const clamd = new PrivateClamd({ directory: box.scratch() });
-  box.defer(() => clamd.stop());
+  const clamd = idleClamd(box);
   await clamd.prepare();
   const file = box.write('infected', eicar());
   const daemon = await Daemon.start(box, policyFor(box, clamd));

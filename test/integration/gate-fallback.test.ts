@@ -1,6 +1,5 @@
 // Each way of having no verdict gets its own answer from the policy, a log line and a count.
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { PrivateClamd } from '../../src/demo/private-clamd.js';
 import { eicar } from '../../src/demo/samples.js';
 import { FALLBACK_REASONS, type FallbackReason } from '../../src/gate/decision.js';
 import { Daemon } from '../support/daemon.js';
@@ -10,6 +9,7 @@ import { until } from '../support/project.js';
 import {
   clean,
   decisions,
+  idleClamd,
   numbered,
   PATIENTLY,
   policyFor,
@@ -107,8 +107,7 @@ describe.each([
 
 test('a file that was let through while clamd was not up yet is denied once it is', async () => {
   const box = testSandbox();
-  const late = new PrivateClamd({ directory: box.scratch('clamd') });
-  box.defer(() => late.stop());
+  const late = idleClamd(box);
   await late.prepare();
   const daemon = await Daemon.start(box, policyFor(box, late));
   const file = box.write('file', eicar());

@@ -3,12 +3,12 @@
 //   FANGATE_MODEL_OPS=100000   operations on each filesystem, for a long run
 //   FANGATE_MODEL_SEED=7       other operations
 import { expect, test } from 'vitest';
-import { PrivateClamd } from '../../src/demo/private-clamd.js';
 import { FALLBACK_REASONS } from '../../src/gate/decision.js';
 import { Daemon } from '../support/daemon.js';
 import { testSandbox } from '../support/fixtures.js';
 import { Disagreement, World } from '../support/model.js';
 import type { Filesystem } from '../support/sandbox.js';
+import { startClamd } from '../support/protect.js';
 
 const SHORT_RUN = 4000;
 const OPERATIONS = Number(process.env['FANGATE_MODEL_OPS'] ?? SHORT_RUN);
@@ -19,12 +19,7 @@ const WORLDS = 4;
 
 async function runModel(type: Filesystem, operations: number, env: Record<string, string> = {}) {
   const box = testSandbox();
-  const clamd = new PrivateClamd({
-    directory: box.scratch('clamd'),
-    lifetimeSeconds: LIMIT_SECONDS,
-  });
-  box.defer(() => clamd.stop());
-  await clamd.start();
+  const clamd = await startClamd(box, { lifetimeSeconds: LIMIT_SECONDS });
   const disk = box.mount(type, 'disk');
   const worlds = Array.from(
     { length: WORLDS },

@@ -1,17 +1,15 @@
 import { spawnSync } from 'node:child_process';
 import { expect, test } from 'vitest';
-import { PrivateClamd } from '../../src/demo/private-clamd.js';
 import { marker } from '../../src/demo/samples.js';
 import { inspectText } from '../../src/policy/load.js';
 import { testSandbox } from '../support/fixtures.js';
+import { startClamd } from '../support/protect.js';
 
 test.each(['MaxFileSize', 'MaxScanSize'])(
   'max_file_size is exactly the largest file that a real clamd reads under %s',
   async (option) => {
     const box = testSandbox();
-    const clamd = new PrivateClamd({ directory: box.scratch('clamd'), conf: { [option]: '300K' } });
-    box.defer(() => clamd.stop());
-    await clamd.start();
+    const clamd = await startClamd(box, { conf: { [option]: '300K' } });
     const text = `version: 1\nwatch: [{ path: /srv }]\nscanner: { clamd_conf: ${clamd.confFile} }`;
     const { maxFileSizeBytes } = (await inspectText('p', text)).policy.scanner;
 

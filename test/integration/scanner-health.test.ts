@@ -2,7 +2,6 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { PrivateClamd } from '../../src/demo/private-clamd.js';
 import { eicar } from '../../src/demo/samples.js';
 import { QUEUE_CAPACITY } from '../../src/scanner/pool.js';
 import { HARD_LIMIT_MS } from '../../src/scanner/scanner.js';
@@ -11,7 +10,7 @@ import { FakeClamd } from '../support/fake-clamd.js';
 import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
 import { until } from '../support/project.js';
-import { clean, numbered, startClamd } from '../support/protect.js';
+import { clean, idleClamd, numbered, startClamd } from '../support/protect.js';
 
 const kinds = async (scans: Promise<{ kind: string }>[]) =>
   (await Promise.all(scans)).map(({ kind }) => kind);
@@ -73,8 +72,7 @@ describe.each(TRANSPORTS)('over %s', (_, addressOf) => {
 
 test('a clamd that starts late is taken up, and its process id is told', async () => {
   const box = testSandbox();
-  const clamd = new PrivateClamd({ directory: box.scratch() });
-  box.defer(() => clamd.stop());
+  const clamd = idleClamd(box);
   const { changes, untilState } = await startPool(box, [unix(clamd)]);
   await clamd.start();
   await untilState('up');

@@ -50,7 +50,9 @@ describe('the command line', () => {
     const box = testSandbox();
     const counter = join(box.aside, 'threads.cjs');
     const count = "require('fs').readdirSync('/proc/self/task').length";
-    writeFileSync(counter, `process.on('exit', () => console.error(${count}));`);
+    // Newer releases of Node load modules without the pool, so it may not have started.
+    const startPool = "require('fs').stat('/', () => {})";
+    writeFileSync(counter, `process.on('exit', () => (${startPool}, console.error(${count})));`);
     const threads = async (UV_THREADPOOL_SIZE?: string) => {
       const env = { UV_THREADPOOL_SIZE, NODE_OPTIONS: `--require ${counter}` };
       return Number((await execute(box, [...FANGATE, '--version'], env)).stderr);

@@ -2,12 +2,12 @@
 import { createHash, randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { PrivateClamd } from '../../../src/demo/private-clamd.js';
 import { eicar, infectedProgram } from '../../../src/demo/samples.js';
 import { sha256Of } from '../../../src/quarantine/digest.js';
 import { Quarantine } from '../../../src/quarantine/store.js';
 import { Opener, tryOpen, USER } from '../../support/opener.js';
 import { run } from '../../support/project.js';
+import { startClamd } from '../../support/protect.js';
 import { detection, OPENER, setUp, tree } from './support.js';
 
 test('the record describes the file, the signature and the opener', async () => {
@@ -32,9 +32,7 @@ test('the record describes the file, the signature and the opener', async () => 
 
 test('what is stored cannot run, be read by a user, or be detected by clamd', async () => {
   const { box, directory, scan } = setUp();
-  const clamd = new PrivateClamd({ directory: box.scratch() });
-  box.defer(() => clamd.stop());
-  await clamd.start();
+  const clamd = await startClamd(box);
   const samples = [
     eicar(),
     infectedProgram(),
