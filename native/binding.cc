@@ -107,12 +107,13 @@ Filesystem ToFilesystem(const Napi::Value& value) {
           ToList(from["mounts"], ToMount)};
 }
 
-constexpr std::array<std::pair<const char*, bool Features::*>, 5> kFeatures = {{
+constexpr std::array<std::pair<const char*, bool Features::*>, 6> kFeatures = {{
     {"evictable_marks", &Features::evictable_marks},
     {"directory_events", &Features::directory_events},
     {"leases", &Features::leases},
     {"open_flags", &Features::open_flags},
     {"fine_timestamps", &Features::fine_timestamps},
+    {"process_info", &Features::process_info},
 }};
 
 // Takes a ScopeRules.
@@ -160,6 +161,12 @@ Napi::Value FromBytes(Napi::Env env, std::string_view bytes) {
   return Napi::Buffer<char>::Copy(env, bytes.data(), bytes.size());
 }
 
+Napi::Value FromRaw(Napi::Env env, std::string_view bytes) {
+  napi_value text = nullptr;
+  napi_create_string_latin1(env, bytes.data(), bytes.size(), &text);
+  return {env, text};
+}
+
 // Wraps a function so that a failed system call becomes an Error with its `code`, as in Node.
 template <class Body>
 Napi::Function Exported(Napi::Env env, Body body) {
@@ -178,10 +185,11 @@ Napi::Value ReceiveCall(Call call) {
   static std::array<char, size_t{256} * 1024> buffer;
   std::optional<Received> received = Receive(ToInt(call[0]), buffer);
   if (!received) return call.Env().Null();
-  Napi::Object result = Napi::Object::New(call.Env());
-  result["data"] = FromBytes(call.Env(), {buffer.data(), received->size});
-  result["pid"] = received->sender;
-  result["fd"] = received->fd.Release();
+  // An array and a string: an object and a buffer cost as much as the system call.
+  Napi::Array result = Napi::Array::New(call.Env(), 3);
+  result[0U] = FromRaw(call.Env(), {buffer.data(), received->size});
+  result[1U] = received->fd.Release();
+  result[2U] = received->sender;
   return result;
 }
 
@@ -231,10 +239,8 @@ class XattrReader : public Napi::AsyncWorker {
   void OnOK() override {
     Napi::Array list = Napi::Array::New(Env());
     for (const auto& [name, value] : attributes_) {
-      napi_value latin1 = nullptr;
-      napi_create_string_latin1(Env(), name.data(), name.size(), &latin1);
       Napi::Object attribute = Napi::Object::New(Env());
-      attribute["name"] = latin1;
+      attribute["name"] = FromRaw(Env(), name);
       attribute["value"] = FromBytes(Env(), value);
       list[list.Length()] = attribute;
     }

@@ -63,12 +63,18 @@ std::string ReadProcFile(const std::string& path, size_t limit) {
   return text;
 }
 
-std::string ReadLink(const std::string& path) {
+std::string ReadLink(const std::string& path, int directory) {
   std::array<char, PATH_MAX> target;
-  const ssize_t length = readlink(path.c_str(), target.data(), target.size());
+  const ssize_t length = readlinkat(directory, path.c_str(), target.data(), target.size());
   return length > 0 && length < PATH_MAX ? std::string(target.data(), length) : std::string();
 }
 
 std::string LinkTo(int fd) { return "/proc/thread-self/fd/" + std::to_string(fd); }
+
+std::string TargetOf(int fd) {
+  thread_local Fd links;  // Walking to it costs more than reading the link.
+  if (!links) links = Open("/proc/thread-self/fd", O_PATH);
+  return links ? ReadLink(std::to_string(fd), links.get()) : ReadLink(LinkTo(fd));
+}
 
 }  // namespace fangate

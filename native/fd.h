@@ -5,6 +5,7 @@
 // the C library's calls assume a single table and would report races between unrelated files.
 #pragma once
 
+#include <fcntl.h>
 #include <sys/types.h>
 
 #include <chrono>
@@ -55,9 +56,12 @@ ssize_t Write(int fd, const void* buffer, size_t size);
 std::string ReadProcFile(const std::string& path, size_t limit = 4096);
 
 // Empty on failure.
-std::string ReadLink(const std::string& path);
+std::string ReadLink(const std::string& path, int directory = AT_FDCWD);
 
 // The link in /proc to one of the calling thread's descriptors.
 std::string LinkTo(int fd);
+
+// Where that link leads. Each thread that calls this keeps a descriptor open for it.
+std::string TargetOf(int fd);
 
 }  // namespace fangate

@@ -68,7 +68,7 @@ bool ChangedThisTick(const Stamp& stamp, bool fine_timestamps) {
 }
 
 std::string PathOf(int fd, const FileState& state) {
-  std::string path = ReadLink(LinkTo(fd));
+  std::string path = TargetOf(fd);
   if (state.links == 0 && path.ends_with(kDeletedSuffix))
     path.resize(path.size() - kDeletedSuffix.size());
   return path;

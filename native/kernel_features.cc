@@ -8,6 +8,7 @@
 
 #include "fanotify.h"
 #include "file.h"
+#include "process.h"
 
 namespace fangate {
 namespace {
@@ -39,6 +40,7 @@ Features ProbeKernel() {
   features.leases = ReadProcFile("/proc/sys/fs/leases-enable").starts_with('1');
   features.open_flags = !ReadProcFile("/proc/thread-self/syscall").empty();
   features.fine_timestamps = HasFineTimestamps(scratch.get());
+  features.process_info = CanAskAboutProcesses();
   return features;
 }
 

@@ -10,6 +10,7 @@ struct Features {
   bool leases = false;
   bool open_flags = false;
   bool fine_timestamps = false;
+  bool process_info = false;
 };
 
 // Throws if there are no permission events to be had at all. Places no mark.

@@ -1,6 +1,7 @@
 #include "process.h"
 
 #include <fcntl.h>
+#include <sys/ioctl.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -38,6 +39,29 @@ int64_t Field(const std::string& status, std::string_view label, int column = 0)
 // `status`, not `stat`, which takes a lock that a process holds across parts of execve.
 std::string StatusOf(pid_t thread) { return ReadProcFile(ProcPath(thread, "status")); }
 
+// What PIDFD_GET_INFO fills in. It is newer than the oldest headers that we build with.
+struct ProcessInfo {
+  uint64_t mask;
+  uint64_t cgroup_id;
+  uint32_t thread;
+  uint32_t pid;
+  uint32_t parent;
+  uint32_t real_uid;
+  uint32_t real_gid;
+  uint32_t uid;
+  std::array<uint32_t, 6> rest;
+};
+
+std::optional<ProcessInfo> AskAbout(pid_t thread) {
+  constexpr int kAnyThread = O_EXCL;  // PIDFD_THREAD
+  const Fd handle(syscall(SYS_pidfd_open, thread, kAnyThread));
+  ProcessInfo info{};
+  if (!handle || syscall(SYS_ioctl, handle.get(), _IOWR(0xFF, 11, ProcessInfo), &info) != 0) {
+    return std::nullopt;
+  }
+  return info;
+}
+
 // The name alone proves nothing, since another mount namespace can give it to any file.
 bool RunsOneOf(const std::vector<std::string>& executables, const Opener& opener) {
   if (!Contains(executables, opener.exe)) return false;
@@ -48,12 +72,20 @@ bool RunsOneOf(const std::vector<std::string>& executables, const Opener& opener
 
 }  // namespace
 
-Opener Opener::Of(pid_t thread) {
-  const std::string status = StatusOf(thread);
+bool CanAskAboutProcesses() { return AskAbout(gettid()).has_value(); }
+
+Opener Opener::Of(pid_t thread, const Features& features) {
   Opener opener;
-  opener.pid = status.empty() ? thread : static_cast<pid_t>(Field(status, "\nTgid:"));
-  opener.parent = static_cast<pid_t>(Field(status, "\nPPid:"));
-  opener.uid = Field(status, "\nUid:", 1);
+  if (const auto info = features.process_info ? AskAbout(thread) : std::nullopt) {
+    opener.pid = static_cast<pid_t>(info->pid);
+    opener.parent = static_cast<pid_t>(info->parent);
+    opener.uid = info->uid;
+  } else {
+    const std::string status = StatusOf(thread);
+    opener.pid = status.empty() ? thread : static_cast<pid_t>(Field(status, "\nTgid:"));
+    opener.parent = static_cast<pid_t>(Field(status, "\nPPid:"));
+    opener.uid = Field(status, "\nUid:", 1);
+  }
   opener.exe = ReadLink(ProcPath(thread, "exe"));
   return opener;
 }

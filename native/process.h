@@ -17,13 +17,16 @@ struct Opener {
   int64_t login_uid = -1;
   std::string cgroup;
 
-  static Opener Of(pid_t thread);
+  static Opener Of(pid_t thread, const Features& features);
 
   // Adds the login user and the cgroup. Call it while the process still waits.
   void ReadOrigin();
 
   Json ToJson() const;
 };
+
+// The probe for Features::process_info.
+bool CanAskAboutProcesses();
 
 // Tells how a waiting thread is opening its file.
 class OpenFlags {

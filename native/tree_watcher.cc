@@ -81,7 +81,7 @@ bool TreeWatcher::Handle(const HandleEvent& event, const Filesystem& filesystem)
 }
 
 bool TreeWatcher::Report(const HandleEvent& event, const std::string& path, bool wanted) {
-  Opener process = Opener::Of(event.pid);
+  Opener process = Opener::Of(event.pid, rules_->features);
   process.ReadOrigin();
   wanted = wanted && !exemptions_.Covers(*rules_, process);
   bool sent = true;

@@ -74,7 +74,7 @@ bool Triage::OnPermission(Event& event, Closes closes) {
   }
   if (harmless && !rules.tracing) return pass(*harmless);
 
-  Opener opener = Opener::Of(event.thread);
+  Opener opener = Opener::Of(event.thread, rules.features);
   if (!harmless && exemptions_.Covers(rules, opener)) {
     harmless = Reason::kExempt;
     if (!rules.tracing) return pass(*harmless);
@@ -119,7 +119,7 @@ void Triage::OnCloseWrite(Event& event) {
 
   Scope scope = ScopeOfFile(rules, lane_.id, file.fd, file.state, Access::kWrite);
   if (!scope.treatment && !(rules.tracing && scope.watch)) return;
-  Opener writer = Opener::Of(event.thread);
+  Opener writer = Opener::Of(event.thread, rules.features);
   writer.ReadOrigin();
   const bool wanted = scope.treatment && !exemptions_.Covers(rules, writer);
   if (wanted && !scope.watch) {

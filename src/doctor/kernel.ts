@@ -25,6 +25,7 @@ const WITHOUT: Record<keyof KernelFeatures, [loss: string, remedy: string]> = {
     'a file that has only just changed may be scanned more than once',
     'Use Linux 6.13 or later.',
   ],
+  process_info: ['each scan costs a few microseconds more', 'Use Linux 6.13 or later.'],
 };
 
 export function kernelFindings(): Finding[] {

@@ -57,11 +57,8 @@ export class Gate {
       for (let count = 0; count < MESSAGES_PER_TURN; count++) {
         const received = addon().receive(channel);
         if (!received) return;
-        this.deliver(
-          JSON.parse(received.data.toString('latin1')) as Message,
-          received.fd,
-          listener,
-        );
+        const [text, fd] = received;
+        this.deliver(JSON.parse(text) as Message, fd, listener);
       }
     });
   }

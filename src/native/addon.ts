@@ -5,14 +5,14 @@ import { fileURLToPath } from 'node:url';
 import type { NativeGate, Rules, ScopeRules } from './gate.js';
 
 /** What one read of a Unix socket gave. */
-export interface Received {
-  /** Empty at the end of the stream. */
-  data: Buffer;
-  /** A descriptor that came with the data and is now the caller's, or -1. */
-  fd: number;
+export type Received = [
+  /** A character for each byte. Empty at the end of the stream. */
+  text: string,
+  /** A descriptor that came with it and is now the caller's, or -1. */
+  fd: number,
   /** The sender's process id, or 0 where the kernel does not tell. */
-  pid: number;
-}
+  pid: number,
+];
 
 /** No call waits for a peer. A failed call throws an Error whose `code` is the errno's name. */
 export interface Addon {
@@ -66,6 +66,8 @@ export interface KernelFeatures {
   open_flags: boolean;
   /** A change always moves a ctime that has been looked at, even within one clock tick. */
   fine_timestamps: boolean;
+  /** PIDFD_GET_INFO, which names an opener for less than /proc/TID/status. */
+  process_info: boolean;
 }
 
 /** An open flag that Node does not name: refer to the file without opening it. */

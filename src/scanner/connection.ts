@@ -81,9 +81,10 @@ export class RawSocket {
     try {
       const received = addon().receive(this.fd);
       if (!received) return;
-      if (received.fd >= 0) addon().closeInBackground(received.fd);
-      text = received.data.toString('latin1');
-      if (text) this.pid = received.pid;
+      const [data, fd, pid] = received;
+      if (fd >= 0) addon().closeInBackground(fd);
+      text = data;
+      if (text) this.pid = pid;
     } catch {
       // A reset ends the connection as a close does.
     }

@@ -8,7 +8,14 @@ import { Opener, OTHER_USER, USER } from '../support/opener.js';
 import { clean, protect, scansDuring, suiteClamd, untilCached } from '../support/protect.js';
 import { FILESYSTEMS } from '../support/sandbox.js';
 
-const FEATURES = ['evictable_marks', 'directory_events', 'leases', 'open_flags', 'fine_timestamps'];
+const FEATURES = [
+  'evictable_marks',
+  'directory_events',
+  'leases',
+  'open_flags',
+  'fine_timestamps',
+  'process_info',
+];
 const clamd = suiteClamd();
 const box = suiteSandbox();
 
