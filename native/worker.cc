@@ -2,7 +2,6 @@
 
 #include <fcntl.h>
 #include <linux/close_range.h>
-#include <poll.h>
 #include <pthread.h>
 #include <sys/eventfd.h>
 #include <sys/syscall.h>
@@ -16,6 +15,7 @@
 #include <vector>
 
 #include "last_resort.h"
+#include "poller.h"
 
 namespace fangate {
 
@@ -101,6 +101,7 @@ void Worker::Push(std::function<void(Task&)> command) {
 }
 
 void Worker::Run(Shared& shared, int wake, Outbox& outbox, Task& task) {
+  Poller poller;
   for (shared.pulse++;;) {
     int timeout_ms = -1;
     if (const std::optional<Clock::time_point> due = task.OnIdle()) {
@@ -110,7 +111,7 @@ void Worker::Run(Shared& shared, int wake, Outbox& outbox, Task& task) {
     std::array<pollfd, 3> sources = {
         {{task.fd(), POLLIN, 0}, {wake, POLLIN, 0}, {outbox.socket(), POLLOUT, 0}}};
     shared.pulse++;
-    poll(sources.data(), outbox.empty() ? 2 : 3, timeout_ms);
+    poller.Wait(std::span(sources).first(outbox.empty() ? 2 : 3), timeout_ms);
     shared.pulse++;
 
     if (sources[2].revents) outbox.Flush();
