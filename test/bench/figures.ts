@@ -26,6 +26,7 @@ export const FIGURES = {
   append: ['Appending a line to a 4 MiB log', 'µs'],
   'busy-elsewhere': ['Seen-file p99, clamd busy for others', 'µs'],
   'busy-waiting': ['Seen-file p99, slow scans in every worker', 'µs'],
+  'busy-frozen': ['Seen file, 12 openers waiting on a frozen clamd', 'µs'],
   grep: ['grep -r over a source tree', 'ms'],
   build: ['C build', 'ms'],
   spawn: ['Starting 1,000 processes', 'ms'],

@@ -37,7 +37,7 @@ function seen(rig: Rig, figure: FigureName, directory: string, uid: number): Wor
 
 function firstOpens(rig: Rig, figure: FigureName, processes: number): Workload {
   const directory = join(rig.watched, figure);
-  const [warmUp, files] = [rig.scaled(500), rig.scaled(1500)];
+  const [warmUp, files] = [rig.scaled(3000), rig.scaled(1500)];
   const renew = () => {
     rmSync(directory, { recursive: true, force: true });
     rig.fill(directory, warmUp + files, SMALL_BYTES, USER);
@@ -83,20 +83,28 @@ function busy(rig: Rig): Workload {
   return {
     gates: ['fangate'],
     async measure({ daemon }, figures) {
-      const tail = async () => (await rig.time('open', small, { files, seconds })).p99Us;
-      const tailWhenFull = async () => {
+      const reopen = () => rig.time('open', small, { files, seconds });
+      const reopenWhenFull = async () => {
         const full = async () => (await daemon!.status()).scanner.scanners[0]!.busy >= WORKERS;
         await until('every worker to be busy', full, 5000);
-        return tail();
+        return reopen();
       };
       await rig.time('open', small, { files });
-      const [, elsewhere] = await Promise.all([rig.time('ask', ungated, slowScans), tail()]);
-      figures.add('busy-elsewhere', 'fangate', elsewhere);
+      const [, elsewhere] = await Promise.all([rig.time('ask', ungated, slowScans), reopen()]);
+      figures.add('busy-elsewhere', 'fangate', elsewhere.p99Us);
       const [, waiting] = await Promise.all([
         rig.time('open', gated, { ...slowScans, uid: USER }),
-        tailWhenFull(),
+        reopenWhenFull(),
       ]);
-      figures.add('busy-waiting', 'fangate', waiting);
+      figures.add('busy-waiting', 'fangate', waiting.p99Us);
+
+      // The same openers wait, but the processors are free.
+      rig.clamd.freeze();
+      const [, frozen] = await Promise.all([
+        rig.time('open', gated, { ...slowScans, uid: USER }),
+        reopenWhenFull().finally(() => rig.clamd.thaw()),
+      ]);
+      figures.add('busy-frozen', 'fangate', frozen.medianUs, frozen.p99Us);
     },
   };
 }
