@@ -8,7 +8,7 @@ const answers = async () => 'answer';
 test('a lane that hangs is left alone until its call returns, and others go on', async () => {
   const recovered = vi.fn();
   const lanes = new HungLanes(recovered);
-  let fail = (_: Error) => {};
+  let fail!: (error: Error) => void;
   expect(await lanes.unless(1, 1, () => new Promise((_, reject) => (fail = reject)))).toBe(
     undefined,
   );
