@@ -1,2 +1,5 @@
-// Keeps a sanitizer's runtime from the daemon's children: sh crashes with TSan preloaded.
+// Keeps a sanitizer's runtime, and the addon that needs it, from the programs that a daemon starts:
+// sh crashes with TSan preloaded.
+if (process.env.FANGATE_TEST_UNSANITIZED) delete process.env.FANGATE_ADDON;
+if (process.env.LD_PRELOAD) process.env.FANGATE_TEST_UNSANITIZED = '1';
 delete process.env.LD_PRELOAD;
