@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "scope.h"
+
 namespace fangate {
 
 bool Scans::Covers(Sighting& file) {
@@ -94,7 +96,11 @@ void Scans::Resolve(uint64_t id, const Outcome& outcome) {
     memory_.LeaveToKernel(scan.fd->get(), scan.file, scan.started);
   }
   // The file may have been deleted, or its filesystem unmounted, during the scan.
-  if (lane_.kind != LaneKind::kRemote) lane_.PlanClose(*scan.fd, CachedStateOf(scan.fd->get()));
+  if (lane_.kind == LaneKind::kLocal && !FindMount(*lane_.rules, scan.file.mount_id).first) {
+    scan.fd->CloseThrough(lane_.chute, OpenFile::When::kAlways);
+  } else if (lane_.kind != LaneKind::kRemote) {
+    lane_.PlanClose(*scan.fd, CachedStateOf(scan.fd->get()));
+  }
   witnesses_ -= scan.witnesses.size();
   Charge(scan.uid, -1);
 }

@@ -5,29 +5,37 @@ import { LOCAL_LANE } from '../gate/gate.js';
 
 /** With this many calls outstanding, only local filesystems are tried. */
 const MAX_HUNG_CALLS = 6;
+const MAX_POSTPONED = 20_000;
 
 export class HungLanes {
   /** The lane of each call that has not returned in time. */
   private readonly hung: number[] = [];
+  private readonly postponed: (() => void)[] = [];
 
-  /** `recovered` is called when work that was left out can be tried again. */
-  constructor(private readonly recovered: () => void) {}
+  /** `overflowed` stands in for the work that there was no room to postpone. */
+  constructor(private readonly overflowed: () => void) {}
 
-  /** The result of `work`, or undefined if its lane hangs, now or already. */
-  async unless<T>(
-    lane: number,
-    patienceMs: number,
-    work: () => Promise<T>,
-  ): Promise<T | undefined> {
-    if (lane === LOCAL_LANE) return work();
-    if (this.hung.includes(lane) || this.hung.length >= MAX_HUNG_CALLS) return undefined;
-    const running = work().then((value) => ({ value }));
-    const result = await within(patienceMs, running);
+  /** If `lane` must be left alone for now, gives true, and calls `retry` once a hung call returns. */
+  postpones(lane: number, retry: () => void): boolean {
+    if (lane === LOCAL_LANE) return false;
+    if (!this.hung.includes(lane) && this.hung.length < MAX_HUNG_CALLS) return false;
+    if (this.postponed.length < MAX_POSTPONED) this.postponed.push(retry);
+    else this.postponed[MAX_POSTPONED] = this.overflowed;
+    return true;
+  }
+
+  /** The call's result, or undefined if it is late. Its lane then hangs until it returns. */
+  async watch<T>(lane: number, patienceMs: number, call: Promise<T>): Promise<T | undefined> {
+    if (lane === LOCAL_LANE) return call;
+    const result = await within(
+      patienceMs,
+      call.then((value) => ({ value })),
+    );
     if (result) return result.value;
     this.hung.push(lane);
-    void Promise.allSettled([running]).then(() => {
+    void Promise.allSettled([call]).then(() => {
       this.hung.splice(this.hung.indexOf(lane), 1);
-      this.recovered();
+      for (const retry of this.postponed.splice(0)) retry();
     });
     return undefined;
   }

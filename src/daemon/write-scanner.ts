@@ -1,22 +1,24 @@
 // Scans files that were written or moved in, once they have settled, a few at a time. It remembers
 // paths and never descriptors, so that it keeps no filesystem busy while it waits.
-import { readdir } from 'node:fs/promises';
+import type { Dirent } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Opener } from '../gate/decision.js';
 import type { Gate } from '../gate/gate.js';
-import type { ChangeMessage, Outcome } from '../native/gate.js';
-import { codeOf } from '../text/printable.js';
-import { bytesOf, isWithin } from '../text/raw.js';
+import type { ChangeMessage } from '../native/gate.js';
+import { isWithin } from '../text/raw.js';
 import type { Coverage } from './coverage.js';
 import { HungLanes } from './hung-lanes.js';
-import { type Scanning, withRegularFile } from './scanning.js';
+import { entriesOf, withFileAt } from './no-links.js';
+import type { Scanning } from './scanning.js';
 
 const SETTLE_MS = 250;
 /** A file that is written again and again is still scanned this often. */
 const MAX_DELAY_MS = 10_000;
 const MAX_FILES = 20_000;
 const MAX_DIRECTORIES = 1000;
+/** Reaching a directory takes a step for each of its parents, so a walk must end somewhere. */
+const MAX_PATH_BYTES = 8192;
 const AT_ONCE = 4;
 const MAX_ATTEMPTS = 3;
 const RETRY_MS = 500;
@@ -58,7 +60,18 @@ export class WriteScanner {
   ) {}
 
   add({ path, directory, opener }: ChangeMessage): void {
-    if (directory) return this.addDirectory(path, opener);
+    if (directory) this.addDirectory(path, opener);
+    else this.addFile(path, opener);
+  }
+
+  catchUp(): void {
+    if (this.behind) return;
+    this.behind = true;
+    this.listener.catchingUp();
+    if (!this.walking) void this.walkAll();
+  }
+
+  private addFile(path: string, opener: Opener): void {
     const now = performance.now();
     const known = this.files.get(path);
     if (!known && this.files.size >= MAX_FILES) return this.catchUp();
@@ -68,13 +81,6 @@ export class WriteScanner {
     const writer = opener.uid < 0 && known ? known.writer : opener;
     this.files.set(path, { writer, first: known?.first ?? now, last: now });
     if (!this.draining) void this.drain();
-  }
-
-  catchUp(): void {
-    if (this.behind) return;
-    this.behind = true;
-    this.listener.catchingUp();
-    if (!this.walking) void this.walkAll();
   }
 
   private addDirectory(path: string, mover: Opener): void {
@@ -128,30 +134,31 @@ export class WriteScanner {
     );
   }
 
-  /** The gate judges each file by its descriptor, so a link swapped in on the way misleads nothing. */
   private async walk(top: string, mover: Opener): Promise<void> {
     const pending = [top];
     for (let directory; (directory = pending.pop()) !== undefined;) {
-      const lane = this.coverage.laneAt(directory);
-      if (lane === undefined) continue;
-      try {
-        // Read whole, so that no directory is open while a file waits for its turn.
-        const options = { encoding: 'latin1', withFileTypes: true } as const;
-        const entries = await this.hung.unless(lane, LIST_PATIENCE_MS, () =>
-          readdir(bytesOf(directory), options),
-        );
-        for (const entry of entries ?? []) {
-          const path = `${directory === '/' ? '' : directory}/${entry.name}`;
-          if (entry.isDirectory()) pending.push(path);
-          if (!entry.isFile()) continue;
-          await this.turn();
-          this.begin(path, mover);
-        }
-      } catch (error) {
-        // It has gone or moved, and a move has an event of its own.
-        if (!codeOf(error)) throw error;
+      for await (const entry of this.list(directory, mover)) {
+        const path = `${directory === '/' ? '' : directory}/${entry.name}`;
+        if (entry.isDirectory() && path.length <= MAX_PATH_BYTES) pending.push(path);
+        if (!entry.isFile()) continue;
+        await this.turn();
+        this.begin(path, mover);
       }
     }
+  }
+
+  private async *list(directory: string, mover: Opener): AsyncGenerator<Dirent> {
+    const lane = this.coverage.laneAt(directory);
+    if (lane === undefined) return;
+    if (this.hung.postpones(lane, () => this.addDirectory(directory, mover))) return;
+    const batches = entriesOf(directory);
+    for (;;) {
+      // A failure means that it has gone or moved, and a move has an event of its own.
+      const next = await this.hung.watch(lane, LIST_PATIENCE_MS, batches.next()).catch(() => null);
+      if (!next || next.done) break;
+      yield* next.value;
+    }
+    batches.return().catch(() => undefined);
   }
 
   private async turn(): Promise<void> {
@@ -169,11 +176,11 @@ export class WriteScanner {
     for (let attempt = 1; attempt <= MAX_ATTEMPTS; attempt++) {
       const lane = this.coverage.laneAt(path);
       if (lane === undefined) return;
-      const handOver = (): Promise<{ verdict: Promise<Outcome> | undefined }> =>
-        withRegularFile(bytesOf(path), async (fd) => ({
-          verdict: this.scanning.outcomeOf(lane, await this.gate.inspect(lane, fd, writer)),
-        }));
-      const handed = await this.hung.unless(lane, OPEN_PATIENCE_MS, handOver).catch(() => null);
+      if (this.hung.postpones(lane, () => this.addFile(path, writer))) return;
+      const handing = withFileAt(path, async (fd) => ({
+        verdict: this.scanning.outcomeOf(lane, await this.gate.inspect(lane, fd, writer)),
+      }));
+      const handed = await this.hung.watch(lane, OPEN_PATIENCE_MS, handing).catch(() => null);
       const outcome = await handed?.verdict;
       if (!outcome || !['error', 'timeout', 'overload'].includes(outcome.reason)) return;
       do await sleep(RETRY_MS);

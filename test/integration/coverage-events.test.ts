@@ -218,3 +218,20 @@ test('a directory that waits for a scanner to come back keeps no filesystem busy
   await sleep(1000); // The walk begins once the move has settled, and gives no sign of it.
   await expect(umountWhenIdle(box, point)).resolves.toBeUndefined();
 });
+
+test('a tree that is moved in is scanned down to a path of 5,000 bytes', async () => {
+  const box = testSandbox();
+  const user = Opener.start(box, { uid: USER });
+  await user.must('chdir', box.mkdir('incoming'));
+  for (const name of numbered(25, (level) => String(level).padEnd(200, 'd'))) {
+    await user.must('mkdir', name);
+    await user.must('chdir', name);
+  }
+  await user.must('write', 'far-down', eicar());
+  const daemon = await protect(box, clamd, {
+    watch: [{ path: box.mkdir('w'), events: ['write'] }],
+  });
+  renameSync(box.path('incoming'), box.path('w/incoming'));
+  const { path } = await daemon.waitForLog({ event: 'detection', access: 'write' });
+  expect(path).toMatch(/\/w\/incoming\/0d+\/.*\/far-down$/);
+});

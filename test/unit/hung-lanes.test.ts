@@ -3,30 +3,38 @@ import { HungLanes } from '../../src/daemon/hung-lanes.js';
 import { LOCAL_LANE } from '../../src/gate/gate.js';
 
 const never = () => new Promise(() => {});
-const answers = async () => 'answer';
 
-test('a lane that hangs is left alone until its call returns, and others go on', async () => {
-  const recovered = vi.fn();
-  const lanes = new HungLanes(recovered);
+test('work on a lane that hangs is postponed until the call returns, and others go on', async () => {
+  const [overflowed, retry] = [vi.fn(), vi.fn()];
+  const lanes = new HungLanes(overflowed);
+  expect(await lanes.watch(1, 1000, Promise.resolve('answer'))).toBe('answer');
   let fail!: (error: Error) => void;
-  expect(await lanes.unless(1, 1, () => new Promise((_, reject) => (fail = reject)))).toBe(
-    undefined,
-  );
-
-  const work = vi.fn(answers);
-  expect(await lanes.unless(1, 1000, work)).toBe(undefined);
-  expect([work.mock.calls, recovered.mock.calls]).toEqual([[], []]);
-  expect(await lanes.unless(2, 1000, answers)).toBe('answer');
+  expect(await lanes.watch(1, 1, new Promise((_, reject) => (fail = reject)))).toBe(undefined);
+  expect([1, 2].map((lane) => lanes.postpones(lane, retry))).toEqual([true, false]);
+  expect(retry).not.toHaveBeenCalled();
 
   fail(new Error('ENOTCONN'));
-  await vi.waitFor(() => expect(recovered).toHaveBeenCalledOnce());
-  expect(await lanes.unless(1, 1000, answers)).toBe('answer');
+  await vi.waitFor(() => expect(retry).toHaveBeenCalledOnce());
+  expect(lanes.postpones(1, retry)).toBe(false);
+  expect(overflowed).not.toHaveBeenCalled();
 });
 
 test('many lanes that hang hold only a few threads, and local work goes on', async () => {
   const lanes = new HungLanes(() => {});
-  const work = vi.fn(never);
-  for (let lane = 1; lane <= 20; lane++) await lanes.unless(lane, 1, work);
-  expect(work).toHaveBeenCalledTimes(6);
-  expect(await lanes.unless(LOCAL_LANE, 1, answers)).toBe('answer');
+  let lane = 1;
+  while (lane < 20 && !lanes.postpones(lane, () => {})) await lanes.watch(lane++, 1, never());
+  expect(lane - 1).toBe(6);
+  expect(lanes.postpones(LOCAL_LANE, () => {})).toBe(false);
+});
+
+test('more work than can be postponed is reported once, when the lane is back', async () => {
+  const overflowed = vi.fn();
+  const lanes = new HungLanes(overflowed);
+  let answer!: (value: unknown) => void;
+  await lanes.watch(1, 1, new Promise((resolve) => (answer = resolve)));
+  let retried = 0;
+  for (let count = 0; count < 30_000; count++) lanes.postpones(1, () => retried++);
+  answer('late');
+  await vi.waitFor(() => expect(overflowed).toHaveBeenCalledOnce());
+  expect(retried).toBe(20_000);
 });
