@@ -74,10 +74,11 @@ async function container(box: Sandbox) {
     `${box.write(join(box.aside, 'policy.yaml'), policy, { mode: 0o644 })}:/etc/fangate/policy.yaml:ro`,
     `${box.scratch('run')}:/run/fangate`,
   ];
-  const start = (command: string[], capabilities = CAPABILITIES) =>
+  // buildah grants some capabilities unasked, so one that is to be missing must be dropped.
+  const start = (command: string[], missing?: string) =>
     buildah(
       'run',
-      ...capabilities.map((name) => `--cap-add=CAP_${name}`),
+      ...CAPABILITIES.map((name) => `--cap-${name === missing ? 'drop' : 'add'}=CAP_${name}`),
       ...volumes.map((volume) => `--volume=${volume}`),
       ...['gate', '--', 'timeout', '--signal=KILL', '120', ...command],
     );
@@ -130,7 +131,6 @@ test('the image holds no compiler and no build tools', async () => {
 
 test.each(CAPABILITIES)('doctor names CAP_%s when the container lacks it', async (missing) => {
   const { start } = await container(testSandbox());
-  const rest = CAPABILITIES.filter((name) => name !== missing);
-  const { stdout } = await start(['fangate', 'doctor', '--json'], rest).catch((error) => error);
-  expect(stdout).toContain(`CAP_${missing} is missing`);
+  const { stdout } = await start(['fangate', 'doctor', '--json'], missing).catch((error) => error);
+  expect(stdout.match(/CAP_\w+(?= is missing)/g)).toEqual([`CAP_${missing}`]);
 });
