@@ -1,0 +1,38 @@
+# fangate's policy. After an edit: fangate check && systemctl reload fangate
+# Every key is described in the manual's policy.md (from the .deb: /usr/share/doc/fangate/docs).
+# Commented values are the defaults.
+version: 1
+
+# monitor scans and logs, but never delays, denies or quarantines. Change it to enforce once
+# `journalctl -u fangate -p warning` shows nothing that surprises you.
+mode: monitor
+# on_detect: deny # or quarantine, which also denies
+
+# The places where users can leave files. Add your own, such as an upload directory.
+watch:
+  - path: /home
+  - path: /srv
+  - path: /tmp
+  - path: /var/tmp
+
+# exclude:
+#   paths: [] # such as '/srv/db' or '**/*.iso'
+#   executables: []
+#   users: []
+
+# False positives: still logged, but not denied.
+# allow:
+#   sha256: []
+#   signatures: []
+
+# clamd's address and limits come from its own configuration file.
+# scanner:
+#   timeout: 5s
+#   max_file_size: 25MiB
+
+# The answer in enforce mode when there is no verdict: allow or deny.
+# fallback:
+#   timeout: allow
+#   error: allow
+#   overload: allow
+#   oversize: allow

@@ -1,0 +1,7 @@
+# The policy that compose.yaml mounts. Paths are the container's.
+version: 1
+watch:
+  - path: /srv
+    events: [open, exec, write]
+scanner:
+  address: tcp://clamd:3310
