@@ -1,7 +1,7 @@
 // Files that are not what they seem, floods of opens, and a log that nobody reads.
 import { once } from 'node:events';
 import * as fs from 'node:fs';
-import { connect, createServer, Socket } from 'node:net';
+import { createServer, Socket } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
@@ -52,25 +52,48 @@ test('on 256 descriptors, 1,000 openers at once and 50,000 opens meet no stray d
   expect(await tryOpen(box.write('infected', eicar()))).toBe('EPERM');
 }, 180_000);
 
-test('FIFOs, sockets and devices are neither scanned nor disturbed', async () => {
+test('moves into a watch, scan and explain open no FIFO, and scan no socket or device', async () => {
   const box = testSandbox();
-  const [fifo, zero, socket] = [box.path('fifo'), box.path('zero'), box.path('socket')];
-  run('mkfifo', fifo);
-  run('mknod', zero, 'c', '1', '5');
-  const server = createServer((client) => client.end('hello')).listen(socket);
+  // An open for reading, however brief, would end the wait of a FIFO's writer.
+  const fifos = ['in/fifo', 'in/tree/fifo'].map((name) => box.path(name));
+  for (const name of ['in/last', 'in/tree/below/last']) box.write(name, eicar());
+  run('mkfifo', ...fifos);
+  run('mknod', box.path('in/tree/zero'), 'c', '1', '5');
+  const server = createServer().listen(box.path('in/tree/socket'));
   box.defer(() => server.close());
-  const fallback = { timeout: 'deny', error: 'deny', overload: 'deny', oversize: 'deny' };
+  await once(server, 'listening');
+  const writers = fifos.map((fifo) => {
+    const opener = Opener.start(box);
+    opener.try('write', fifo, 'hello').catch(() => {}); // What it wrote is read below.
+    return opener;
+  });
+  // The call in which they sleep is openat, known by its AT_FDCWD.
+  const waiting = () =>
+    writers.map(({ pid }) => /^\d+ 0xf+9c /.test(fs.readFileSync(`/proc/${pid}/syscall`, 'utf8')));
+  await expect.poll(waiting, PATIENTLY).toEqual([true, true]);
   const daemon = await protect(box, clamd, {
-    watch: [{ path: box.root, events: ['open', 'read', 'write'] }],
-    fallback,
+    watch: [{ path: box.mkdir('w'), events: ['write'] }],
   });
 
-  const script = 'printf hello > "$0" & cat "$0"';
-  expect(run('sh', '-c', script, fifo)).toBe('hello');
-  expect(await tryOpen(zero)).toBe('ok');
-  expect(String(await once(connect(socket), 'data'))).toBe('hello');
-  expect((await daemon.status()).scanner.scans).toBe(0);
-  expect(daemon.lines({ event: 'fallback' })).toEqual([]);
+  // Each infected file has its turn after a FIFO.
+  for (const name of ['fifo', 'last', 'tree']) {
+    fs.renameSync(box.path('in', name), box.path('w', name));
+  }
+  for (const name of ['w/last', 'w/tree/below/last']) {
+    await daemon.waitForLog({ event: 'detection', path: box.path(name) });
+  }
+  expect(waiting(), 'after the moves').toEqual([true, true]);
+
+  const named = ['fifo', 'zero', 'socket'].map((name) => box.path('w/tree', name));
+  const report = await daemon.json('scan', box.path('w'), ...named);
+  expect(waiting(), 'after scan').toEqual([true, true]);
+  expect(report).toMatchObject({ totals: { clean: 0, infected: 2, skipped: 4, error: 3 } });
+  expect(await daemon.json('explain', box.path('w/fifo'))).toMatchObject({ exists: true });
+  expect(waiting(), 'after explain').toEqual([true, true]);
+
+  // Each infected file twice, and nothing else.
+  expect((await daemon.status()).scanner.scans).toBe(4);
+  expect(run('cat', box.path('w/fifo'), box.path('w/tree/fifo'))).toBe('hellohello');
 });
 
 describe('a file that changes during its scan', () => {
