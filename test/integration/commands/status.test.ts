@@ -1,10 +1,10 @@
 import { once } from 'node:events';
 import { statSync } from 'node:fs';
 import { type AddressInfo, connect, createServer } from 'node:net';
-import { describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test } from 'vitest';
 import type { Explanation, Top, TraceLine } from '../../../src/control/protocol.js';
 import { SIGNATURES } from '../../../src/demo/private-clamd.js';
-import { eicar } from '../../../src/demo/samples.js';
+import { eicar, infectedProgram } from '../../../src/demo/samples.js';
 import {
   execute,
   FANGATE,
@@ -14,7 +14,7 @@ import {
   launch,
 } from '../../support/commands.js';
 import { Daemon, fangate } from '../../support/daemon.js';
-import { testSandbox } from '../../support/fixtures.js';
+import { suiteSandbox, testSandbox } from '../../support/fixtures.js';
 import { Opener, openerProgram, tryOpen, USER } from '../../support/opener.js';
 import { until } from '../../support/project.js';
 import {
@@ -108,8 +108,16 @@ describe('status', () => {
   });
 });
 
+/** Every counter of decisions, by `REASON DECISION`. */
+async function counted(daemon: Daemon): Promise<Record<string, number>> {
+  const counts = Object.entries((await daemon.status()).counters.decisions).flatMap(
+    ([reason, answers]) => Object.entries(answers).map(([answer, n]) => [`${reason} ${answer}`, n]),
+  );
+  return Object.fromEntries(counts);
+}
+
 describe('explain', () => {
-  test('tells what the daemon knows, and an open then gets just that', async () => {
+  test('tells what the daemon knows', async () => {
     const box = testSandbox();
     const watch = [{ path: box.mkdir('w') }, { path: box.mkdir('w/calm'), mode: 'monitor' }];
     const daemon = await protect(box, clamd, { watch, exclude: { paths: ['**/*.log'] } });
@@ -121,16 +129,76 @@ describe('explain', () => {
     expect(stdout).toContain(`infected (${SIGNATURES.eicar})`);
     expect(stdout).toMatch(/an open +denied: /);
 
-    for (const [name, reason, facts] of [
-      ['w/a.log', 'excluded', { excluded_by: '**/*.log' }],
-      ['w/calm/bad', 'monitor', { watch: watch[1] }],
-      ['outside', 'out_of_scope', { watch: null }],
+    for (const [name, facts] of [
+      ['w/a.log', { excluded_by: '**/*.log' }],
+      ['w/calm/bad', { watch: watch[1] }],
+      ['outside', { watch: null }],
     ] as const) {
-      const file = box.write(name, eicar());
-      expect(await explain(file)).toMatchObject({ ...facts, open: { decision: 'allow', reason } });
-      expect(await tryOpen(file)).toBe('ok');
+      expect(await explain(box.write(name, eicar()))).toMatchObject(facts);
     }
     expect(await explain(box.path('w/none'))).toMatchObject({ exists: false, source: 'daemon' });
+  });
+
+  describe('names the answer and the reason that an open then gets', () => {
+    const box = suiteSandbox();
+    const oversize = Buffer.alloc(2 ** 20 + 1);
+    let daemon: Daemon;
+    beforeAll(async () => {
+      daemon = await protect(box, clamd, {
+        watch: [{ path: box.mkdir('enforce') }, { path: box.mkdir('monitor'), mode: 'monitor' }],
+        exclude: { paths: ['**/*.log'] },
+        allow: { signatures: [SIGNATURES.program] },
+        scanner: { max_file_size: '1MiB' },
+        fallback: { oversize: 'deny' },
+      });
+    });
+
+    const explain = (file: string) => daemon.json<Explanation>('explain', file);
+
+    /** Holds a real open to what explain said just before it. Gives `REASON DECISION`. */
+    async function openAsExplained(file: string): Promise<string> {
+      const { decision, reason } = (await explain(file)).open;
+      const before = await counted(daemon);
+      const result = await tryOpen(file);
+      const after = await counted(daemon);
+      const got = Object.keys(after).filter((name) => after[name] !== before[name]);
+      const verdicts = ['clean allow', 'infected deny', 'allowlisted allow'];
+      expect(got).toEqual([
+        expect.toBeOneOf(decision === 'scan' ? verdicts : [`${reason} ${decision}`]),
+      ]);
+      expect(result).toBe(got[0]!.endsWith('deny') ? 'EPERM' : 'ok');
+      return got[0]!;
+    }
+
+    // The files are a user's, so that the kernel's cache hides no open from the counters.
+    test.each([
+      ['enforce/clean', 'clean allow', 'cached_clean allow', clean()],
+      ['enforce/infected', 'infected deny', 'cached_infected deny', eicar()],
+      ['enforce/allow-listed', 'allowlisted allow', 'allowlisted allow', infectedProgram()],
+      ['monitor/clean', 'monitor allow', 'cached_clean allow', clean()],
+      ['monitor/infected', 'monitor allow', 'cached_infected allow', eicar()],
+      ['monitor/allow-listed', 'monitor allow', 'allowlisted allow', infectedProgram()],
+    ])('%s: %s, and then %s', async (name, first, later, content) => {
+      const file = box.write(name, content, { uid: USER });
+      expect(await openAsExplained(file)).toBe(first);
+      await until('a cached verdict', async () => {
+        await tryOpen(file);
+        return (await explain(file)).cached;
+      });
+      expect(await openAsExplained(file)).toBe(later);
+    });
+
+    test.each([
+      ['enforce/excluded.log', 'excluded allow', eicar()],
+      ['enforce/oversize', 'oversize deny', oversize],
+      ['enforce/empty', 'empty allow', ''],
+      ['monitor/excluded.log', 'excluded allow', eicar()],
+      ['monitor/oversize', 'oversize allow', oversize],
+      ['monitor/empty', 'empty allow', ''],
+      ['outside', 'out_of_scope allow', eicar()],
+    ])('%s: %s', async (name, outcome, content) => {
+      expect(await openAsExplained(box.write(name, content, { uid: USER }))).toBe(outcome);
+    });
   });
 
   test('answers from the policy when no daemon runs, for a relative name that is not UTF-8', async () => {
