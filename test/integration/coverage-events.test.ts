@@ -1,6 +1,5 @@
 // What each entry of a watch's `events` gates or scans.
-import { existsSync, readFileSync, renameSync } from 'node:fs';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { existsSync, readFileSync, renameSync, statSync, utimesSync } from 'node:fs';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { eicar, infectedProgram } from '../../src/demo/samples.js';
 import type { Daemon } from '../support/daemon.js';
@@ -15,6 +14,7 @@ import {
   startClamd,
   suiteClamd,
   umountWhenIdle,
+  untilCovered,
 } from '../support/protect.js';
 import { Relay } from '../support/relay.js';
 import { FILESYSTEMS } from '../support/sandbox.js';
@@ -206,7 +206,8 @@ test('without directory events, an upload is still found', async () => {
 
 test('a directory that waits for a scanner to come back keeps no filesystem busy', async () => {
   const box = testSandbox();
-  const point = box.mount('tmpfs', 'uploads');
+  const image = box.image('ext4');
+  const point = box.mountImage(image, 'uploads');
   const down = await startClamd(box);
   const daemon = await protect(box, down, {
     watch: [{ path: box.mkdir('uploads/w'), events: ['write'] }],
@@ -214,9 +215,17 @@ test('a directory that waits for a scanner to come back keeps no filesystem busy
   box.write('uploads/incoming/file', eicar());
   await down.kill();
   await until('the outage', async () => (await daemon.status()).state === 'degraded');
+  // Only the walk lists the directory, and listing it sets its access time.
+  utimesSync(`${point}/incoming`, 0, 0);
   renameSync(`${point}/incoming`, `${point}/w/incoming`);
-  await sleep(1000); // The walk begins once the move has settled, and gives no sign of it.
+  await until('the walk', () => statSync(`${point}/w/incoming`).atimeMs > 0);
   await expect(umountWhenIdle(box, point)).resolves.toBeUndefined();
+
+  // No new event names the file, so only a walk that was still waiting can find it.
+  await untilCovered(daemon, box.mountImage(image, 'uploads'));
+  expect(daemon.lines({ event: 'detection' })).toEqual([]);
+  await down.start();
+  await found(daemon, `${point}/w/incoming/file`);
 });
 
 test('a tree that is moved in is scanned down to a path of 5,000 bytes', async () => {
