@@ -5,7 +5,7 @@ import { ControlClient } from '../control/client.js';
 import { DEFAULT_CONTROL_SOCKET, DEFAULT_POLICY_FILE } from '../policy/defaults.js';
 import { PolicyDocument } from '../policy/document.js';
 import { readText } from '../policy/read-text.js';
-import { codeOf } from '../text/printable.js';
+import { codeOf } from '../model/printable.js';
 import type { CommonOptions } from './options.js';
 
 export interface DaemonOptions extends CommonOptions {

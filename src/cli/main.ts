@@ -1,9 +1,9 @@
 // The command line: which commands exist, what they take and how they end. A command's module is
 // loaded only when it runs.
 import { Command, Option, type CommanderError } from 'commander';
-import { VERSION } from '../daemon/version.js';
+import { VERSION } from '../sys/version.js';
 import { DEFAULT_POLICY_FILE } from '../policy/defaults.js';
-import { messageOf } from '../text/printable.js';
+import { messageOf } from '../model/printable.js';
 import { commandLine, type CommonOptions } from './options.js';
 import { guardOutput, printError, printFaults } from './output.js';
 

@@ -1,6 +1,6 @@
 // Everything that commands print. `table`, `paint`, `printJson` and `printError` escape control
 // characters themselves; `print` writes what it is given.
-import { escapeControls } from '../text/printable.js';
+import { escapeControls } from '../model/printable.js';
 
 const STYLES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33, cyan: 36 } as const;
 export type Style = keyof typeof STYLES;

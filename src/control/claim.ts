@@ -11,7 +11,7 @@ import { connect, type Server } from 'node:net';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MAX_SOCKET_PATH_BYTES } from '../policy/values.js';
-import { codeOf } from '../text/printable.js';
+import { codeOf } from '../model/printable.js';
 
 const TICKET = /^\.fg[0-9a-f]{8}$/;
 const PATIENCE_MS = 3000;

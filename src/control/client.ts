@@ -1,7 +1,7 @@
 // The commands' end of the control socket. Every wait for an answer has a time limit, and every
 // failure is one sentence.
 import { connect, type Socket } from 'node:net';
-import { codeOf, messageOf } from '../text/printable.js';
+import { codeOf, messageOf } from '../model/printable.js';
 import type { Reply, Request, Results, TraceLine } from './protocol.js';
 
 const MAX_REPLY_CHARACTERS = 64 * 1024 * 1024;

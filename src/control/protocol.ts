@@ -1,7 +1,7 @@
 // What the commands ask the daemon over the control socket, and what they get. `--json` prints
 // these objects as they are, so a field here is public. All paths and names are printable.
-import type { Access, ChangeKind, Counters, Reason } from '../gate/decision.js';
-import type { KernelFeatures } from '../native/addon.js';
+import type { Access, ChangeKind, Counters, Reason } from '../model/decision.js';
+import type { KernelFeatures } from '../sys/addon.js';
 import type { Fallback, Mode, OnDetect, WatchEvent } from '../policy/policy.js';
 import type { PoolStatus } from '../scanner/job.js';
 

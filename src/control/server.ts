@@ -2,7 +2,7 @@
 // their number, the length of a request, the time to send it and the output that waits for them.
 import { lstat, unlink } from 'node:fs/promises';
 import { createServer, type Server, type Socket } from 'node:net';
-import { messageOf } from '../text/printable.js';
+import { messageOf } from '../model/printable.js';
 import { claimSocket } from './claim.js';
 import type { ControlHandlers, Reply, Results, TraceLine } from './protocol.js';
 import { fileView } from './view.js';

@@ -2,19 +2,19 @@
 import { fstat } from 'node:fs';
 import { setImmediate } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { Serial } from '../async/serial.js';
-import { within } from '../async/within.js';
-import type { Decision } from '../gate/decision.js';
+import { Serial } from '../sys/serial.js';
+import { within } from '../sys/within.js';
+import type { Decision } from '../model/decision.js';
 import { closeFile } from '../gate/gate.js';
-import { addon } from '../native/addon.js';
-import type { DecisionMessage } from '../native/gate.js';
+import { addon } from '../sys/addon.js';
+import type { DecisionMessage } from '../gate/protocol.js';
 import type { Policy } from '../policy/policy.js';
 import type { Quarantine } from '../quarantine/store.js';
 import { detectionFields } from '../report/describe.js';
 import type { Log } from '../report/log.js';
 import type { Notifier } from '../report/notify.js';
-import { messageOf, printable } from '../text/printable.js';
-import { bytesOf, spell } from '../text/raw.js';
+import { messageOf, printable } from '../model/printable.js';
+import { bytesOf, spell } from '../model/raw.js';
 import type { LongPaths } from './long-paths.js';
 
 /** Each holds a descriptor. */

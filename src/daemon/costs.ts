@@ -1,7 +1,7 @@
 // Adds up scan time by program, user and file, in bounded memory, for `fangate top`.
 import type { Cost, Top } from '../control/protocol.js';
-import type { ScanMessage } from '../native/gate.js';
-import { spell } from '../text/raw.js';
+import type { ScanMessage } from '../gate/protocol.js';
+import { spell } from '../model/raw.js';
 
 const KEPT = 100;
 

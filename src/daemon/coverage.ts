@@ -1,6 +1,6 @@
 // Keeps the gate's rules and marks true to the policy, as mounts and watched paths come and go.
 import { closeSync, openSync } from 'node:fs';
-import { Serial } from '../async/serial.js';
+import { Serial } from '../sys/serial.js';
 import type { FilesystemStatus, WatchStatus } from '../control/protocol.js';
 import type { KernelMark } from '../gate/fdinfo.js';
 import type { Gate } from '../gate/gate.js';
@@ -10,11 +10,11 @@ import { laneKindOf } from '../mounts/kinds.js';
 import { type Mount, MOUNTINFO, MountTree, readMounts } from '../mounts/mountinfo.js';
 import { makePlan, type Plan, type Target } from '../mounts/plan.js';
 import { Resolver } from '../mounts/resolver.js';
-import { addon, type KernelFeatures } from '../native/addon.js';
-import type { Rules, TreeInterest } from '../native/gate.js';
+import { addon, type KernelFeatures } from '../sys/addon.js';
+import type { Rules, TreeInterest } from '../gate/protocol.js';
 import type { Policy } from '../policy/policy.js';
 import type { ScannerStatus } from '../scanner/job.js';
-import { spell } from '../text/raw.js';
+import { spell } from '../model/raw.js';
 
 const CLAMD_PROGRAMS = ['/usr/sbin/clamd', '/usr/bin/clamd', '/usr/local/sbin/clamd'];
 const MISSING_PATH_POLL_MS = 100;

@@ -1,12 +1,12 @@
 // Wires the parts together, and starts, reloads and stops them. No other file knows them all.
 import { isDeepStrictEqual } from 'node:util';
-import { Serial } from '../async/serial.js';
-import { within } from '../async/within.js';
+import { Serial } from '../sys/serial.js';
+import { within } from '../sys/within.js';
 import type { ControlHandlers, ReloadResult, Status } from '../control/protocol.js';
 import { ControlServer } from '../control/server.js';
 import { Gate, type GateListener } from '../gate/gate.js';
 import { withoutScanner } from '../gate/rules.js';
-import { addon, type KernelFeatures } from '../native/addon.js';
+import { addon, type KernelFeatures } from '../sys/addon.js';
 import { PolicyError } from '../policy/load.js';
 import type { Policy } from '../policy/policy.js';
 import { keepRestartKeys } from '../policy/restart.js';
@@ -16,8 +16,8 @@ import { Notifier } from '../report/notify.js';
 import { ServiceNotifier } from '../report/service.js';
 import type { ScannerStatus } from '../scanner/job.js';
 import { ScanPool } from '../scanner/pool.js';
-import { messageOf } from '../text/printable.js';
-import { toRaw } from '../text/raw.js';
+import { messageOf } from '../model/printable.js';
+import { toRaw } from '../model/raw.js';
 import { Aftermath } from './aftermath.js';
 import { Costs } from './costs.js';
 import { Coverage } from './coverage.js';
@@ -26,7 +26,7 @@ import { Health } from './health.js';
 import { LongPaths } from './long-paths.js';
 import { Scanning, scanPath } from './scanning.js';
 import { Tracer } from './tracer.js';
-import { VERSION } from './version.js';
+import { VERSION } from '../sys/version.js';
 import { WriteScanner } from './write-scanner.js';
 
 const HEARTBEAT_MS = 5000;

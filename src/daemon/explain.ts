@@ -1,19 +1,19 @@
 // Answers `fangate explain`, with the gate's own matcher, whether or not a daemon runs.
 import { stat } from 'node:fs/promises';
-import { within } from '../async/within.js';
+import { within } from '../sys/within.js';
 import type { Explanation, FilesystemStatus } from '../control/protocol.js';
-import type { FallbackReason } from '../gate/decision.js';
+import type { FallbackReason } from '../model/decision.js';
 import type { Gate } from '../gate/gate.js';
 import { compileScope, longestFirst, withoutScanner } from '../gate/rules.js';
 import { laneKindOf, whyLeftOut } from '../mounts/kinds.js';
 import { type Mount, MountTree, readMounts } from '../mounts/mountinfo.js';
 import { makePlan, type Plan } from '../mounts/plan.js';
 import { Resolver, resolveAsFarAsItExists } from '../mounts/resolver.js';
-import { addon } from '../native/addon.js';
+import { addon } from '../sys/addon.js';
 import type { Policy } from '../policy/policy.js';
 import type { ScannerStatus } from '../scanner/job.js';
-import { printable } from '../text/printable.js';
-import { bytesOf, spell, toRaw } from '../text/raw.js';
+import { printable } from '../model/printable.js';
+import { bytesOf, spell, toRaw } from '../model/raw.js';
 import type { Coverage } from './coverage.js';
 import { withRegularFile } from './scanning.js';
 

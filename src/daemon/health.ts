@@ -1,5 +1,5 @@
 // Says whether the daemon is doing its whole job, and logs each change in that.
-import type { Counters, FallbackReason } from '../gate/decision.js';
+import type { Counters, FallbackReason } from '../model/decision.js';
 import type { Log } from '../report/log.js';
 import type { ScannerStatus } from '../scanner/job.js';
 import type { Coverage } from './coverage.js';

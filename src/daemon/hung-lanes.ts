@@ -1,6 +1,6 @@
 // Keeps background work away from filesystems that have stopped answering. A call into one holds a
 // thread of libuv's until it returns, and reloads, new marks and the quarantine need those too.
-import { within } from '../async/within.js';
+import { within } from '../sys/within.js';
 import { LOCAL_LANE } from '../gate/gate.js';
 
 /** With this many calls outstanding, only local filesystems are tried. */

@@ -2,14 +2,14 @@
 // reader's memory locked, so it is done by a child process with a time limit, one at a time.
 import { spawn } from 'node:child_process';
 import { buffer } from 'node:stream/consumers';
-import { Serial } from '../async/serial.js';
-import { within } from '../async/within.js';
+import { Serial } from '../sys/serial.js';
+import { within } from '../sys/within.js';
 
 const UNKNOWN = Buffer.from('.../');
 const LIMIT_MS = 3000;
 /** Each holds a descriptor, and delays a log line. */
 const MAX_WAITING = 4;
-const ADDON = new URL('../native/addon.js', import.meta.url).href;
+const ADDON = new URL('../sys/addon.js', import.meta.url).href;
 const PROGRAM = `import(process.argv[1]).then(({ addon }) => process.stdout.write(addon().longPathOf(3)))`;
 
 async function read(fd: number): Promise<Buffer> {

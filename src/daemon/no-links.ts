@@ -2,8 +2,8 @@
 // one in to lead background work into a filesystem that hangs.
 import type { Dirent } from 'node:fs';
 import { opendir } from 'node:fs/promises';
-import { Directory } from '../quarantine/directory.js';
-import { bytesOf } from '../text/raw.js';
+import { Directory } from '../sys/directory.js';
+import { bytesOf } from '../model/raw.js';
 import { withRegularFile } from './scanning.js';
 
 const BATCH = 10_000;

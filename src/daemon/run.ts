@@ -1,11 +1,11 @@
 // The daemon's life as a process: its signals, and its end.
-import { addon } from '../native/addon.js';
+import { addon } from '../sys/addon.js';
 import { DEFAULT_POLICY_FILE } from '../policy/defaults.js';
 import { loadPolicy, policyForWatches } from '../policy/load.js';
 import { Log } from '../report/log.js';
-import { messageOf } from '../text/printable.js';
+import { messageOf } from '../model/printable.js';
 import { Daemon, type PolicySource } from './daemon.js';
-import { requireFanotify } from './privileges.js';
+import { requireFanotify } from '../sys/privileges.js';
 
 const FLUSH_MS = 400;
 const BLOCK_LOOP_MS = 5000;

@@ -1,7 +1,7 @@
 // Hands events and decisions to whoever runs `fangate trace`.
 import type { TraceLine } from '../control/protocol.js';
-import type { ChangeMessage, DecisionMessage } from '../native/gate.js';
-import { isWithin, spell } from '../text/raw.js';
+import type { ChangeMessage, DecisionMessage } from '../gate/protocol.js';
+import { isWithin, spell } from '../model/raw.js';
 
 interface Client {
   /** Raw. */

@@ -3,10 +3,10 @@
 import type { Dirent } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import type { Opener } from '../gate/decision.js';
+import type { Opener } from '../model/decision.js';
 import type { Gate } from '../gate/gate.js';
-import type { ChangeMessage } from '../native/gate.js';
-import { isWithin } from '../text/raw.js';
+import type { ChangeMessage } from '../gate/protocol.js';
+import { isWithin } from '../model/raw.js';
 import type { Coverage } from './coverage.js';
 import { HungLanes } from './hung-lanes.js';
 import { entriesOf, withFileAt } from './no-links.js';

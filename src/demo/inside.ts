@@ -5,7 +5,7 @@ import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, readlinkSync, realpathSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { messageOf } from '../text/printable.js';
+import { messageOf } from '../model/printable.js';
 import { PrivateClamd } from './private-clamd.js';
 import { PrivateDaemon } from './private-daemon.js';
 import { type DemoReport, type Step, takeSteps, writeSamples } from './steps.js';

@@ -4,7 +4,7 @@ import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { codeOf, messageOf } from '../text/printable.js';
+import { codeOf, messageOf } from '../model/printable.js';
 import { type PrivateClamd, SIGNATURES } from './private-clamd.js';
 import type { LogLine, PrivateDaemon } from './private-daemon.js';
 import { eicar, infectedProgram } from './samples.js';

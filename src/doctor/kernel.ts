@@ -1,7 +1,7 @@
 // Checks that fanotify works here, and which of its optional helpers the kernel offers.
-import { requireFanotify } from '../daemon/privileges.js';
-import type { KernelFeatures } from '../native/addon.js';
-import { messageOf } from '../text/printable.js';
+import { requireFanotify } from '../sys/privileges.js';
+import type { KernelFeatures } from '../sys/addon.js';
+import { messageOf } from '../model/printable.js';
 import { failure, type Finding, ok, warning } from './finding.js';
 
 const WITHOUT: Record<keyof KernelFeatures, [loss: string, remedy: string]> = {

@@ -3,7 +3,7 @@ import type { Policy, ScannerAddress } from '../policy/policy.js';
 import { formatSize } from '../policy/values.js';
 import { type Answer, ask } from '../scanner/connection.js';
 import { quote } from '../scanner/reply.js';
-import { spell } from '../text/raw.js';
+import { spell } from '../model/raw.js';
 import { failure, type Finding, ok, warning } from './finding.js';
 
 const ANSWER_MS = 3000;

@@ -3,7 +3,7 @@ import { MountTree, readMounts } from '../mounts/mountinfo.js';
 import { makePlan, type PlannedWatch } from '../mounts/plan.js';
 import { Resolver } from '../mounts/resolver.js';
 import type { Policy } from '../policy/policy.js';
-import { spell } from '../text/raw.js';
+import { spell } from '../model/raw.js';
 import { type Finding, ok, warning } from './finding.js';
 import type { Host } from './host.js';
 

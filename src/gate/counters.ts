@@ -1,5 +1,5 @@
 // Reads the counters that native/decision.cc writes.
-import type { Counters } from './decision.js';
+import type { Counters } from '../model/decision.js';
 
 interface NativeCounters extends Omit<Counters, 'latency'> {
   latency_up_to_us: Record<string, number>;

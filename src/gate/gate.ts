@@ -1,6 +1,6 @@
 // TypeScript's end of the gate: turns commands into promises, and messages into calls.
 import { closeSync } from 'node:fs';
-import { addon } from '../native/addon.js';
+import { addon } from '../sys/addon.js';
 import type {
   ChangeMessage,
   DecisionMessage,
@@ -12,9 +12,9 @@ import type {
   Rules,
   ScanMessage,
   TreeInterest,
-} from '../native/gate.js';
+} from './protocol.js';
 import { parseCounters } from './counters.js';
-import type { Access, Counters, Opener } from './decision.js';
+import type { Access, Counters, Opener } from '../model/decision.js';
 import { type KernelMark, parseMarks } from './fdinfo.js';
 
 export const LOCAL_LANE = 0;

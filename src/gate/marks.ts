@@ -2,14 +2,14 @@
 // mark must change, since even a moment's descriptor can make someone's umount fail.
 import { open } from 'node:fs/promises';
 import { getSystemErrorName } from 'node:util';
-import { within } from '../async/within.js';
+import { within } from '../sys/within.js';
 import { hasSubvolumes, laneKindOf } from '../mounts/kinds.js';
 import { type Mount, readMounts } from '../mounts/mountinfo.js';
 import type { Plan, Target } from '../mounts/plan.js';
-import { O_PATH } from '../native/addon.js';
-import type { Reply, TreeInterest } from '../native/gate.js';
-import { codeOf, messageOf } from '../text/printable.js';
-import { bytesOf } from '../text/raw.js';
+import { O_PATH } from '../sys/addon.js';
+import type { Reply, TreeInterest } from './protocol.js';
+import { codeOf, messageOf } from '../model/printable.js';
+import { bytesOf } from '../model/raw.js';
 import type { KernelMark } from './fdinfo.js';
 import { type Gate, LOCAL_LANE } from './gate.js';
 

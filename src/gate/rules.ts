@@ -2,12 +2,12 @@
 import { readFileSync } from 'node:fs';
 import { hasSubvolumes } from '../mounts/kinds.js';
 import type { Plan, PlannedWatch, Target } from '../mounts/plan.js';
-import type { KernelFeatures } from '../native/addon.js';
-import type { Rules, ScopeRules, Treatment } from '../native/gate.js';
+import type { KernelFeatures } from '../sys/addon.js';
+import type { Rules, ScopeRules, Treatment } from './protocol.js';
 import type { Policy, Watch } from '../policy/policy.js';
 import type { ScannerStatus } from '../scanner/job.js';
-import { isWithin, toRaw } from '../text/raw.js';
-import { FALLBACK_REASONS } from './decision.js';
+import { isWithin, toRaw } from '../model/raw.js';
+import { FALLBACK_REASONS } from '../model/decision.js';
 
 /** Node's own, the control socket's clients, quarantine, background scans and a batch of events. */
 const RESERVED_DESCRIPTORS = 112;

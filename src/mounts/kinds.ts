@@ -1,5 +1,5 @@
 // What each type of filesystem can be trusted with.
-import type { LaneKind } from '../native/gate.js';
+import type { LaneKind } from '../gate/protocol.js';
 import type { Mount } from './mountinfo.js';
 
 /** They hold no files that anyone stores. */

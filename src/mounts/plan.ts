@@ -1,7 +1,7 @@
 // Works out which filesystems a policy needs marked, and for what. It touches none of them.
-import type { Access } from '../gate/decision.js';
+import type { Access } from '../model/decision.js';
 import type { Watch } from '../policy/policy.js';
-import { isWithin } from '../text/raw.js';
+import { isWithin } from '../model/raw.js';
 import { PSEUDO_TYPES, whyLeftOut } from './kinds.js';
 import type { Mount, MountTree } from './mountinfo.js';
 

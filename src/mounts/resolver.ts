@@ -1,10 +1,10 @@
 // Resolves the symbolic links in the policy's paths without depending on a file server's answer.
 import { realpath } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
-import { within } from '../async/within.js';
+import { within } from '../sys/within.js';
 import type { Watch } from '../policy/policy.js';
-import { codeOf, messageOf } from '../text/printable.js';
-import { bytesOf, toRaw } from '../text/raw.js';
+import { codeOf, messageOf } from '../model/printable.js';
+import { bytesOf, toRaw } from '../model/raw.js';
 import type { PlacedWatch } from './plan.js';
 
 type Resolved = Omit<PlacedWatch, 'watch'>;

@@ -1,8 +1,8 @@
 // Notes on a valid policy that probably does not do what its author meant. Only `check` asks for
 // them: they look at the watched paths, which the daemon must not wait for.
 import { stat } from 'node:fs/promises';
-import { codeOf } from '../text/printable.js';
-import { isWithin } from '../text/raw.js';
+import { codeOf } from '../model/printable.js';
+import { isWithin } from '../model/raw.js';
 import type { Inspection } from './load.js';
 import { quote } from './suggest.js';
 

@@ -1,7 +1,7 @@
 // Reads clamd.conf as clamd does, to learn where it listens and what it would really scan.
 import { access } from 'node:fs/promises';
 import { isIPv6 } from 'node:net';
-import { codeOf } from '../text/printable.js';
+import { codeOf } from '../model/printable.js';
 import type { ClamdConf } from './policy.js';
 import { readText } from './read-text.js';
 import { GiB, KiB, MiB } from './values.js';

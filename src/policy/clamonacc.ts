@@ -1,7 +1,7 @@
 // Translates the on-access options of a clamd.conf into a policy, with a comment wherever the
 // meaning differs or something was left out.
 import { Document, isMap, isNode } from 'yaml';
-import { escapeControls } from '../text/printable.js';
+import { escapeControls } from '../model/printable.js';
 import type { ClamdOptions } from './clamd-conf.js';
 import { PolicyError } from './findings.js';
 import { inspectText } from './load.js';

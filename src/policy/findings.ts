@@ -1,5 +1,5 @@
 // Collects what there is to say about one policy file, as `FILE:LINE:COLUMN: message` lines.
-import { escapeControls } from '../text/printable.js';
+import { escapeControls } from '../model/printable.js';
 import type { KeyPath, PolicyDocument, Remark } from './document.js';
 
 const MAX_LINES = 500;

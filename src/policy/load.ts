@@ -1,6 +1,6 @@
 // From a policy file to a Policy, or to a PolicyError that lists every fault.
 import { resolve } from 'node:path';
-import { escapeControls, messageOf, whyUnreadable } from '../text/printable.js';
+import { escapeControls, messageOf, whyUnreadable } from '../model/printable.js';
 import { PolicyDocument, UNREADABLE, type KeyPath } from './document.js';
 import { Findings, PolicyError } from './findings.js';
 import type { Policy, Watch } from './policy.js';

@@ -1,5 +1,5 @@
 // Settles the policy's scanner section against clamd.conf, which supplies its address and its ceilings.
-import { whyUnreadable } from '../text/printable.js';
+import { whyUnreadable } from '../model/printable.js';
 import {
   clamdAddress,
   clamdSettings,

@@ -3,8 +3,8 @@
 import { type BigIntStats, fstat } from 'node:fs';
 import { link, lstat, mkdir, readlink, rename, unlink } from 'node:fs/promises';
 import { promisify } from 'node:util';
-import { printable } from '../text/printable.js';
-import { Directory, randomName } from './directory.js';
+import { printable } from '../model/printable.js';
+import { Directory, randomName } from '../sys/directory.js';
 
 /** Where a file was found. The finder closes `parent`. */
 export interface Place {

@@ -6,7 +6,7 @@ import type { BigIntStats } from 'node:fs';
 import type { FileHandle } from 'node:fs/promises';
 import type { output } from 'zod/mini';
 import { z } from '../policy/zod.js';
-import { chunksOf } from './digest.js';
+import { chunksOf } from '../sys/digest.js';
 
 const hex64 = z.string().check(z.regex(/^[0-9a-f]{64}$/));
 const natural = z.int().check(z.nonnegative());

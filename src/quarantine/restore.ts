@@ -1,9 +1,9 @@
 // Rebuilds a held file out of every user's reach, and gives it its name only once it is whole.
 import type { BigIntStats } from 'node:fs';
 import { type FileHandle, link, lstat, unlink } from 'node:fs/promises';
-import { addon } from '../native/addon.js';
-import { codeOf, escapeControls } from '../text/printable.js';
-import { causeOf, Directory, syncDirectory, withFile } from './directory.js';
+import { addon } from '../sys/addon.js';
+import { codeOf, escapeControls } from '../model/printable.js';
+import { causeOf, Directory, syncDirectory, withFile } from '../sys/directory.js';
 import { copyThroughCipher, type QuarantineRecord } from './record.js';
 
 const ACL = 'system.posix_acl_access';

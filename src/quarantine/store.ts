@@ -2,15 +2,15 @@
 // nothing: a copy is durable before the original goes, on the way in and on the way out.
 import { randomBytes } from 'node:crypto';
 import type { BigIntStats } from 'node:fs';
-import type { Decision } from '../gate/decision.js';
-import { addon } from '../native/addon.js';
-import { codeOf, escapeControls, printable } from '../text/printable.js';
-import { sha256Of } from './digest.js';
-import { causeOf } from './directory.js';
+import type { Decision } from '../model/decision.js';
+import { addon } from '../sys/addon.js';
+import { codeOf, escapeControls, printable } from '../model/printable.js';
+import { sha256Of } from '../sys/digest.js';
+import { causeOf } from '../sys/directory.js';
 import { isUnlinked, locate, type Place, removeOriginal, statsOf } from './original.js';
 import { copyThroughCipher, idOf, type QuarantineRecord } from './record.js';
 import { rebuild } from './restore.js';
-import { Shelf } from './shelf.js';
+import { Shelf } from './entries.js';
 
 const MAX_OTHER_PATHS = 100;
 const CHANGED = 'the file changed after it was scanned, so it was left alone';

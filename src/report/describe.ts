@@ -1,6 +1,6 @@
 // Says what a detection or a fallback was: as the public fields, and as one sentence.
-import type { Access, Decision, Reason } from '../gate/decision.js';
-import { escapeControls, printable } from '../text/printable.js';
+import type { Access, Decision, Reason } from '../model/decision.js';
+import { escapeControls, printable } from '../model/printable.js';
 import { openerFields } from './opener.js';
 
 /** The fields of a detection or a fallback, as the log and the notify command get them. */

@@ -1,7 +1,7 @@
 // Names the metrics, and writes one status in Prometheus's text format.
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import type { Status } from '../control/protocol.js';
-import type { Counters } from '../gate/decision.js';
+import type { Counters } from '../model/decision.js';
 
 type Labels = Record<string, string>;
 type Sample = [labels: Labels, value: number | boolean];

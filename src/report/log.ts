@@ -1,9 +1,9 @@
 // The daemon's log. It never waits for its reader, and no text that it is given can start a line.
 import { pino, type Level, type Logger } from 'pino';
-import { within } from '../async/within.js';
-import type { Decision } from '../gate/decision.js';
+import { within } from '../sys/within.js';
+import type { Decision } from '../model/decision.js';
 import type { Policy } from '../policy/policy.js';
-import { escapeControls } from '../text/printable.js';
+import { escapeControls } from '../model/printable.js';
 import { Backlog } from './backlog.js';
 import { detectionFields, sentence } from './describe.js';
 import { EVENTS, type LogEvent } from './events.js';

@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import type { Status } from '../control/protocol.js';
-import { messageOf } from '../text/printable.js';
+import { messageOf } from '../model/printable.js';
 
 /** The port is open to every local user, and the descriptors belong to the gate. */
 const MAX_CONNECTIONS = 16;

@@ -2,7 +2,7 @@
 import { spawn, type ChildProcess } from 'node:child_process';
 import { writeFile } from 'node:fs/promises';
 import { getPriority, setPriority } from 'node:os';
-import { messageOf } from '../text/printable.js';
+import { messageOf } from '../model/printable.js';
 import type { Log } from './log.js';
 
 const LIMITS = { running: 4, waiting: 256, timeMs: 60_000 };

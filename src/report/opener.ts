@@ -1,8 +1,8 @@
 // Puts names to the process behind an event: its user, its login user, and its unit or container.
 import { readFileSync } from 'node:fs';
-import type { Opener } from '../gate/decision.js';
+import type { Opener } from '../model/decision.js';
 import { passwdEntries } from '../policy/users.js';
-import { escapeControls } from '../text/printable.js';
+import { escapeControls } from '../model/printable.js';
 
 const NAMES_MAX_AGE_MS = 5000;
 

@@ -3,8 +3,8 @@ import { existsSync, fstatSync, write } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isatty } from 'node:tty';
 import { promisify } from 'node:util';
-import { addon } from '../native/addon.js';
-import { codeOf } from '../text/printable.js';
+import { addon } from '../sys/addon.js';
+import { codeOf } from '../model/printable.js';
 import { EVENTS, type LogRecord } from './events.js';
 
 export interface Outlet {

@@ -1,7 +1,7 @@
 // Tells systemd how the daemon is doing. Outside systemd, every method does nothing.
-import { within } from '../async/within.js';
-import { addon } from '../native/addon.js';
-import { escapeControls } from '../text/printable.js';
+import { within } from '../sys/within.js';
+import { addon } from '../sys/addon.js';
+import { escapeControls } from '../model/printable.js';
 
 const PROGRAM_LIMIT_MS = 2000;
 const RETRY_MS = 100;

@@ -1,7 +1,7 @@
 // A job's descriptor while the pool has it on loan, and every read of it.
 import { read } from 'node:fs';
 import { promisify } from 'node:util';
-import { within } from '../async/within.js';
+import { within } from '../sys/within.js';
 import type { ScanJob } from './job.js';
 
 const CHUNK_BYTES = 256 * 1024;

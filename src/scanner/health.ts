@@ -7,7 +7,7 @@
 // clamd answers PING outside its scanning threads, so our own scans cannot hold that up. The trial
 // needs a thread, and is sent only while a worker is free.
 import type { ScannerAddress } from '../policy/policy.js';
-import { spell } from '../text/raw.js';
+import { spell } from '../model/raw.js';
 import { type Answer, ask } from './connection.js';
 import type { ScannerStatus } from './job.js';
 import { parseReply, quote } from './reply.js';

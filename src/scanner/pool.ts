@@ -1,6 +1,6 @@
 // Gets each job a verdict from one of the scanners, or says why there is none. The gate answers the
 // opener at its deadline by itself, so a scan that runs late goes on: its verdict is still of use.
-import { within } from '../async/within.js';
+import { within } from '../sys/within.js';
 import type { Policy, ScannerAddress } from '../policy/policy.js';
 import { BorrowedFile } from './borrowed-file.js';
 import type { Result } from './connection.js';

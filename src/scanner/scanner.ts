@@ -1,7 +1,7 @@
 // One clamd address: the scans that it has been sent, and how each gets there.
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Policy, ScannerAddress } from '../policy/policy.js';
-import { messageOf } from '../text/printable.js';
+import { messageOf } from '../model/printable.js';
 import type { BorrowedFile } from './borrowed-file.js';
 import { Cancellation, type Result } from './connection.js';
 import { Health, type Load } from './health.js';

@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { eicar } from '../../src/demo/samples.js';
-import { FALLBACK_REASONS } from '../../src/gate/decision.js';
+import { FALLBACK_REASONS } from '../../src/model/decision.js';
 import { Daemon } from '../support/daemon.js';
 import { Opener, OTHER_USER, tryOpen } from '../support/opener.js';
 import { run, until } from '../support/project.js';

@@ -1,7 +1,7 @@
 // Each way of having no verdict gets its own answer from the policy, a log line and a count.
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
-import { FALLBACK_REASONS, type FallbackReason } from '../../src/gate/decision.js';
+import { FALLBACK_REASONS, type FallbackReason } from '../../src/model/decision.js';
 import { Daemon } from '../support/daemon.js';
 import { testSandbox } from '../support/fixtures.js';
 import { crowd, Opener, openerProgram, tally, tryOpen, USER } from '../support/opener.js';

@@ -11,7 +11,7 @@ import {
 } from 'node:fs';
 import { expect, test } from 'vitest';
 import { eicar, infectedProgram } from '../../src/demo/samples.js';
-import { O_PATH } from '../../src/native/addon.js';
+import { O_PATH } from '../../src/sys/addon.js';
 import type { Daemon } from '../support/daemon.js';
 import { testSandbox } from '../support/fixtures.js';
 import { attempt, tryOpen, USER } from '../support/opener.js';

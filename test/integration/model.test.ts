@@ -3,7 +3,7 @@
 //   FANGATE_MODEL_OPS=100000   operations on each filesystem, for a long run
 //   FANGATE_MODEL_SEED=7       other operations
 import { expect, test } from 'vitest';
-import { FALLBACK_REASONS } from '../../src/gate/decision.js';
+import { FALLBACK_REASONS } from '../../src/model/decision.js';
 import { Daemon } from '../support/daemon.js';
 import { testSandbox } from '../support/fixtures.js';
 import { Disagreement, World } from '../support/model.js';

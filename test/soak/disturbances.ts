@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Status } from '../../src/control/protocol.js';
 import type { PrivateClamd } from '../../src/demo/private-clamd.js';
-import { messageOf } from '../../src/text/printable.js';
+import { messageOf } from '../../src/model/printable.js';
 import type { Daemon } from '../support/daemon.js';
 import { range } from '../support/long-run.js';
 import { until } from '../support/project.js';

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { getSystemErrorName, parseArgs } from 'node:util';
 import { type Cell, formatCount, print, table } from '../../src/cli/output.js';
 import { PrivateClamd } from '../../src/demo/private-clamd.js';
-import { type Counters, FALLBACK_REASONS } from '../../src/gate/decision.js';
+import { type Counters, FALLBACK_REASONS } from '../../src/model/decision.js';
 import { Daemon } from '../support/daemon.js';
 import { residentMiB, runInSandbox } from '../support/long-run.js';
 import { Disturbances, type Outage } from './disturbances.js';

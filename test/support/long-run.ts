@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { basename, join } from 'node:path';
-import { messageOf } from '../../src/text/printable.js';
+import { messageOf } from '../../src/model/printable.js';
 import { PROJECT, run } from './project.js';
 import { Sandbox } from './sandbox.js';
 

@@ -8,7 +8,7 @@
 import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
-import { isWithin } from '../../src/text/raw.js';
+import { isWithin } from '../../src/model/raw.js';
 import { run } from './project.js';
 
 export const FILESYSTEMS = ['tmpfs', 'ext4', 'xfs', 'btrfs'] as const;

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { addon } from '../../src/native/addon.js';
+import { addon } from '../../src/sys/addon.js';
 
 const matches = (pattern: string, path: string | Buffer) =>
   addon().matchGlob(Buffer.from(pattern), Buffer.from(path));

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { printable } from '../../src/text/printable.js';
+import { printable } from '../../src/model/printable.js';
 
 function unspell(text: string) {
   const parts = [...text.matchAll(/\\x(..)|\\(\\)|(.)/gsu)];

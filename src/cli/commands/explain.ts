@@ -2,7 +2,7 @@
 import { ControlError } from '../../control/client.js';
 import type { Explanation } from '../../control/protocol.js';
 import { fileView } from '../../control/view.js';
-import type { Reason } from '../../gate/decision.js';
+import type { Reason } from '../../model/decision.js';
 import { daemonClient, type DaemonOptions } from '../daemon.js';
 import { absolutePath } from '../options.js';
 import {

@@ -2,7 +2,7 @@
 import { resolve } from 'node:path';
 import { findClamdConf, readClamdOptions } from '../../policy/clamd-conf.js';
 import { importClamonacc } from '../../policy/clamonacc.js';
-import { whyUnreadable } from '../../text/printable.js';
+import { whyUnreadable } from '../../model/printable.js';
 import type { CommonOptions } from '../options.js';
 import { print, printJson } from '../output.js';
 

@@ -2,8 +2,8 @@
 import { realpath } from 'node:fs/promises';
 import { posix } from 'node:path';
 import { type Entry, Quarantine } from '../../quarantine/store.js';
-import { escapeControls, printable } from '../../text/printable.js';
-import { bytesOf, spell, toRaw } from '../../text/raw.js';
+import { escapeControls, printable } from '../../model/printable.js';
+import { bytesOf, spell, toRaw } from '../../model/raw.js';
 import { type CommonOptions, typedBytes } from '../options.js';
 import { formatBytes, paint, print, printError, printJson, table } from '../output.js';
 import { policyOrDefaults } from '../policy.js';

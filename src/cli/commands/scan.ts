@@ -2,7 +2,7 @@
 import { getSystemErrorMap } from 'node:util';
 import { ControlError } from '../../control/client.js';
 import type { ScanResult } from '../../control/protocol.js';
-import { messageOf, printable } from '../../text/printable.js';
+import { messageOf, printable } from '../../model/printable.js';
 import type { DaemonOptions } from '../daemon.js';
 import { absolutePath } from '../options.js';
 import { formatCount, isTerminal, paint, plural, print, printJson } from '../output.js';

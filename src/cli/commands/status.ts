@@ -1,7 +1,7 @@
 // `fangate status`: whether the host is protected, and if not, why.
 import { ControlError } from '../../control/client.js';
 import type { Status, WatchStatus } from '../../control/protocol.js';
-import { REASONS } from '../../gate/decision.js';
+import { REASONS } from '../../model/decision.js';
 import type { PoolStatus } from '../../scanner/job.js';
 import { daemonClient, type DaemonOptions } from '../daemon.js';
 import {

@@ -1,7 +1,7 @@
 // `fangate trace`: events and decisions as they happen, until interrupted.
 import { once } from 'node:events';
 import type { TraceLine } from '../../control/protocol.js';
-import { escapeControls, printable } from '../../text/printable.js';
+import { escapeControls, printable } from '../../model/printable.js';
 import { daemonClient, type DaemonOptions } from '../daemon.js';
 import { absolutePath } from '../options.js';
 import { paint, plural, print, printError, toJson } from '../output.js';

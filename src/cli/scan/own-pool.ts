@@ -2,7 +2,7 @@
 import { scanPath } from '../../daemon/scanning.js';
 import { MountTree, readMounts } from '../../mounts/mountinfo.js';
 import { ScanPool } from '../../scanner/pool.js';
-import { toRaw } from '../../text/raw.js';
+import { toRaw } from '../../model/raw.js';
 import { policyOrDefaults } from '../policy.js';
 import type { FileScanner } from './scanner.js';
 

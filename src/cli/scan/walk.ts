@@ -2,8 +2,8 @@
 import { lstat, readdir } from 'node:fs/promises';
 import { PSEUDO_TYPES } from '../../mounts/kinds.js';
 import { MountTree, readMounts } from '../../mounts/mountinfo.js';
-import { whyUnreadable } from '../../text/printable.js';
-import { bytesOf, toRaw } from '../../text/raw.js';
+import { whyUnreadable } from '../../model/printable.js';
+import { bytesOf, toRaw } from '../../model/raw.js';
 
 export type Entry =
   | { kind: 'file'; path: Buffer }

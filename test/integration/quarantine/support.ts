@@ -1,7 +1,7 @@
 // What the quarantine's tests share: a store in a sandbox, and a file as the daemon hands it over.
 import { closeSync, fstatSync, openSync, readdirSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
-import type { Decision } from '../../../src/gate/decision.js';
+import type { Decision } from '../../../src/model/decision.js';
 import { Quarantine } from '../../../src/quarantine/store.js';
 import { testSandbox } from '../../support/fixtures.js';
 

@@ -3,7 +3,7 @@ import { createHash, randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { eicar, infectedProgram } from '../../../src/demo/samples.js';
-import { sha256Of } from '../../../src/quarantine/digest.js';
+import { sha256Of } from '../../../src/sys/digest.js';
 import { Quarantine } from '../../../src/quarantine/store.js';
 import { Opener, tryOpen, USER } from '../../support/opener.js';
 import { run } from '../../support/project.js';

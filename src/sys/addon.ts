@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
-import type { NativeGate, Rules, ScopeRules } from './gate.js';
+import type { NativeGate, Rules, ScopeRules } from '../gate/protocol.js';
 
 /** What one read of a Unix socket gave. */
 export type Received = [

@@ -4,9 +4,9 @@ import { randomBytes } from 'node:crypto';
 import { constants } from 'node:fs';
 import { type FileHandle, lstat, mkdir, open, readdir, rmdir } from 'node:fs/promises';
 import { getSystemErrorMap } from 'node:util';
-import { O_PATH } from '../native/addon.js';
-import { codeOf, messageOf, printable } from '../text/printable.js';
-import { bytesOf, spell, toRaw } from '../text/raw.js';
+import { O_PATH } from './addon.js';
+import { codeOf, messageOf, printable } from '../model/printable.js';
+import { bytesOf, spell, toRaw } from '../model/raw.js';
 
 export class Directory {
   private constructor(readonly handle: FileHandle) {}

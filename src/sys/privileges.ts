@@ -1,6 +1,6 @@
 // Checks that this process can use fanotify, and says in one sentence what to do if it cannot.
-import { addon, type KernelFeatures } from '../native/addon.js';
-import { codeOf, messageOf } from '../text/printable.js';
+import { addon, type KernelFeatures } from './addon.js';
+import { codeOf, messageOf } from '../model/printable.js';
 
 function remedy(error: unknown): string {
   switch (codeOf(error)) {

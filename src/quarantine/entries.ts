@@ -10,8 +10,8 @@ import {
   statfs,
 } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { codeOf } from '../text/printable.js';
-import { causeOf, Directory, randomName, syncDirectory, withFile } from './directory.js';
+import { codeOf } from '../model/printable.js';
+import { causeOf, Directory, randomName, syncDirectory, withFile } from '../sys/directory.js';
 import { ID_PATTERN, parseRecord, type QuarantineRecord } from './record.js';
 
 /** What bears this prefix is on its way in or out, and is never the only copy of anything. */

@@ -7,8 +7,8 @@ import type {
   FallbackReason,
   Opener,
   Reason,
-} from '../gate/decision.js';
-import type { KernelFeatures } from './addon.js';
+} from '../model/decision.js';
+import type { KernelFeatures } from '../sys/addon.js';
 
 /** native/lane_context.h says what each kind can be trusted with. */
 export type LaneKind = 'local' | 'overlay' | 'remote';
