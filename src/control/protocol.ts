@@ -3,7 +3,7 @@
 import type { Access, ChangeKind, Counters, Reason } from '../model/decision.js';
 import type { KernelFeatures } from '../sys/addon.js';
 import type { Fallback, Mode, OnDetect, WatchEvent } from '../policy/policy.js';
-import type { PoolStatus } from '../scanner/job.js';
+import type { PoolStatus } from '../scan/job.js';
 
 export interface FilesystemStatus {
   mount_point: string;

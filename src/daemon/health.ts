@@ -1,8 +1,8 @@
 // Says whether the daemon is doing its whole job, and logs each change in that.
 import type { Counters, FallbackReason } from '../model/decision.js';
 import type { Log } from '../report/log.js';
-import type { ScannerStatus } from '../scanner/job.js';
-import type { Coverage } from './coverage.js';
+import type { ScannerStatus } from '../scan/job.js';
+import type { Coverage } from '../coverage/coverage.js';
 
 /** How long trouble that is over still shows. */
 const MEMORY_MS = 30_000;

@@ -7,10 +7,10 @@ import type { Opener } from '../model/decision.js';
 import type { Gate } from '../gate/gate.js';
 import type { ChangeMessage } from '../gate/protocol.js';
 import { isWithin } from '../model/raw.js';
-import type { Coverage } from './coverage.js';
+import type { Coverage } from '../coverage/coverage.js';
 import { HungLanes } from './hung-lanes.js';
 import { entriesOf, withFileAt } from './no-links.js';
-import type { Scanning } from './scanning.js';
+import type { Scanning } from '../scan/scanning.js';
 
 const SETTLE_MS = 250;
 /** A file that is written again and again is still scanned this often. */

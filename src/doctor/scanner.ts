@@ -1,8 +1,8 @@
 // Checks that each clamd answers, that its signatures are fresh, and which files it leaves unread.
 import type { Policy, ScannerAddress } from '../policy/policy.js';
 import { formatSize } from '../policy/values.js';
-import { type Answer, ask } from '../scanner/connection.js';
-import { quote } from '../scanner/reply.js';
+import { type Answer, ask } from '../scan/clamd/connection.js';
+import { quote } from '../scan/clamd/reply.js';
 import { spell } from '../model/raw.js';
 import { failure, type Finding, ok, warning } from './finding.js';
 

@@ -1,7 +1,7 @@
 // Checks that each watch exists, that its filesystems can be marked, and that later mounts reach it.
-import { MountTree, readMounts } from '../mounts/mountinfo.js';
-import { makePlan, type PlannedWatch } from '../mounts/plan.js';
-import { Resolver } from '../mounts/resolver.js';
+import { MountTree, readMounts } from '../coverage/mountinfo.js';
+import { makePlan, type PlannedWatch } from '../coverage/plan.js';
+import { Resolver } from '../coverage/resolver.js';
 import type { Policy } from '../policy/policy.js';
 import { spell } from '../model/raw.js';
 import { type Finding, ok, warning } from './finding.js';

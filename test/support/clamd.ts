@@ -3,8 +3,8 @@ import { close, fstatSync, openSync, readdirSync, rmSync, writeFileSync } from '
 import { join } from 'node:path';
 import type { PrivateClamd, PrivateClamdOptions } from '../../src/demo/private-clamd.js';
 import type { ClamdConf, Policy, ScannerAddress } from '../../src/policy/policy.js';
-import type { ScanJob, ScannerStatus } from '../../src/scanner/job.js';
-import { ScanPool } from '../../src/scanner/pool.js';
+import type { ScanJob, ScannerStatus } from '../../src/scan/job.js';
+import { ScanPool } from '../../src/scan/pool.js';
 import { until } from './project.js';
 import { startClamd } from './protect.js';
 import type { Sandbox } from './sandbox.js';

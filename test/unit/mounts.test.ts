@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { MountTree, parseMountinfo } from '../../src/mounts/mountinfo.js';
-import { makePlan } from '../../src/mounts/plan.js';
+import { MountTree, parseMountinfo } from '../../src/coverage/mountinfo.js';
+import { makePlan } from '../../src/coverage/plan.js';
 
 const SEEDED = { seed: 3, numRuns: 1000 };
 

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import type { ScanJob } from '../../src/scanner/job.js';
-import { FairQueue } from '../../src/scanner/queue.js';
-import { Shares } from '../../src/scanner/shares.js';
+import type { ScanJob } from '../../src/scan/job.js';
+import { FairQueue } from '../../src/scan/queue.js';
+import { Shares } from '../../src/scan/worker-limits.js';
 
 function job(uid: number, priority: ScanJob['priority'] = 'open', more: Partial<ScanJob> = {}) {
   return { fd: -1, sizeBytes: 2 ** 24, uid, priority, remote: false, ...more };

@@ -1,6 +1,11 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { IDLE_NOTICE, isComplete, MAX_REPLY_BYTES, parseReply } from '../../src/scanner/reply.js';
+import {
+  IDLE_NOTICE,
+  isComplete,
+  MAX_REPLY_BYTES,
+  parseReply,
+} from '../../src/scan/clamd/reply.js';
 
 const SEEDED = { seed: 20, numRuns: 2000 };
 

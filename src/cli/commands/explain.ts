@@ -47,7 +47,7 @@ export async function run([word = '.']: string[], options: DaemonOptions): Promi
   } catch (error) {
     if (!(error instanceof ControlError) || error.kind === 'unresponsive') throw error;
     const { policyOrDefaults } = await import('../policy.js');
-    const { explainOffline } = await import('../../daemon/explain.js');
+    const { explainOffline } = await import('../../coverage/explain.js');
     explanation = await explainOffline(await policyOrDefaults(options.config), path);
     source = 'policy';
     printError(`${error.message} This answer comes from the policy alone.`);

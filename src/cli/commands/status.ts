@@ -2,7 +2,7 @@
 import { ControlError } from '../../control/client.js';
 import type { Status, WatchStatus } from '../../control/protocol.js';
 import { REASONS } from '../../model/decision.js';
-import type { PoolStatus } from '../../scanner/job.js';
+import type { PoolStatus } from '../../scan/job.js';
 import { daemonClient, type DaemonOptions } from '../daemon.js';
 import {
   type Cell,

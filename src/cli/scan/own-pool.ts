@@ -1,7 +1,7 @@
 // Scans without a daemon, through the same code and under the same policy.
-import { scanPath } from '../../daemon/scanning.js';
-import { MountTree, readMounts } from '../../mounts/mountinfo.js';
-import { ScanPool } from '../../scanner/pool.js';
+import { scanPath } from '../../scan/scanning.js';
+import { MountTree, readMounts } from '../../coverage/mountinfo.js';
+import { ScanPool } from '../../scan/pool.js';
 import { toRaw } from '../../model/raw.js';
 import { policyOrDefaults } from '../policy.js';
 import type { FileScanner } from './scanner.js';

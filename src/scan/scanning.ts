@@ -3,16 +3,16 @@ import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
 import type { ScanResult } from '../control/protocol.js';
 import { closeFile, type Gate } from '../gate/gate.js';
-import { laneKindOf } from '../mounts/kinds.js';
-import type { Mount } from '../mounts/mountinfo.js';
+import { laneKindOf } from '../coverage/kinds.js';
+import type { Mount } from '../coverage/mountinfo.js';
 import { O_PATH } from '../sys/addon.js';
 import type { Outcome, ScanMessage } from '../gate/protocol.js';
 import type { Policy } from '../policy/policy.js';
 import { sha256Of } from '../sys/digest.js';
-import type { ScanJob } from '../scanner/job.js';
-import type { ScanPool } from '../scanner/pool.js';
+import type { ScanJob } from './job.js';
+import type { ScanPool } from './pool.js';
 import { codeOf, messageOf } from '../model/printable.js';
-import type { Costs } from './costs.js';
+import type { Costs } from '../daemon/costs.js';
 
 const MAX_TEXT = 1000;
 

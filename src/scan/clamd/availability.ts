@@ -6,12 +6,12 @@
 //  - scans that timed out hold every worker, so that nothing else could start.
 // clamd answers PING outside its scanning threads, so our own scans cannot hold that up. The trial
 // needs a thread, and is sent only while a worker is free.
-import type { ScannerAddress } from '../policy/policy.js';
-import { spell } from '../model/raw.js';
+import type { ScannerAddress } from '../../policy/policy.js';
+import { spell } from '../../model/raw.js';
 import { type Answer, ask } from './connection.js';
-import type { ScannerStatus } from './job.js';
+import type { ScannerStatus } from '../job.js';
 import { parseReply, quote } from './reply.js';
-import { Tether } from './tether.js';
+import { Tether } from './restart-watch.js';
 
 const POLL_MS = 4000;
 const RETRY_MS = 400;

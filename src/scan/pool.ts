@@ -3,12 +3,12 @@
 import { within } from '../sys/within.js';
 import type { Policy, ScannerAddress } from '../policy/policy.js';
 import { BorrowedFile } from './borrowed-file.js';
-import type { Result } from './connection.js';
+import type { Result } from './clamd/connection.js';
 import type { PoolStatus, ScanJob, ScannerStatus, ScanOutcome } from './job.js';
 import { FairQueue } from './queue.js';
-import { HARD_LIMIT_MS, Scanner } from './scanner.js';
-import { Shares, type Workers } from './shares.js';
-import { SignatureWatch } from './signatures.js';
+import { HARD_LIMIT_MS, Scanner } from './clamd/scanner.js';
+import { Shares, type Workers } from './worker-limits.js';
+import { SignatureWatch } from './clamd/signatures.js';
 
 export const QUEUE_CAPACITY = 1024;
 const START_WAIT_MS = 250;

@@ -4,18 +4,18 @@ import { within } from '../sys/within.js';
 import type { Explanation, FilesystemStatus } from '../control/protocol.js';
 import type { FallbackReason } from '../model/decision.js';
 import type { Gate } from '../gate/gate.js';
-import { compileScope, longestFirst, withoutScanner } from '../gate/rules.js';
-import { laneKindOf, whyLeftOut } from '../mounts/kinds.js';
-import { type Mount, MountTree, readMounts } from '../mounts/mountinfo.js';
-import { makePlan, type Plan } from '../mounts/plan.js';
-import { Resolver, resolveAsFarAsItExists } from '../mounts/resolver.js';
+import { compileScope, longestFirst, withoutScanner } from './rules.js';
+import { laneKindOf, whyLeftOut } from './kinds.js';
+import { type Mount, MountTree, readMounts } from './mountinfo.js';
+import { makePlan, type Plan } from './plan.js';
+import { Resolver, resolveAsFarAsItExists } from './resolver.js';
 import { addon } from '../sys/addon.js';
 import type { Policy } from '../policy/policy.js';
-import type { ScannerStatus } from '../scanner/job.js';
+import type { ScannerStatus } from '../scan/job.js';
 import { printable } from '../model/printable.js';
 import { bytesOf, spell, toRaw } from '../model/raw.js';
 import type { Coverage } from './coverage.js';
-import { withRegularFile } from './scanning.js';
+import { withRegularFile } from '../scan/scanning.js';
 
 const RECALL_WAIT_MS = 2000;
 

@@ -1,7 +1,7 @@
 // A connection held open to a clamd whose process id we cannot see. Its end is the only sign of a
 // restart that is over before the next probe.
 import type { Socket } from 'node:net';
-import type { ScannerAddress } from '../policy/policy.js';
+import type { ScannerAddress } from '../../policy/policy.js';
 import { connectTo } from './connection.js';
 import { IDLE_NOTICE } from './reply.js';
 

@@ -4,9 +4,9 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
 import { Readable } from 'node:stream';
 import clamdjs from 'clamdjs';
-import type { ScannerAddress } from '../policy/policy.js';
-import { codeOf, messageOf } from '../model/printable.js';
-import type { BorrowedFile } from './borrowed-file.js';
+import type { ScannerAddress } from '../../policy/policy.js';
+import { codeOf, messageOf } from '../../model/printable.js';
+import type { BorrowedFile } from '../borrowed-file.js';
 import { type Cancellation, connectTo, notConnected, type Result } from './connection.js';
 import { MAX_REPLY_BYTES, parseReply } from './reply.js';
 

@@ -1,6 +1,6 @@
 // Passes descriptors to a local clamd over connections that stay open. Each carries one scan at a
 // time, since clamd discards every pending reply of a session in which one command fails.
-import type { BorrowedFile } from './borrowed-file.js';
+import type { BorrowedFile } from '../borrowed-file.js';
 import { type Cancellation, notConnected, RawSocket, type Result } from './connection.js';
 import { isComplete, parseReply } from './reply.js';
 

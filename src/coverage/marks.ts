@@ -3,15 +3,15 @@
 import { open } from 'node:fs/promises';
 import { getSystemErrorName } from 'node:util';
 import { within } from '../sys/within.js';
-import { hasSubvolumes, laneKindOf } from '../mounts/kinds.js';
-import { type Mount, readMounts } from '../mounts/mountinfo.js';
-import type { Plan, Target } from '../mounts/plan.js';
+import { hasSubvolumes, laneKindOf } from './kinds.js';
+import { type Mount, readMounts } from './mountinfo.js';
+import type { Plan, Target } from './plan.js';
 import { O_PATH } from '../sys/addon.js';
-import type { Reply, TreeInterest } from './protocol.js';
+import type { Reply, TreeInterest } from '../gate/protocol.js';
 import { codeOf, messageOf } from '../model/printable.js';
 import { bytesOf } from '../model/raw.js';
-import type { KernelMark } from './fdinfo.js';
-import { type Gate, LOCAL_LANE } from './gate.js';
+import type { KernelMark } from '../gate/fdinfo.js';
+import { type Gate, LOCAL_LANE } from '../gate/gate.js';
 
 const LOCAL_WAIT_MS = 2000;
 const REMOTE_WAIT_MS = 100;

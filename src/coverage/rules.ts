@@ -1,11 +1,11 @@
 // Compiles the policy and the mount plan into the tables that the gate's threads decide from.
 import { readFileSync } from 'node:fs';
-import { hasSubvolumes } from '../mounts/kinds.js';
-import type { Plan, PlannedWatch, Target } from '../mounts/plan.js';
+import { hasSubvolumes } from './kinds.js';
+import type { Plan, PlannedWatch, Target } from './plan.js';
 import type { KernelFeatures } from '../sys/addon.js';
-import type { Rules, ScopeRules, Treatment } from './protocol.js';
+import type { Rules, ScopeRules, Treatment } from '../gate/protocol.js';
 import type { Policy, Watch } from '../policy/policy.js';
-import type { ScannerStatus } from '../scanner/job.js';
+import type { ScannerStatus } from '../scan/job.js';
 import { isWithin, toRaw } from '../model/raw.js';
 import { FALLBACK_REASONS } from '../model/decision.js';
 

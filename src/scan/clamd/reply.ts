@@ -1,7 +1,7 @@
 // Reads clamd's replies. Only the exact words that clamd uses for a clean file, under the id that
 // was asked, mean clean. Replies are raw strings, a character for each byte.
-import { spell } from '../model/raw.js';
-import type { ScanOutcome } from './job.js';
+import { spell } from '../../model/raw.js';
+import type { ScanOutcome } from '../job.js';
 
 export const MAX_REPLY_BYTES = 4096;
 

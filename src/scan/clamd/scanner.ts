@@ -1,11 +1,11 @@
 // One clamd address: the scans that it has been sent, and how each gets there.
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Policy, ScannerAddress } from '../policy/policy.js';
-import { messageOf } from '../model/printable.js';
-import type { BorrowedFile } from './borrowed-file.js';
+import type { Policy, ScannerAddress } from '../../policy/policy.js';
+import { messageOf } from '../../model/printable.js';
+import type { BorrowedFile } from '../borrowed-file.js';
 import { Cancellation, type Result } from './connection.js';
-import { Health, type Load } from './health.js';
-import type { ScannerStatus } from './job.js';
+import { Health, type Load } from './availability.js';
+import type { ScannerStatus } from '../job.js';
 import { Sessions } from './sessions.js';
 import { streamScan } from './stream.js';
 

@@ -1,9 +1,9 @@
 // What every way of talking to clamd shares: how a connection is made, fails and is given up.
 import { closeSync } from 'node:fs';
 import { connect, type Socket } from 'node:net';
-import { addon } from '../sys/addon.js';
-import type { ScannerAddress } from '../policy/policy.js';
-import { codeOf, messageOf } from '../model/printable.js';
+import { addon } from '../../sys/addon.js';
+import type { ScannerAddress } from '../../policy/policy.js';
+import { codeOf, messageOf } from '../../model/printable.js';
 import { isComplete, type Reply } from './reply.js';
 
 /** Why no connection was made. `backlog` passes by itself; `overload` is our own want. */
