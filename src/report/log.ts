@@ -6,7 +6,7 @@ import type { Policy } from '../policy/policy.js';
 import { escapeControls } from '../model/printable.js';
 import { Backlog } from './backlog.js';
 import { detectionFields, sentence } from './describe.js';
-import { EVENTS, type LogEvent } from './events.js';
+import { EVENTS, type LogEvent } from './log-events.js';
 import { Repeats } from './repeats.js';
 
 type LogLevel = Policy['log']['level'];

@@ -5,7 +5,7 @@ import { isatty } from 'node:tty';
 import { promisify } from 'node:util';
 import { addon } from '../sys/addon.js';
 import { codeOf } from '../model/printable.js';
-import { EVENTS, type LogRecord } from './events.js';
+import { EVENTS, type LogRecord } from './log-events.js';
 
 export interface Outlet {
   /** Turns one of pino's JSON lines into what this outlet takes. */

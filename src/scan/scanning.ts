@@ -12,7 +12,7 @@ import { sha256Of } from '../sys/digest.js';
 import type { ScanJob } from './job.js';
 import type { ScanPool } from './pool.js';
 import { codeOf, messageOf } from '../model/printable.js';
-import type { Costs } from '../daemon/costs.js';
+import type { Costs } from '../report/costs.js';
 
 const MAX_TEXT = 1000;
 

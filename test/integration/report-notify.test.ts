@@ -1,6 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { afterEach, expect, onTestFinished, test, vi } from 'vitest';
-import { Notifier } from '../../src/report/notify.js';
+import { Notifier } from '../../src/detections/notify.js';
 import { testSandbox } from '../support/fixtures.js';
 import { until } from '../support/project.js';
 

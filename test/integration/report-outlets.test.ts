@@ -3,7 +3,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
-import { EVENTS } from '../../src/report/events.js';
+import { EVENTS } from '../../src/report/log-events.js';
 import { datagramReceiver } from '../support/datagrams.js';
 import { testSandbox } from '../support/fixtures.js';
 import { PROJECT, run, until } from '../support/project.js';

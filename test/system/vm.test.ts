@@ -8,7 +8,7 @@ import { promisify } from 'node:util';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
 import type { Status } from '../../src/control/protocol.js';
 import { eicar } from '../../src/demo/samples.js';
-import { EVENTS } from '../../src/report/events.js';
+import { EVENTS } from '../../src/report/log-events.js';
 import { PROJECT } from '../support/project.js';
 import { buildImage, SIGNATURE, USERS, type Image } from './vm-image.js';
 import { quote, Vm } from './vm.js';

@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { HungLanes } from '../../src/daemon/hung-lanes.js';
+import { HungLanes } from '../../src/background/hung-lanes.js';
 import { LOCAL_LANE } from '../../src/gate/gate.js';
 
 const never = () => new Promise(() => {});

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { REASONS, type Decision } from '../../src/model/decision.js';
-import { EVENTS } from '../../src/report/events.js';
+import { EVENTS } from '../../src/report/log-events.js';
 import { detectionFields } from '../../src/report/describe.js';
 import { Log } from '../../src/report/log.js';
 import { FOLD_INTERVAL_MS } from '../../src/report/repeats.js';

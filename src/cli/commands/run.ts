@@ -1,5 +1,5 @@
 // `fangate run`: the daemon, in the foreground.
-import { takeFooting } from '../../daemon/footing.js';
+import { takeFooting } from '../../daemon/tuning.js';
 import type { CommonOptions } from '../options.js';
 
 export async function run(

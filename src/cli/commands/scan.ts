@@ -8,7 +8,7 @@ import { absolutePath } from '../options.js';
 import { formatCount, isTerminal, paint, plural, print, printJson } from '../output.js';
 import { ProgressBar } from '../progress.js';
 import { chooseScanner, type FileScanner } from '../scan/scanner.js';
-import { walk, type Entry } from '../scan/walk.js';
+import { walk, type Entry } from '../../background/walk.js';
 
 type FileResult = { path: string } & ScanResult;
 type Totals = Record<ScanResult['verdict'] | 'skipped', number>;

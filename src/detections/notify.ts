@@ -3,7 +3,7 @@ import { spawn, type ChildProcess } from 'node:child_process';
 import { writeFile } from 'node:fs/promises';
 import { getPriority, setPriority } from 'node:os';
 import { messageOf } from '../model/printable.js';
-import type { Log } from './log.js';
+import type { Log } from '../report/log.js';
 
 const LIMITS = { running: 4, waiting: 256, timeMs: 60_000 };
 const STDERR_CHARACTERS = 500;

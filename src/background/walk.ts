@@ -1,9 +1,9 @@
 // Lists what `fangate scan` is to scan. It opens no file and follows no symbolic link.
 import { lstat, readdir } from 'node:fs/promises';
-import { PSEUDO_TYPES } from '../../coverage/kinds.js';
-import { MountTree, readMounts } from '../../coverage/mountinfo.js';
-import { whyUnreadable } from '../../model/printable.js';
-import { bytesOf, toRaw } from '../../model/raw.js';
+import { PSEUDO_TYPES } from '../coverage/kinds.js';
+import { MountTree, readMounts } from '../coverage/mountinfo.js';
+import { whyUnreadable } from '../model/printable.js';
+import { bytesOf, toRaw } from '../model/raw.js';
 
 export type Entry =
   | { kind: 'file'; path: Buffer }

@@ -12,7 +12,7 @@ import type { Policy } from '../policy/policy.js';
 import type { Quarantine } from '../quarantine/store.js';
 import { detectionFields } from '../report/describe.js';
 import type { Log } from '../report/log.js';
-import type { Notifier } from '../report/notify.js';
+import type { Notifier } from './notify.js';
 import { messageOf, printable } from '../model/printable.js';
 import { bytesOf, spell } from '../model/raw.js';
 import type { LongPaths } from './long-paths.js';
