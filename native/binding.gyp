@@ -5,12 +5,13 @@
   },
   'targets': [{
     'target_name': 'fangate',
-    'sources': ['<!@(ls *.cc)'],
+    'sources': ['<!@(ls */*.cc)'],
     'include_dirs': ['<!(node -p "path.resolve(require(\'node-addon-api\').include_dir)")'],
     'defines': ['NAPI_VERSION=8', 'NAPI_CPP_EXCEPTIONS', 'NODE_ADDON_API_CPP_EXCEPTIONS_ALL'],
     'cflags!': ['-O3', '-fno-exceptions'],
     'cflags_cc!': ['-fno-exceptions', '-std=gnu++17'],
-    'cflags_cc': ['-std=gnu++20', '-O2', '-Wall', '-Wextra', '-fvisibility=hidden'],
+    # Not -I, under which sys/file.h would hide the system's header. make runs in build/.
+    'cflags_cc': ['-iquote', '..', '-std=gnu++20', '-O2', '-Wall', '-Wextra', '-fvisibility=hidden'],
     'conditions': [
       ['sanitize!=""', {
         'cflags_cc': ['-O1', '-g', '-fsanitize=<(sanitize)', '-fno-sanitize-recover=all'],

@@ -1,0 +1,66 @@
+// Says when a verdict may be kept, and when a kept one may be believed.
+//
+// A verdict is kept only if the file had no writer when its scan began. From then on a change needs
+// either a new writer or truncate(2). A writer is seen when its own open passes through the gate,
+// or failing that while it lives or as it closes; truncate(2) moves the stamp.
+#pragma once
+
+#include <optional>
+
+#include "cache/ignore_marks.h"
+#include "cache/verdict_table.h"
+#include "gate/lane_context.h"
+
+namespace fangate {
+
+// One look at a file. The probe for writers is made at most once, and only if someone asks.
+class Sighting {
+ public:
+  Sighting(const LaneContext& lane, OpenFile& file)
+      : state(StateOf(file.get())), fd(file.get()), lane_(lane) {
+    lane.PlanClose(file, state);
+  }
+
+  Writers writers();
+
+  // Whether any change from now on is sure to be noticed.
+  bool IsSteady();
+
+  // Whether the file is steady, and as it was at `stamp`.
+  bool StillMatches(const Stamp& stamp);
+
+  const FileState state;
+  const int fd;
+
+ private:
+  const LaneContext& lane_;
+  std::optional<Writers> writers_;
+};
+
+class Memory {
+ public:
+  Memory(const LaneContext& lane, const std::shared_ptr<const Group>& gate);
+
+  void Configure();
+
+  // The verdict that still holds for the file, if any. One that does not is dropped.
+  const VerdictCache::Entry* Recall(Sighting& file);
+
+  // For a scan that began on a steady file which nothing has touched since.
+  void Remember(const FileState& file, const Outcome& outcome, Clock::time_point scanned);
+
+  // Spares us the next opens of a clean file, where the kernel can be trusted with it.
+  void LeaveToKernel(int fd, const FileState& file, Clock::time_point scanned);
+
+  VerdictCache& verdicts() { return verdicts_; }
+
+  // Calls `then`, perhaps on another thread, at a time when the kernel holds no ignore mark.
+  void ClearKernelMarks(std::function<void(Outbox&)> then);
+
+ private:
+  const LaneContext& lane_;
+  VerdictCache verdicts_;
+  std::optional<KernelCache> kernel_;
+};
+
+}  // namespace fangate

@@ -1,0 +1,43 @@
+#include "gate/gate.h"
+
+#include <csignal>
+#include <tuple>
+
+#include "sys/sockets.h"
+#include "threads/last_resort.h"
+
+namespace fangate {
+
+Gate::Gate(SharedRules rules) : rules_(std::move(rules)) {
+  // A writer that meets one of our momentary leases makes the kernel send this.
+  std::signal(SIGIO, SIG_IGN);
+  std::tie(receiver_, sender_) = MakeChannel();
+  OpenLane(0, LaneKind::kLocal);
+  GuardAgainstStall(lanes_.at(0)->pulse());
+}
+
+void Gate::Configure(const SharedRules& rules) {
+  rules_ = rules;
+  for (const auto& [id, lane] : lanes_) {
+    lane->Post<Lane>([rules](Lane& target) { target.Configure(rules); });
+  }
+  if (tree_watcher_) ToTreeWatcher([rules](TreeWatcher& target) { target.Configure(rules); });
+}
+
+void Gate::OpenLane(uint32_t id, LaneKind kind) {
+  auto lane = std::make_unique<Worker>(
+      "fangate-gate", Worker::Table::kOwn, sender_.get(), [&](Outbox& outbox) {
+        return std::make_unique<Lane>(LaneContext{id, kind, outbox, counters_,
+                                                  std::make_shared<Closer::Chute>(closer_), rules_},
+                                      witness_.fd());
+      });
+  lanes_[id] = std::move(lane);
+}
+
+void Gate::StartTreeWatcher() {
+  tree_watcher_ = std::make_unique<Worker>(
+      "fangate-tree", Worker::Table::kOwn, sender_.get(),
+      [this](Outbox& outbox) { return std::make_unique<TreeWatcher>(outbox, rules_); });
+}
+
+}  // namespace fangate

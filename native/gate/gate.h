@@ -1,0 +1,57 @@
+// Owns the native threads and the socket on which they speak. Used by the JavaScript thread alone.
+#pragma once
+
+#include <map>
+#include <memory>
+
+#include "gate/lane.h"
+#include "gate/tree_watcher.h"
+
+namespace fangate {
+
+class Gate {
+ public:
+  // Starts the local lane, which marks nothing until it is told to.
+  explicit Gate(SharedRules rules);
+
+  int channel() const { return receiver_.get(); }
+
+  // A group with a silent mark on every filesystem that a lane has marked. Its fdinfo, unlike a
+  // gate's, is safe to read at any time, and shows which of them have not been unmounted since.
+  // The mount table cannot: the next mount often gets the same id and device number.
+  const Group& witness() const { return witness_; }
+
+  const Counters& counters() const { return counters_; }
+
+  void Configure(const SharedRules& rules);
+  void OpenLane(uint32_t id, LaneKind kind);
+  void CloseLane(uint32_t id) { lanes_.erase(id); }
+
+  // A command for a lane that has been closed is dropped.
+  template <class Command>
+  void ToLane(uint32_t id, Command command) {
+    if (const auto lane = lanes_.find(id); lane != lanes_.end()) {
+      lane->second->Post<Lane>(std::move(command));
+    }
+  }
+
+  template <class Command>
+  void ToTreeWatcher(Command command) {
+    if (!tree_watcher_) StartTreeWatcher();
+    tree_watcher_->Post<TreeWatcher>(std::move(command));
+  }
+
+ private:
+  void StartTreeWatcher();
+
+  SharedRules rules_;
+  Counters counters_;
+  const Group witness_{FAN_CLASS_NOTIF};
+  Closer closer_;
+  Fd receiver_;
+  Fd sender_;
+  std::map<uint32_t, std::unique_ptr<Worker>> lanes_;
+  std::unique_ptr<Worker> tree_watcher_;
+};
+
+}  // namespace fangate

@@ -1,0 +1,149 @@
+#include "gate/scans.h"
+
+#include <algorithm>
+
+#include "scope/scope.h"
+
+namespace fangate {
+
+bool Scans::Covers(Sighting& file) {
+  const auto current = current_.find(file.state.id);
+  if (current == current_.end()) return false;
+  if (file.StillMatches(scans_.at(current->second).file.stamp)) return true;
+  current_.erase(current);
+  return false;
+}
+
+uint64_t Scans::Submit(Request request, Sighting& file) {
+  const bool waits = request.event.waiting() && request.treatment.enforce;
+  uint64_t id = Covers(file) ? current_.at(file.state.id) : 0;
+  // A background scan may sit at the back of the queue, which is no place for a process to wait.
+  if (id != 0 && waits && scans_.at(id).background) id = 0;
+
+  if ((id == 0 || waits) && !HasRoomFor(request.opener.uid)) {
+    responder_.Settle(request, {Reason::kOverload, "too many files are waiting for a scan"});
+    return 0;
+  }
+  if (id == 0) id = Start(request, file, !waits);
+  Scan& scan = scans_.at(id);
+  if (waits) {
+    const Clock::time_point deadline = request.event.arrival + lane_.rules->timeout;
+    Charge(request.opener.uid, 1);
+    deadlines_.emplace(deadline, id);
+    scan.waiters.push_back({std::move(request), deadline});
+  } else {
+    LetGo(scan, std::move(request), {Reason::kMonitor, ""});
+  }
+  return id;
+}
+
+uint64_t Scans::Start(const Request& request, Sighting& file, bool background) {
+  const uint64_t id = ++last_id_;
+  if (file.IsSteady()) current_[file.state.id] = id;
+  scans_[id] = {
+      request.event.file, file.state, Clock::now(), request.opener.uid, background, {}, {}};
+  Charge(request.opener.uid, 1);
+  const bool exec = request.access == Access::kExec;
+  lane_.outbox.Send(Message("scan")
+                        .Number("lane", lane_.id)
+                        .Number("id", id)
+                        .Number("size", file.state.stamp.size)
+                        .Number("uid", request.opener.uid)
+                        .Text("priority", background ? "background"
+                                          : exec     ? "exec"
+                                                     : "open")
+                        .Flag("remote", lane_.kind == LaneKind::kRemote)
+                        .Text("exe", request.opener.exe)
+                        .Text("path", request.path),
+                    Outbox::kEssential, request.event.file);
+  return id;
+}
+
+// Answers a request that gets no verdict now, and keeps it for the one to come.
+void Scans::LetGo(Scan& scan, Request request, const Outcome& outcome) {
+  constexpr size_t kMaxPerScan = 256;
+  constexpr size_t kMaxPerLane = 8192;
+  const bool keep =
+      scan.witnesses.empty() || (scan.witnesses.size() < kMaxPerScan && witnesses_ < kMaxPerLane);
+  if (keep && request.event.waiting()) request.opener.ReadOrigin();
+  responder_.Settle(request, outcome);
+  if (keep) {
+    scan.witnesses.push_back(std::move(request));
+    witnesses_++;
+  } else {
+    scan.unnamed_witnesses++;
+  }
+}
+
+void Scans::Resolve(uint64_t id, const Outcome& outcome) {
+  auto found = scans_.extract(id);
+  if (!found) return;
+  Scan& scan = found.mapped();
+  const auto current = current_.find(scan.file.id);
+  const bool holds = current != current_.end() && current->second == id;
+  if (holds) {
+    current_.erase(current);
+    memory_.Remember(scan.file, outcome, scan.started);
+  }
+
+  for (Waiter& waiter : scan.waiters) {
+    responder_.Settle(waiter.request, outcome, scan.fd);
+    Charge(waiter.request.opener.uid, -1);
+  }
+  for (Request& witness : scan.witnesses) responder_.Settle(witness, outcome, scan.fd);
+  if (IsDetection(outcome.reason)) lane_.counters.dropped_reports += scan.unnamed_witnesses;
+  if (holds && outcome.reason == Reason::kClean) {
+    memory_.LeaveToKernel(scan.fd->get(), scan.file, scan.started);
+  }
+  // The file may have been deleted, or its filesystem unmounted, during the scan.
+  if (lane_.kind == LaneKind::kLocal && !FindMount(*lane_.rules, scan.file.mount_id).first) {
+    scan.fd->CloseThrough(lane_.chute, OpenFile::When::kAlways);
+  } else if (lane_.kind != LaneKind::kRemote) {
+    lane_.PlanClose(*scan.fd, CachedStateOf(scan.fd->get()));
+  }
+  witnesses_ -= scan.witnesses.size();
+  Charge(scan.uid, -1);
+}
+
+std::optional<Clock::time_point> Scans::Expire() {
+  for (; !deadlines_.empty(); deadlines_.pop()) {
+    const auto [deadline, id] = deadlines_.top();
+    const auto found = scans_.find(id);
+    if (found == scans_.end()) continue;
+    const Clock::time_point now = Clock::now();
+    if (deadline > now) return deadline;
+
+    Scan& scan = found->second;
+    for (Waiter& waiter : scan.waiters) {
+      if (waiter.deadline > now) continue;
+      Charge(waiter.request.opener.uid, -1);
+      LetGo(scan, std::move(waiter.request), {Reason::kTimeout, "no verdict within the timeout"});
+    }
+    std::erase_if(scan.waiters, [now](const Waiter& waiter) { return waiter.deadline <= now; });
+  }
+  return std::nullopt;
+}
+
+void Scans::FailAll(const Outcome& outcome) {
+  while (!scans_.empty()) Resolve(scans_.begin()->first, outcome);
+}
+
+// A user may hold up to twice what is still free, which always leaves room for the next user.
+// The same goes for every lane but the local one, since a hung lane never gives anything back.
+bool Scans::HasRoomFor(int64_t uid) const {
+  constexpr uint64_t kNeeded = 2;  // One for the scan and one for the waiter.
+  const uint64_t used = lane_.counters.held_descriptors + kNeeded;
+  if (used > lane_.rules->descriptor_budget) return false;
+  const uint64_t share = 2 * (lane_.rules->descriptor_budget - used);
+  const auto user = held_by_user_.find(uid);
+  return (user == held_by_user_.end() || user->second < share) &&
+         (lane_.kind == LaneKind::kLocal || held_ < share);
+}
+
+void Scans::Charge(int64_t uid, int descriptors) {
+  held_ += descriptors;
+  lane_.counters.held_descriptors += descriptors;
+  if ((held_by_user_[uid] += descriptors) == 0) held_by_user_.erase(uid);
+}
+
+}  // namespace fangate

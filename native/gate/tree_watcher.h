@@ -1,0 +1,43 @@
+// Reports files that are created, moved, deleted or given new attributes. No process waits for
+// these events, and their queue is the kernel's bounded one.
+#pragma once
+
+#include "scope/rules.h"
+#include "sys/fanotify.h"
+#include "sys/process.h"
+#include "threads/worker.h"
+
+namespace fangate {
+
+// `wanted` says that the path is to be scanned. Without it the message is for a trace alone.
+Json ChangeMessage(std::string_view kind, const std::string& path, bool directory, bool wanted,
+                   const Opener& process);
+
+class TreeWatcher : public Task {
+ public:
+  TreeWatcher(Outbox& outbox, SharedRules rules) : outbox_(outbox), rules_(std::move(rules)) {}
+
+  void Configure(SharedRules rules) { rules_ = std::move(rules); }
+
+  enum class Interest { kNone, kArrivals, kEverything };
+  static constexpr std::array<std::string_view, 3> kInterestNames = {"none", "arrivals",
+                                                                     "everything"};
+
+  // As Lane::Mark.
+  void Mark(uint32_t request, int path, uint64_t mount_id, Interest interest);
+
+  int fd() const override { return group_.fd(); }
+  void OnReadable() override;
+
+ private:
+  // Returns false if the event was lost.
+  bool Handle(const HandleEvent& event, const Filesystem& filesystem);
+  bool Report(const HandleEvent& event, const std::string& path, bool wanted);
+
+  Outbox& outbox_;
+  SharedRules rules_;
+  Exemptions exemptions_;
+  const Group group_{FAN_CLASS_NOTIF | FAN_REPORT_DFID_NAME};
+};
+
+}  // namespace fangate

@@ -1,0 +1,40 @@
+// Decides what each event needs: nothing, a verdict from memory, a fallback, or a scan.
+// The checks go from cheapest to dearest, and none of them waits.
+#pragma once
+
+#include "gate/scans.h"
+#include "scope/scope.h"
+
+namespace fangate {
+
+class Triage {
+ public:
+  Triage(const LaneContext& lane, Memory& memory, Scans& scans, Responder& responder)
+      : lane_(lane), memory_(memory), scans_(scans), responder_(responder) {}
+
+  // How far to believe what we know of a file on a filesystem where opens are not gated. A writer
+  // there shows only by its close, and that event may be queued behind this one.
+  enum class Closes { kMayBeQueued, kAllRead, kUnknown };
+
+  // Returns false, having left the event alone, if it must wait until the closes are read.
+  bool OnPermission(Event& event, Closes closes);
+
+  void OnCloseWrite(Event& event);
+
+  // Scans a file that was written or moved in. Returns the scan's id, or 0 if none is under way.
+  uint64_t Inspect(Fd fd, const Opener& writer);
+
+ private:
+  void Forget(const FileId& id);
+  bool WritersOpenUnseen(const FileState& file) const;
+  uint64_t Judge(Request request, Sighting& file, const VerdictCache::Entry* known);
+
+  const LaneContext& lane_;
+  Memory& memory_;
+  Scans& scans_;
+  Responder& responder_;
+  Exemptions exemptions_;
+  OpenFlags open_flags_;
+};
+
+}  // namespace fangate

@@ -1,0 +1,97 @@
+#include "sys/file.h"
+
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
+
+#include <algorithm>
+#include <array>
+#include <cerrno>
+#include <cinttypes>
+#include <cstdio>
+#include <ctime>
+
+#include "sys/fd.h"
+
+namespace fangate {
+namespace {
+
+constexpr uint64_t kSecondNs = 1'000'000'000;
+
+template <class Time>
+uint64_t Nanoseconds(const Time& time) {
+  return static_cast<uint64_t>(time.tv_sec) * kSecondNs + time.tv_nsec;
+}
+
+FileState Stat(int directory, const char* path, int flags) {
+  struct statx found {};
+  FileState state;
+  if (statx(directory, path, flags | AT_EMPTY_PATH, STATX_BASIC_STATS | STATX_MNT_ID, &found) !=
+      0) {
+    return state;
+  }
+  state.known = true;
+  state.regular = S_ISREG(found.stx_mode);
+  // An access control list that lets anyone else write shows in the group's bits.
+  state.only_root_can_write = found.stx_uid == 0 && !(found.stx_mode & (S_IWGRP | S_IWOTH));
+  state.links = found.stx_nlink;
+  state.mount_id = found.stx_mnt_id;
+  state.id = {makedev(found.stx_dev_major, found.stx_dev_minor), found.stx_ino};
+  state.stamp = {found.stx_size, Nanoseconds(found.stx_mtime), Nanoseconds(found.stx_ctime)};
+  return state;
+}
+
+}  // namespace
+
+FileState StateOf(int fd) { return Stat(fd, "", 0); }
+
+FileState CachedStateOf(int directory, const std::string& path) {
+  return Stat(directory, path.c_str(), AT_STATX_DONT_SYNC);
+}
+
+Writers ProbeWriters(int fd) {
+  if (fcntl(fd, F_SETLEASE, F_RDLCK) != 0) {
+    return errno == EAGAIN ? Writers::kSome : Writers::kUnknown;
+  }
+  fcntl(fd, F_SETLEASE, F_UNLCK);
+  return Writers::kNone;
+}
+
+bool ChangedThisTick(const Stamp& stamp, bool fine_timestamps) {
+  const bool whole_seconds = stamp.changed_ns % kSecondNs == 0;  // FAT counts in twos.
+  if (fine_timestamps && !whole_seconds) return false;
+  timespec tick{};
+  clock_gettime(CLOCK_REALTIME_COARSE, &tick);
+  const uint64_t age_ns = Nanoseconds(tick) - stamp.changed_ns;  // Huge for a time in the future.
+  return age_ns <= (whole_seconds ? 2 * kSecondNs : 0);
+}
+
+std::string PathOf(int fd, const FileState& state) {
+  std::string path = TargetOf(fd);
+  if (state.links == 0 && path.ends_with(kDeletedSuffix))
+    path.resize(path.size() - kDeletedSuffix.size());
+  return path;
+}
+
+// The list of a process's mappings is the one place where the kernel prints a path of any length.
+std::string LongPathOf(int fd) {
+  constexpr size_t kMaxBytes = 16384;
+  void* mapping = mmap(nullptr, 1, PROT_NONE, MAP_PRIVATE, fd, 0);
+  if (mapping == MAP_FAILED) return ".../";
+  const std::string maps = "\n" + ReadProcFile("/proc/self/maps", size_t{1024} * 1024);
+  munmap(mapping, 1);
+
+  std::array<char, 24> address{};
+  std::snprintf(address.data(), address.size(), "\n%08" PRIxPTR "-",
+                reinterpret_cast<uintptr_t>(mapping));
+  const size_t start = maps.find(address.data());
+  const size_t end = start == std::string::npos ? start : maps.find('\n', start + 1);
+  if (end == std::string::npos) return ".../";
+  const size_t first = maps.find('/', start);
+  const size_t kept = maps.find('/', std::max(start + kMaxBytes, end) - kMaxBytes);
+  if (kept >= end) return ".../";
+  return (kept == first ? "" : "...") + maps.substr(kept, end - kept);
+}
+
+}  // namespace fangate

@@ -1,0 +1,47 @@
+#include "sys/kernel_features.h"
+
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include <cerrno>
+
+#include "sys/fanotify.h"
+#include "sys/file.h"
+#include "sys/process.h"
+
+namespace fangate {
+namespace {
+
+// The kernel checks a mark's flags and mask before it looks for the file, and there is none.
+bool AcceptsMark(const Group& group, unsigned flags, uint64_t mask) {
+  return !group.Mark(FAN_MARK_ADD | flags, mask, -1) && errno == EBADF;
+}
+
+bool HasFineTimestamps(int file) {
+  for (int round = 0; round < 4; round++) {
+    const uint64_t before = StateOf(file).stamp.changed_ns;
+    if (ftruncate(file, round + 1) != 0 || StateOf(file).stamp.changed_ns == before) return false;
+  }
+  return true;
+}
+
+}  // namespace
+
+Features ProbeKernel() {
+  const Group group(FAN_CLASS_CONTENT | FAN_REPORT_TID);
+  if (!AcceptsMark(group, FAN_MARK_FILESYSTEM, kPermissionEvents)) Check(-1, "fanotify_mark");
+  const Fd scratch(Check(syscall(SYS_memfd_create, "probe", MFD_CLOEXEC), "memfd_create"));
+
+  Features features;
+  features.evictable_marks = AcceptsMark(group, FAN_MARK_EVICTABLE, FAN_OPEN_PERM);
+  features.directory_events =
+      static_cast<bool>(Fd(fanotify_init(FAN_CLOEXEC | FAN_REPORT_DFID_NAME, O_RDONLY)));
+  features.leases = ReadProcFile("/proc/sys/fs/leases-enable").starts_with('1');
+  features.open_flags = !ReadProcFile("/proc/thread-self/syscall").empty();
+  features.fine_timestamps = HasFineTimestamps(scratch.get());
+  features.process_info = CanAskAboutProcesses();
+  return features;
+}
+
+}  // namespace fangate

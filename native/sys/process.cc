@@ -1,0 +1,194 @@
+#include "sys/process.h"
+
+#include <fcntl.h>
+#include <sys/ioctl.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <array>
+#include <cstdlib>
+#include <thread>
+
+#include "sys/file.h"
+
+namespace fangate {
+namespace {
+
+using namespace std::chrono_literals;
+
+std::string ProcPath(pid_t thread, const char* file) {
+  return "/proc/" + std::to_string(thread) + "/" + file;
+}
+
+template <class List, class Value>
+bool Contains(const List& list, const Value& value) {
+  return std::find(list.begin(), list.end(), value) != list.end();
+}
+
+// A number on the line of /proc/PID/status that starts with `label`, or -1.
+int64_t Field(const std::string& status, std::string_view label, int column = 0) {
+  const size_t at = status.find(label);
+  if (at == std::string::npos) return -1;
+  char* rest = nullptr;
+  int64_t value = std::strtoll(&status[at + label.size()], &rest, 10);
+  while (column-- > 0) value = std::strtoll(rest, &rest, 10);
+  return value;
+}
+
+// `status`, not `stat`, which takes a lock that a process holds across parts of execve.
+std::string StatusOf(pid_t thread) { return ReadProcFile(ProcPath(thread, "status")); }
+
+// What PIDFD_GET_INFO fills in. It is newer than the oldest headers that we build with.
+struct ProcessInfo {
+  uint64_t mask;
+  uint64_t cgroup_id;
+  uint32_t thread;
+  uint32_t pid;
+  uint32_t parent;
+  uint32_t real_uid;
+  uint32_t real_gid;
+  uint32_t uid;
+  std::array<uint32_t, 6> rest;
+};
+
+std::optional<ProcessInfo> AskAbout(pid_t thread) {
+  constexpr int kAnyThread = O_EXCL;  // PIDFD_THREAD
+  const Fd handle(syscall(SYS_pidfd_open, thread, kAnyThread));
+  ProcessInfo info{};
+  if (!handle || syscall(SYS_ioctl, handle.get(), _IOWR(0xFF, 11, ProcessInfo), &info) != 0) {
+    return std::nullopt;
+  }
+  return info;
+}
+
+// The name alone proves nothing, since another mount namespace can give it to any file.
+bool RunsOneOf(const std::vector<std::string>& executables, const Opener& opener) {
+  if (!Contains(executables, opener.exe)) return false;
+  const Fd ours = OpenWithoutWaiting(opener.exe, O_PATH);
+  const FileState running = CachedStateOf(AT_FDCWD, ProcPath(opener.pid, "exe"));
+  return ours && running.known && CachedStateOf(ours.get()).id == running.id;
+}
+
+}  // namespace
+
+bool CanAskAboutProcesses() { return AskAbout(gettid()).has_value(); }
+
+Opener Opener::Of(pid_t thread, const Features& features) {
+  Opener opener;
+  if (const auto info = features.process_info ? AskAbout(thread) : std::nullopt) {
+    opener.pid = static_cast<pid_t>(info->pid);
+    opener.parent = static_cast<pid_t>(info->parent);
+    opener.uid = info->uid;
+  } else {
+    const std::string status = StatusOf(thread);
+    opener.pid = status.empty() ? thread : static_cast<pid_t>(Field(status, "\nTgid:"));
+    opener.parent = static_cast<pid_t>(Field(status, "\nPPid:"));
+    opener.uid = Field(status, "\nUid:", 1);
+  }
+  opener.exe = ReadLink(ProcPath(thread, "exe"));
+  return opener;
+}
+
+void Opener::ReadOrigin() {
+  if (!cgroup.empty()) return;
+  const std::string login = ReadProcFile(ProcPath(pid, "loginuid"));
+  const int64_t login_number = std::strtoll(login.c_str(), nullptr, 10);
+  login_uid = login.empty() || login_number == UINT32_MAX ? -1 : login_number;
+
+  // Each line is NUMBER:CONTROLLERS:PATH. On a host with both versions, systemd's comes first.
+  const std::string groups = ReadProcFile(ProcPath(pid, "cgroup"));
+  for (size_t at = 0, end = 0; (end = groups.find('\n', at)) != std::string::npos; at = end + 1) {
+    const std::string_view line = std::string_view(groups).substr(at, end - at);
+    const std::string_view rest = line.substr(std::min(line.find(':'), line.size()));
+    for (const std::string_view hierarchy : {":name=systemd:", "::"}) {
+      if (cgroup.empty() && rest.starts_with(hierarchy)) cgroup = rest.substr(hierarchy.size());
+    }
+  }
+}
+
+Json Opener::ToJson() const {
+  return Json()
+      .Number("pid", pid)
+      .Number("uid", uid)
+      .Text("exe", exe)
+      .Number("login_uid", login_uid)
+      .Text("cgroup", cgroup);
+}
+
+// We can read an event before its opener has gone to sleep, and until then the call is not shown.
+std::string OpenFlags::ReadSyscall(pid_t thread) {
+  constexpr Clock::duration kFree = 250us;
+  const Clock::time_point start = Clock::now();
+  const Clock::time_point give_up = start + (debt_paid_ - start < 500ms ? 5ms : 0ms);
+  std::string line;
+  for (int attempt = 0;; attempt++) {
+    line = ReadProcFile(ProcPath(thread, "syscall"));
+    if (!line.starts_with("running") || Clock::now() > give_up) break;
+    if (attempt > 2) std::this_thread::sleep_for(20us);  // It may need this very core.
+  }
+  if (const Clock::duration waited = Clock::now() - start; waited > kFree) {
+    debt_paid_ = std::max(debt_paid_, start) + 10 * waited;
+  }
+  return line;
+}
+
+bool OpenFlags::AreWriteOnly(pid_t thread) {
+  const std::string line = ReadSyscall(thread);
+  char* rest = nullptr;
+  const long call = std::strtol(line.c_str(), &rest, 10);
+  std::array<uint64_t, 3> arguments{};
+  for (uint64_t& argument : arguments) argument = std::strtoull(rest, &rest, 16);
+#ifdef SYS_open
+  if (call == SYS_creat) return true;
+  if (call == SYS_open) return (arguments[1] & O_ACCMODE) == O_WRONLY;
+#endif
+  // Not openat2: its flags lie in memory that another thread can change.
+  return call == SYS_openat && (arguments[2] & O_ACCMODE) == O_WRONLY;
+}
+
+bool IsNeededForRecovery(Opener& opener) {
+  if (opener.pid == 1) return true;
+  if (opener.uid != 0) return false;
+  // The service manager's child, on its way to becoming a service.
+  if (opener.parent == 1 && !opener.exe.empty() && opener.exe == ReadLink("/proc/1/exe"))
+    return true;
+  opener.ReadOrigin();
+  return opener.cgroup == "/system.slice/clamav-daemon.service" ||
+         opener.cgroup == "/system.slice/fangate.service" ||
+         opener.cgroup == "/system.slice/systemd-journald.service" ||
+         opener.cgroup.starts_with("/system.slice/system-clamd.slice/");
+}
+
+bool Exemptions::Covers(const Rules& rules, const Opener& opener) {
+  return Contains(rules.exempt_uids, opener.uid) || DescendsFromUsOrScanner(rules, opener) ||
+         RunsOneOf(rules.exempt_executables, opener) ||
+         (opener.uid == 0 && RunsOneOf(rules.scanner_executables, opener));
+}
+
+bool Exemptions::DescendsFromUsOrScanner(const Rules& rules, const Opener& opener) {
+  constexpr int kMaxGenerations = 16;
+  static const pid_t self = getpid();
+  if (opener.pid == self || Contains(rules.scanner_pids, opener.pid)) return true;
+
+  // Process ids are reused, so what we know of one does not last.
+  if (const auto now = Clock::now();
+      now > strangers_expire_ || strangers_to_ != rules.scanner_pids) {
+    strangers_.clear();
+    strangers_to_ = rules.scanner_pids;
+    strangers_expire_ = now + 1s;
+  }
+  pid_t ancestor = opener.parent;
+  for (int generation = 0; generation < kMaxGenerations && ancestor > 0; generation++) {
+    if (ancestor == self) return true;
+    if (ancestor == 1 || strangers_.contains(ancestor)) break;
+    const std::string status = StatusOf(ancestor);
+    // What replies on the socket may be a forwarder, such as sshd, whose children are anyone's.
+    if (Contains(rules.scanner_pids, ancestor) && status.starts_with("Name:\tclamd")) return true;
+    ancestor = static_cast<pid_t>(Field(status, "\nPPid:"));
+  }
+  strangers_.insert(opener.parent);
+  return false;
+}
+
+}  // namespace fangate
