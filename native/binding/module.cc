@@ -298,8 +298,9 @@ Napi::Value StartGate(Call call) {
   };
 
   methods["channel"] = gate->channel();
-  add("listWitness",
-      [gate](Call call) { return Napi::String::New(call.Env(), gate->witness().ListMarks()); });
+  add("listMounted", [gate](Call call) {
+    return Napi::String::New(call.Env(), gate->unmount_tracker().ListMarks());
+  });
   add("counters",
       [gate](Call call) { return Napi::String::New(call.Env(), gate->counters().ToJson().str()); });
   add("configure", [gate](Call call) { gate->Configure(ToRules(call[0])); });

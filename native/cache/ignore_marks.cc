@@ -20,7 +20,7 @@ Clock::duration SweepPeriod(const Rules& rules) { return rules.cache_max_age / 8
 
 }  // namespace
 
-struct KernelCache::State {
+struct IgnoreMarks::State {
   State(std::shared_ptr<const Group> gate, Counters& counters)
       : gate(std::move(gate)), counters(counters) {}
 
@@ -30,9 +30,9 @@ struct KernelCache::State {
   std::mutex sweeping;  // The gate thread only ever tries this lock.
 };
 
-class KernelCache::Keeper : public Task {
+class IgnoreMarks::Remover : public Task {
  public:
-  Keeper(std::shared_ptr<State> state, Outbox& outbox)
+  Remover(std::shared_ptr<State> state, Outbox& outbox)
       : state_(std::move(state)), outbox_(outbox) {}
 
   int fd() const override { return state_->changes.fd(); }
@@ -93,17 +93,17 @@ class KernelCache::Keeper : public Task {
   Clock::time_point swept_ = Clock::now();
 };
 
-KernelCache::KernelCache(std::shared_ptr<const Group> gate, int channel, Counters& counters)
+IgnoreMarks::IgnoreMarks(std::shared_ptr<const Group> gate, int channel, Counters& counters)
     : state_(std::make_shared<State>(std::move(gate), counters)),
-      keeper_("fangate-marks", Worker::Table::kCallers, channel,
-              [this](Outbox& outbox) { return std::make_unique<Keeper>(state_, outbox); }) {}
+      remover_("fangate-marks", Worker::Table::kCallers, channel,
+               [this](Outbox& outbox) { return std::make_unique<Remover>(state_, outbox); }) {}
 
-void KernelCache::Configure(const SharedRules& rules) {
+void IgnoreMarks::Configure(const SharedRules& rules) {
   rules_ = rules;
-  keeper_.Post<Keeper>([rules](Keeper& keeper) { keeper.Configure(rules); });
+  remover_.Post<Remover>([rules](Remover& remover) { remover.Configure(rules); });
 }
 
-void KernelCache::Add(int fd, const FileState& state, Clock::time_point scanned) {
+void IgnoreMarks::Add(int fd, const FileState& state, Clock::time_point scanned) {
   if (!rules_->kernel_cache || !state.only_root_can_write) return;
   if (Clock::now() - scanned > rules_->cache_max_age - SweepPeriod(*rules_)) return;
   const std::unique_lock lock(state_->sweeping, std::try_to_lock);
@@ -117,7 +117,7 @@ void KernelCache::Add(int fd, const FileState& state, Clock::time_point scanned)
     return;
   }
 
-  // Listen, mark, then look again: a change is either seen here or reported to the keeper.
+  // Listen, mark, then look again: a change is either seen here or reported to the remover.
   if (!state_->changes.Mark(FAN_MARK_ADD | FAN_MARK_EVICTABLE, kChanges, fd)) return;
   if (!state_->gate->Mark(kIgnore, kPermissionEvents, fd)) return;
   const FileState now = StateOf(fd);
@@ -128,8 +128,8 @@ void KernelCache::Add(int fd, const FileState& state, Clock::time_point scanned)
   }
 }
 
-void KernelCache::Clear(std::function<void(Outbox&)> then) {
-  keeper_.Post<Keeper>([then = std::move(then)](Keeper& keeper) { keeper.Sweep(then); });
+void IgnoreMarks::Clear(std::function<void(Outbox&)> then) {
+  remover_.Post<Remover>([then = std::move(then)](Remover& remover) { remover.Sweep(then); });
 }
 
 }  // namespace fangate

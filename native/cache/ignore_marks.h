@@ -14,9 +14,9 @@
 
 namespace fangate {
 
-class KernelCache {
+class IgnoreMarks {
  public:
-  KernelCache(std::shared_ptr<const Group> gate, int channel, Counters& counters);
+  IgnoreMarks(std::shared_ptr<const Group> gate, int channel, Counters& counters);
 
   void Configure(const SharedRules& rules);
 
@@ -32,12 +32,12 @@ class KernelCache {
 
  private:
   struct State;
-  class Keeper;
+  class Remover;
 
   std::shared_ptr<State> state_;
   SharedRules rules_;
   Clock::time_point swept_when_full_;
-  Worker keeper_;
+  Worker remover_;
 };
 
 }  // namespace fangate

@@ -2,7 +2,7 @@
 
 namespace fangate {
 
-Writers Sighting::writers() {
+Writers FileProbe::writers() {
   if (!writers_) {
     const bool can_tell = lane_.kind != LaneKind::kRemote && lane_.rules->features.leases;
     writers_ = can_tell ? ProbeWriters(fd) : Writers::kUnknown;
@@ -10,7 +10,7 @@ Writers Sighting::writers() {
   return *writers_;
 }
 
-bool Sighting::IsSteady() {
+bool FileProbe::IsSteady() {
   if (lane_.kind == LaneKind::kRemote || !state.known) return false;
   if (ChangedThisTick(state.stamp, lane_.rules->features.fine_timestamps)) return false;
   if (lane_.rules->ignore_writers) return true;
@@ -19,29 +19,29 @@ bool Sighting::IsSteady() {
   return lane_.kind == LaneKind::kLocal && writers() == Writers::kNone;
 }
 
-bool Sighting::StillMatches(const Stamp& stamp) {
+bool FileProbe::StillMatches(const Stamp& stamp) {
   return (state.stamp == stamp || lane_.rules->ignore_stamps) && IsSteady();
 }
 
-Memory::Memory(const LaneContext& lane, const std::shared_ptr<const Group>& gate)
+LaneCache::LaneCache(const LaneContext& lane, const std::shared_ptr<const Group>& gate)
     : lane_(lane), verdicts_(lane.counters.cache_entries) {
   const Features& features = lane.rules->features;
   if (lane.kind == LaneKind::kLocal && features.evictable_marks && features.directory_events &&
       features.leases) {
-    kernel_.emplace(gate, lane.outbox.socket(), lane.counters);
+    ignore_marks_.emplace(gate, lane.outbox.socket(), lane.counters);
   }
   Configure();
 }
 
-void Memory::Configure() {
+void LaneCache::Configure() {
   const Rules& rules = *lane_.rules;
   verdicts_.SetCapacity(lane_.kind == LaneKind::kLocal ? rules.local_cache_entries
                                                        : rules.overlay_cache_entries);
-  if (kernel_) kernel_->Configure(lane_.rules);
+  if (ignore_marks_) ignore_marks_->Configure(lane_.rules);
 }
 
-const VerdictCache::Entry* Memory::Recall(Sighting& file) {
-  const VerdictCache::Entry* entry = verdicts_.Find(file.state.id);
+const VerdictTable::Entry* LaneCache::Recall(FileProbe& file) {
+  const VerdictTable::Entry* entry = verdicts_.Find(file.state.id);
   if (!entry) return nullptr;
   if (Clock::now() - entry->scanned < lane_.rules->cache_max_age &&
       file.StillMatches(entry->stamp)) {
@@ -51,17 +51,17 @@ const VerdictCache::Entry* Memory::Recall(Sighting& file) {
   return nullptr;
 }
 
-void Memory::Remember(const FileState& file, const Outcome& outcome, Clock::time_point scanned) {
+void LaneCache::Remember(const FileState& file, const Outcome& outcome, Clock::time_point scanned) {
   if (!IsFallback(outcome.reason)) verdicts_.Store(file, outcome, scanned);
 }
 
-void Memory::LeaveToKernel(int fd, const FileState& file, Clock::time_point scanned) {
-  if (kernel_) kernel_->Add(fd, file, scanned);
+void LaneCache::LeaveToKernel(int fd, const FileState& file, Clock::time_point scanned) {
+  if (ignore_marks_) ignore_marks_->Add(fd, file, scanned);
 }
 
-void Memory::ClearKernelMarks(std::function<void(Outbox&)> then) {
-  if (kernel_) {
-    kernel_->Clear(std::move(then));
+void LaneCache::ClearIgnoreMarks(std::function<void(Outbox&)> then) {
+  if (ignore_marks_) {
+    ignore_marks_->Clear(std::move(then));
   } else {
     then(lane_.outbox);
   }

@@ -14,9 +14,9 @@
 namespace fangate {
 
 // One look at a file. The probe for writers is made at most once, and only if someone asks.
-class Sighting {
+class FileProbe {
  public:
-  Sighting(const LaneContext& lane, OpenFile& file)
+  FileProbe(const LaneContext& lane, OpenFile& file)
       : state(StateOf(file.get())), fd(file.get()), lane_(lane) {
     lane.PlanClose(file, state);
   }
@@ -37,14 +37,14 @@ class Sighting {
   std::optional<Writers> writers_;
 };
 
-class Memory {
+class LaneCache {
  public:
-  Memory(const LaneContext& lane, const std::shared_ptr<const Group>& gate);
+  LaneCache(const LaneContext& lane, const std::shared_ptr<const Group>& gate);
 
   void Configure();
 
   // The verdict that still holds for the file, if any. One that does not is dropped.
-  const VerdictCache::Entry* Recall(Sighting& file);
+  const VerdictTable::Entry* Recall(FileProbe& file);
 
   // For a scan that began on a steady file which nothing has touched since.
   void Remember(const FileState& file, const Outcome& outcome, Clock::time_point scanned);
@@ -52,15 +52,15 @@ class Memory {
   // Spares us the next opens of a clean file, where the kernel can be trusted with it.
   void LeaveToKernel(int fd, const FileState& file, Clock::time_point scanned);
 
-  VerdictCache& verdicts() { return verdicts_; }
+  VerdictTable& verdicts() { return verdicts_; }
 
   // Calls `then`, perhaps on another thread, at a time when the kernel holds no ignore mark.
-  void ClearKernelMarks(std::function<void(Outbox&)> then);
+  void ClearIgnoreMarks(std::function<void(Outbox&)> then);
 
  private:
   const LaneContext& lane_;
-  VerdictCache verdicts_;
-  std::optional<KernelCache> kernel_;
+  VerdictTable verdicts_;
+  std::optional<IgnoreMarks> ignore_marks_;
 };
 
 }  // namespace fangate

@@ -2,20 +2,20 @@
 
 namespace fangate {
 
-uint32_t& VerdictCache::LinkOf(const FileId& id) {
+uint32_t& VerdictTable::LinkOf(const FileId& id) {
   uint32_t* link = &buckets_[FileId::Hash()(id) & (buckets_.size() - 1)];
   while (*link != kNone && entries_[*link].id != id) link = &entries_[*link].next;
   return *link;
 }
 
-const VerdictCache::Entry* VerdictCache::Find(const FileId& id) {
+const VerdictTable::Entry* VerdictTable::Find(const FileId& id) {
   const uint32_t index = LinkOf(id);
   if (index == kNone) return nullptr;
   entries_[index].used = true;
   return &entries_[index];
 }
 
-void VerdictCache::Store(const FileState& file, const Outcome& outcome, Clock::time_point scanned) {
+void VerdictTable::Store(const FileState& file, const Outcome& outcome, Clock::time_point scanned) {
   if (capacity_ == 0) return;
   Erase(file.id);
   if (entries_.size() >= capacity_) EvictOne();
@@ -26,7 +26,7 @@ void VerdictCache::Store(const FileState& file, const Outcome& outcome, Clock::t
   total_++;
 }
 
-void VerdictCache::Erase(const FileId& id) {
+void VerdictTable::Erase(const FileId& id) {
   uint32_t& link = LinkOf(id);
   const uint32_t index = link;
   if (index == kNone) return;
@@ -39,27 +39,27 @@ void VerdictCache::Erase(const FileId& id) {
   total_--;
 }
 
-void VerdictCache::Clear() {
+void VerdictTable::Clear() {
   if (entries_.empty()) return;
   total_ -= entries_.size();
   entries_.clear();
   buckets_.assign(buckets_.size(), kNone);
 }
 
-void VerdictCache::SetCapacity(size_t capacity) {
+void VerdictTable::SetCapacity(size_t capacity) {
   capacity_ = capacity;
   while (entries_.size() > capacity_) EvictOne();
 }
 
 // The clock algorithm: an entry that was used since the hand last passed gets another round.
-void VerdictCache::EvictOne() {
+void VerdictTable::EvictOne() {
   do {
     hand_ = (hand_ + 1) % entries_.size();
   } while (std::exchange(entries_[hand_].used, false));
   Erase(FileId(entries_[hand_].id));
 }
 
-void VerdictCache::Rehash() {
+void VerdictTable::Rehash() {
   buckets_.assign(buckets_.size() * 2, kNone);
   for (uint32_t index = 0; index < entries_.size(); index++) {
     entries_[index].next = kNone;

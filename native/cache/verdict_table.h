@@ -1,5 +1,5 @@
 // One lane's verdicts: a bounded table that holds numbers only, never a descriptor or an inode.
-// It stores what it is given. Whether a verdict may be kept or believed is for Memory to say.
+// It stores what it is given. Whether a verdict may be kept or believed is for LaneCache to say.
 #pragma once
 
 #include <deque>
@@ -11,7 +11,7 @@
 
 namespace fangate {
 
-class VerdictCache {
+class VerdictTable {
  public:
   struct Entry {
     FileId id;
@@ -23,9 +23,9 @@ class VerdictCache {
     bool used = false;
   };
 
-  explicit VerdictCache(std::atomic<uint64_t>& total) : total_(total) {}
-  VerdictCache(const VerdictCache&) = delete;
-  ~VerdictCache() { total_ -= entries_.size(); }
+  explicit VerdictTable(std::atomic<uint64_t>& total) : total_(total) {}
+  VerdictTable(const VerdictTable&) = delete;
+  ~VerdictTable() { total_ -= entries_.size(); }
 
   // Valid until the next change.
   const Entry* Find(const FileId& id);

@@ -22,7 +22,7 @@ void FloodControl::Shed(const Event& close, uint64_t device) {
   if (group_.Mark(FAN_MARK_REMOVE | FAN_MARK_FILESYSTEM, FAN_CLOSE_WRITE, close.file->get())) {
     silenced_[device] = close.file;
     if (lane_.kind != LaneKind::kRemote)
-      close.file->CloseThrough(lane_.chute, OpenFile::When::kAlways);
+      close.file->CloseThrough(lane_.closer, OpenFile::When::kAlways);
   }
 }
 

@@ -27,9 +27,10 @@ void Gate::Configure(const SharedRules& rules) {
 void Gate::OpenLane(uint32_t id, LaneKind kind) {
   auto lane = std::make_unique<Worker>(
       "fangate-gate", Worker::Table::kOwn, sender_.get(), [&](Outbox& outbox) {
-        return std::make_unique<Lane>(LaneContext{id, kind, outbox, counters_,
-                                                  std::make_shared<Closer::Chute>(closer_), rules_},
-                                      witness_.fd());
+        return std::make_unique<Lane>(
+            LaneContext{id, kind, outbox, counters_, std::make_shared<Closer::Sender>(closer_),
+                        rules_},
+            unmount_tracker_.fd());
       });
   lanes_[id] = std::move(lane);
 }

@@ -19,7 +19,7 @@ class Gate {
   // A group with a silent mark on every filesystem that a lane has marked. Its fdinfo, unlike a
   // gate's, is safe to read at any time, and shows which of them have not been unmounted since.
   // The mount table cannot: the next mount often gets the same id and device number.
-  const Group& witness() const { return witness_; }
+  const Group& unmount_tracker() const { return unmount_tracker_; }
 
   const Counters& counters() const { return counters_; }
 
@@ -46,7 +46,7 @@ class Gate {
 
   SharedRules rules_;
   Counters counters_;
-  const Group witness_{FAN_CLASS_NOTIF};
+  const Group unmount_tracker_{FAN_CLASS_NOTIF};
   Closer closer_;
   Fd receiver_;
   Fd sender_;

@@ -31,10 +31,10 @@ uint64_t MaskFor(Set<Access> events) {
 
 }  // namespace
 
-Lane::Lane(LaneContext context, int witness)
+Lane::Lane(LaneContext context, int unmount_tracker)
     : context_(std::move(context)),
       group_(NewGate(*context_.rules)),
-      witness_(CopyFromMainTable(witness)) {
+      unmount_tracker_(CopyFromMainTable(unmount_tracker)) {
   // Each answer wakes every waiting opener, and they must not push this thread aside.
   // Without CAP_SYS_NICE it stays as it is.
   setpriority(PRIO_PROCESS, gettid(), -20);
@@ -58,7 +58,7 @@ void Lane::Handle(Event& event, size_t rest_of_batch) {
   if (!event.file) {
     Overflow();
   } else if (!event.waiting() && flood_.shedding()) {
-    flood_.Shed(event, Sighting(context_, *event.file).state.id.device);
+    flood_.Shed(event, FileProbe(context_, *event.file).state.id.device);
   } else if (!event.waiting()) {
     triage_.OnCloseWrite(event);
   } else if (flood_.shedding() || held_back_.size() >= kMaxHeldBack) {
@@ -85,14 +85,14 @@ std::optional<Clock::time_point> Lane::OnIdle() {
 
 void Lane::Configure(SharedRules rules) {
   context_.rules = std::move(rules);
-  memory_.Configure();
+  cache_.Configure();
 }
 
 void Lane::Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> events) {
   context_.outbox.Send(MarkMount(request, path, mount_id, [&](int top, Json& reply) {
     constexpr unsigned kSilent =
         FAN_MARK_ADD | FAN_MARK_FILESYSTEM | FAN_MARK_IGNORED_MASK | FAN_MARK_IGNORED_SURV_MODIFY;
-    if (!witness_.MarkPath(kSilent, FAN_CLOSE_NOWRITE, top)) Check(-1, "fanotify_mark");
+    if (!unmount_tracker_.MarkPath(kSilent, FAN_CLOSE_NOWRITE, top)) Check(-1, "fanotify_mark");
     group_->MarkFilesystem(MaskFor(events), top);
     if (context_.kind == LaneKind::kLocal) reply.Text("fsid", std::to_string(FilesystemIdOf(top)));
   }));
@@ -100,24 +100,24 @@ void Lane::Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> event
 
 void Lane::Overflow() {
   ForgetAll();
-  memory_.ClearKernelMarks([](Outbox&) {});
+  cache_.ClearIgnoreMarks([](Outbox&) {});
   context_.outbox.SendOverflow();
 }
 
 void Lane::ForgetAll() {
   scans_.SpoilAll();
-  memory_.verdicts().Clear();
+  cache_.verdicts().Clear();
 }
 
 void Lane::Forget(uint32_t request, std::optional<uint64_t> device) {
   if (device) {
     // Ignore marks go with the filesystem, or else still hear of every change.
     scans_.SpoilAll();
-    memory_.verdicts().EraseIf([&](const FileId& id) { return id.device == *device; });
+    cache_.verdicts().EraseIf([&](const FileId& id) { return id.device == *device; });
     Ping(request);
   } else {
     ForgetAll();
-    memory_.ClearKernelMarks([request](Outbox& outbox) { outbox.Send(Reply(request)); });
+    cache_.ClearIgnoreMarks([request](Outbox& outbox) { outbox.Send(Reply(request)); });
   }
 }
 
@@ -141,9 +141,9 @@ void Lane::Inspect(uint32_t request, int file, const Opener& writer) {
 
 void Lane::Recall(uint32_t request, int file) {
   OpenFile copy(Borrow(file));
-  Sighting sighting(context_, copy);
+  FileProbe probe(context_, copy);
   Json reply = Reply(request);
-  if (const VerdictCache::Entry* entry = memory_.Recall(sighting)) {
+  if (const VerdictTable::Entry* entry = cache_.Recall(probe)) {
     reply.Text("verdict", NameOf(entry->verdict))
         .Text("signature", entry->signature ? *entry->signature : "")
         .Number("age_seconds", (Clock::now() - entry->scanned) / std::chrono::seconds(1));
@@ -152,7 +152,7 @@ void Lane::Recall(uint32_t request, int file) {
 }
 
 void Lane::ListMarks(uint32_t request) {
-  memory_.ClearKernelMarks([request, group = group_](Outbox& outbox) {
+  cache_.ClearIgnoreMarks([request, group = group_](Outbox& outbox) {
     outbox.Send(Reply(request).Text("fdinfo", group->ListMarks()));
   });
 }

@@ -17,7 +17,7 @@ namespace fangate {
 // in the JavaScript thread's table, kept open until the reply to `request`.
 class Lane : public Task {
  public:
-  Lane(LaneContext context, int witness);
+  Lane(LaneContext context, int unmount_tracker);
 
   void Configure(SharedRules rules);
   void Resolve(uint64_t scan, const Outcome& outcome) { scans_.Resolve(scan, outcome); }
@@ -53,11 +53,11 @@ class Lane : public Task {
 
   LaneContext context_;
   const std::shared_ptr<const Group> group_;  // Declared before all that holds events.
-  const Group witness_;
-  Memory memory_{context_, group_};
+  const Group unmount_tracker_;
+  LaneCache cache_{context_, group_};
   Responder responder_{context_};
-  Scans scans_{context_, memory_, responder_};
-  Triage triage_{context_, memory_, scans_, responder_};
+  Scans scans_{context_, cache_, responder_};
+  Triage triage_{context_, cache_, scans_, responder_};
   FloodControl flood_{context_, *group_};
   std::vector<Event> batch_;
   std::deque<HeldBack> held_back_;

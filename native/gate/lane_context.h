@@ -21,7 +21,7 @@ struct LaneContext {
   const LaneKind kind;
   Outbox& outbox;
   Counters& counters;
-  const std::shared_ptr<const Closer::Chute> chute;
+  const std::shared_ptr<const Closer::Sender> closer;
   SharedRules rules;
 
   // Sees to it that a close which may be slow is not made on this thread.
@@ -29,9 +29,9 @@ struct LaneContext {
     constexpr uint64_t kSlowToFreeBytes = uint64_t{16} << 20U;
     if (kind == LaneKind::kRemote) return;
     if (state.links == 0 || (kind == LaneKind::kLocal && !rules->Covers(state.id.device))) {
-      file.CloseThrough(chute, OpenFile::When::kAlways);
+      file.CloseThrough(closer, OpenFile::When::kAlways);
     } else if (state.stamp.size >= kSlowToFreeBytes) {
-      file.CloseThrough(chute, OpenFile::When::kIfDeletedByThen);
+      file.CloseThrough(closer, OpenFile::When::kIfDeletedByThen);
     }
   }
 };

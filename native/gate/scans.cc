@@ -6,7 +6,7 @@
 
 namespace fangate {
 
-bool Scans::Covers(Sighting& file) {
+bool Scans::Covers(FileProbe& file) {
   const auto current = current_.find(file.state.id);
   if (current == current_.end()) return false;
   if (file.StillMatches(scans_.at(current->second).file.stamp)) return true;
@@ -14,7 +14,7 @@ bool Scans::Covers(Sighting& file) {
   return false;
 }
 
-uint64_t Scans::Submit(Request request, Sighting& file) {
+uint64_t Scans::Submit(Request request, FileProbe& file) {
   const bool waits = request.event.waiting() && request.treatment.enforce;
   uint64_t id = Covers(file) ? current_.at(file.state.id) : 0;
   // A background scan may sit at the back of the queue, which is no place for a process to wait.
@@ -37,7 +37,7 @@ uint64_t Scans::Submit(Request request, Sighting& file) {
   return id;
 }
 
-uint64_t Scans::Start(const Request& request, Sighting& file, bool background) {
+uint64_t Scans::Start(const Request& request, FileProbe& file, bool background) {
   const uint64_t id = ++last_id_;
   if (file.IsSteady()) current_[file.state.id] = id;
   scans_[id] = {
@@ -64,14 +64,14 @@ void Scans::LetGo(Scan& scan, Request request, const Outcome& outcome) {
   constexpr size_t kMaxPerScan = 256;
   constexpr size_t kMaxPerLane = 8192;
   const bool keep =
-      scan.witnesses.empty() || (scan.witnesses.size() < kMaxPerScan && witnesses_ < kMaxPerLane);
+      scan.answered.empty() || (scan.answered.size() < kMaxPerScan && answered_ < kMaxPerLane);
   if (keep && request.event.waiting()) request.opener.ReadOrigin();
   responder_.Settle(request, outcome);
   if (keep) {
-    scan.witnesses.push_back(std::move(request));
-    witnesses_++;
+    scan.answered.push_back(std::move(request));
+    answered_++;
   } else {
-    scan.unnamed_witnesses++;
+    scan.answered_unnamed++;
   }
 }
 
@@ -83,25 +83,25 @@ void Scans::Resolve(uint64_t id, const Outcome& outcome) {
   const bool holds = current != current_.end() && current->second == id;
   if (holds) {
     current_.erase(current);
-    memory_.Remember(scan.file, outcome, scan.started);
+    cache_.Remember(scan.file, outcome, scan.started);
   }
 
   for (Waiter& waiter : scan.waiters) {
     responder_.Settle(waiter.request, outcome, scan.fd);
     Charge(waiter.request.opener.uid, -1);
   }
-  for (Request& witness : scan.witnesses) responder_.Settle(witness, outcome, scan.fd);
-  if (IsDetection(outcome.reason)) lane_.counters.dropped_reports += scan.unnamed_witnesses;
+  for (Request& request : scan.answered) responder_.Settle(request, outcome, scan.fd);
+  if (IsDetection(outcome.reason)) lane_.counters.dropped_reports += scan.answered_unnamed;
   if (holds && outcome.reason == Reason::kClean) {
-    memory_.LeaveToKernel(scan.fd->get(), scan.file, scan.started);
+    cache_.LeaveToKernel(scan.fd->get(), scan.file, scan.started);
   }
   // The file may have been deleted, or its filesystem unmounted, during the scan.
   if (lane_.kind == LaneKind::kLocal && !FindMount(*lane_.rules, scan.file.mount_id).first) {
-    scan.fd->CloseThrough(lane_.chute, OpenFile::When::kAlways);
+    scan.fd->CloseThrough(lane_.closer, OpenFile::When::kAlways);
   } else if (lane_.kind != LaneKind::kRemote) {
     lane_.PlanClose(*scan.fd, CachedStateOf(scan.fd->get()));
   }
-  witnesses_ -= scan.witnesses.size();
+  answered_ -= scan.answered.size();
   Charge(scan.uid, -1);
 }
 

@@ -13,17 +13,17 @@ namespace fangate {
 
 class Scans {
  public:
-  Scans(const LaneContext& lane, Memory& memory, Responder& responder)
-      : lane_(lane), memory_(memory), responder_(responder) {}
+  Scans(const LaneContext& lane, LaneCache& cache, Responder& responder)
+      : lane_(lane), cache_(cache), responder_(responder) {}
   Scans(const Scans&) = delete;
 
   // Whether a scan is under way whose verdict will hold for the file as it is now.
   // If the file may have changed, that scan is spoilt.
-  bool Covers(Sighting& file);
+  bool Covers(FileProbe& file);
 
   // Has the request wait for a scan, joining one where it can. Returns the scan's id, or 0 if the
   // request got a fallback instead.
-  uint64_t Submit(Request request, Sighting& file);
+  uint64_t Submit(Request request, FileProbe& file);
 
   void Resolve(uint64_t id, const Outcome& outcome);
 
@@ -48,25 +48,25 @@ class Scans {
     int64_t uid = 0;
     bool background = false;
     std::vector<Waiter> waiters;
-    std::vector<Request> witnesses;  // Answered already, and kept in case the verdict is bad.
-    uint64_t unnamed_witnesses = 0;
+    std::vector<Request> answered;  // Answered already, and kept in case the verdict is bad.
+    uint64_t answered_unnamed = 0;
   };
   using Deadline = std::pair<Clock::time_point, uint64_t>;
 
-  uint64_t Start(const Request& request, Sighting& file, bool background);
+  uint64_t Start(const Request& request, FileProbe& file, bool background);
   void LetGo(Scan& scan, Request request, const Outcome& outcome);
   bool HasRoomFor(int64_t uid) const;
   void Charge(int64_t uid, int descriptors);
 
   const LaneContext& lane_;
-  Memory& memory_;
+  LaneCache& cache_;
   Responder& responder_;
   std::unordered_map<uint64_t, Scan> scans_;
   std::unordered_map<FileId, uint64_t, FileId::Hash> current_;  // The scans that are not spoilt.
   std::priority_queue<Deadline, std::vector<Deadline>, std::greater<>> deadlines_;
   std::unordered_map<int64_t, uint64_t> held_by_user_;
   uint64_t held_ = 0;
-  size_t witnesses_ = 0;
+  size_t answered_ = 0;
   uint64_t last_id_ = 0;
 };
 

@@ -14,7 +14,7 @@ Access AccessOf(const Event& event) {
   return event.mask & FAN_OPEN_PERM ? Access::kOpen : Access::kRead;
 }
 
-Request RequestFor(Event event, Access access, const Sighting& file, Scope scope, Opener opener) {
+Request RequestFor(Event event, Access access, const FileProbe& file, Scope scope, Opener opener) {
   Request request;
   request.event = std::move(event);
   request.access = access;
@@ -34,11 +34,11 @@ bool Triage::OnPermission(Event& event, Closes closes) {
     responder_.Pass(event, reason);
     return true;
   };
-  Sighting file(lane_, *event.file);
+  FileProbe file(lane_, *event.file);
   if (!file.state.regular) return pass(Reason::kNotRegular);
 
   // This comes first for every opener, in scope or not: it is how a writer ends a verdict.
-  const VerdictCache::Entry* known = memory_.Recall(file);
+  const VerdictTable::Entry* known = cache_.Recall(file);
   const bool being_scanned = scans_.Covers(file);
   if ((known || being_scanned) && closes != Closes::kAllRead && WritersOpenUnseen(file.state)) {
     if (closes == Closes::kMayBeQueued) return false;
@@ -54,7 +54,7 @@ bool Triage::OnPermission(Event& event, Closes closes) {
     harmless = Reason::kCachedClean;
     if (!rules.tracing) {
       pass(*harmless);
-      memory_.LeaveToKernel(file.fd, file.state, known->scanned);
+      cache_.LeaveToKernel(file.fd, file.state, known->scanned);
       return true;
     }
   } else if (file.state.stamp.size == 0 && file.state.known && lane_.kind != LaneKind::kRemote) {
@@ -88,7 +88,7 @@ bool Triage::OnPermission(Event& event, Closes closes) {
   return true;
 }
 
-uint64_t Triage::Judge(Request request, Sighting& file, const VerdictCache::Entry* known) {
+uint64_t Triage::Judge(Request request, FileProbe& file, const VerdictTable::Entry* known) {
   const Rules& rules = *lane_.rules;
   Outcome outcome;
   if (known) {
@@ -108,7 +108,7 @@ uint64_t Triage::Judge(Request request, Sighting& file, const VerdictCache::Entr
 
 void Triage::OnCloseWrite(Event& event) {
   const Rules& rules = *lane_.rules;
-  Sighting file(lane_, *event.file);
+  FileProbe file(lane_, *event.file);
   if (!rules.ignore_writers) Forget(file.state.id);
   const auto scans_writes = [](const Watch& watch) {
     return watch.treatment.events.Has(Access::kWrite);
@@ -136,11 +136,11 @@ void Triage::OnCloseWrite(Event& event) {
 uint64_t Triage::Inspect(Fd fd, const Opener& writer) {
   Event event;
   event.file = std::make_shared<OpenFile>(std::move(fd));
-  Sighting file(lane_, *event.file);
+  FileProbe file(lane_, *event.file);
   // A writer that is still at work will bring us back when it closes.
   if (!file.state.regular || file.state.stamp.size == 0 || file.writers() == Writers::kSome)
     return 0;
-  const VerdictCache::Entry* known = memory_.Recall(file);
+  const VerdictTable::Entry* known = cache_.Recall(file);
   if (known && known->verdict == Reason::kClean) return 0;
   Scope scope = ScopeOfFile(*lane_.rules, lane_.id, file.fd, file.state, Access::kWrite);
   if (!scope.treatment) return 0;
@@ -149,7 +149,7 @@ uint64_t Triage::Inspect(Fd fd, const Opener& writer) {
 }
 
 void Triage::Forget(const FileId& id) {
-  memory_.verdicts().Erase(id);
+  cache_.verdicts().Erase(id);
   scans_.Spoil(id);
 }
 

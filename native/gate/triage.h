@@ -1,4 +1,4 @@
-// Decides what each event needs: nothing, a verdict from memory, a fallback, or a scan.
+// Decides what each event needs: nothing, a cached verdict, a fallback, or a scan.
 // The checks go from cheapest to dearest, and none of them waits.
 #pragma once
 
@@ -9,8 +9,8 @@ namespace fangate {
 
 class Triage {
  public:
-  Triage(const LaneContext& lane, Memory& memory, Scans& scans, Responder& responder)
-      : lane_(lane), memory_(memory), scans_(scans), responder_(responder) {}
+  Triage(const LaneContext& lane, LaneCache& cache, Scans& scans, Responder& responder)
+      : lane_(lane), cache_(cache), scans_(scans), responder_(responder) {}
 
   // How far to believe what we know of a file on a filesystem where opens are not gated. A writer
   // there shows only by its close, and that event may be queued behind this one.
@@ -27,10 +27,10 @@ class Triage {
  private:
   void Forget(const FileId& id);
   bool WritersOpenUnseen(const FileState& file) const;
-  uint64_t Judge(Request request, Sighting& file, const VerdictCache::Entry* known);
+  uint64_t Judge(Request request, FileProbe& file, const VerdictTable::Entry* known);
 
   const LaneContext& lane_;
-  Memory& memory_;
+  LaneCache& cache_;
   Scans& scans_;
   Responder& responder_;
   Exemptions exemptions_;

@@ -85,7 +85,7 @@ class Group {
   // How many events with descriptors wait to be read.
   size_t Queued() const;
 
-  // What the kernel lists in fdinfo. See KernelCache::Clear before calling this.
+  // What the kernel lists in fdinfo. See IgnoreMarks::Clear before calling this.
   std::string ListMarks() const;
 
  private:

@@ -52,7 +52,7 @@ void Closer::Serve() {
   }
 }
 
-void Closer::Chute::Drop(Fd file) const {
+void Closer::Sender::Drop(Fd file) const {
   try {
     if (Send(socket_.get(), "x", file.get()) < 0) return;
   } catch (const std::system_error&) {
@@ -64,8 +64,8 @@ void Closer::Chute::Drop(Fd file) const {
 }
 
 OpenFile::~OpenFile() {
-  if (chute_ && (when_ == When::kAlways || CachedStateOf(get()).links == 0)) {
-    chute_->Drop(Fd(Release()));
+  if (closer_ && (when_ == When::kAlways || CachedStateOf(get()).links == 0)) {
+    closer_->Drop(Fd(Release()));
   }
 }
 

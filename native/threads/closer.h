@@ -19,9 +19,9 @@ class Closer {
   Closer();
 
   // One lane's way to it.
-  class Chute {
+  class Sender {
    public:
-    explicit Chute(Closer& closer)
+    explicit Sender(Closer& closer)
         : closer_(closer), socket_(CopyFromMainTable(closer.sender_.get())) {}
 
     // Closes the file on the calling thread after all if there is no room.
@@ -52,13 +52,13 @@ class OpenFile : public Fd {
   explicit OpenFile(Fd fd) : Fd(std::move(fd)) {}
   ~OpenFile();
 
-  void CloseThrough(std::shared_ptr<const Closer::Chute> chute, When when) {
-    chute_ = std::move(chute);
+  void CloseThrough(std::shared_ptr<const Closer::Sender> closer, When when) {
+    closer_ = std::move(closer);
     when_ = when;
   }
 
  private:
-  std::shared_ptr<const Closer::Chute> chute_;
+  std::shared_ptr<const Closer::Sender> closer_;
   When when_ = When::kAlways;
 };
 

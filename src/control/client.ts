@@ -2,7 +2,7 @@
 // failure is one sentence.
 import { connect, type Socket } from 'node:net';
 import { codeOf, messageOf } from '../model/printable.js';
-import type { Reply, Request, Results, TraceLine } from './protocol.js';
+import type { ControlResponse, Request, Results, TraceLine } from './protocol.js';
 
 const MAX_REPLY_CHARACTERS = 64 * 1024 * 1024;
 const ANSWER_MS = 5000;
@@ -74,11 +74,11 @@ export class ControlClient {
     );
     socket.write(`${JSON.stringify(request)}\n`);
     const lines = readLines(socket);
-    let reply: Reply;
+    let reply: ControlResponse;
     try {
       const first = await lines.next();
       if (first.done) throw new Error('it closed the connection');
-      reply = parseReply(first.value);
+      reply = parseResponse(first.value);
     } catch (error) {
       socket.destroy();
       throw describe(error, this.socketPath);
@@ -103,7 +103,7 @@ async function* readLines(socket: Socket): AsyncGenerator<string, void> {
   }
 }
 
-function parseReply(line: string): Reply {
+function parseResponse(line: string): ControlResponse {
   if (!/^\{"(result|error)":/.test(line)) throw new Error("the reply is not fangate's");
-  return JSON.parse(line) as Reply;
+  return JSON.parse(line) as ControlResponse;
 }

@@ -141,4 +141,4 @@ export interface Results {
 }
 
 /** The first line that the daemon sends back. */
-export type Reply = { result: Results[keyof Results] } | { error: string };
+export type ControlResponse = { result: Results[keyof Results] } | { error: string };

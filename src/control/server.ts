@@ -4,7 +4,7 @@ import { lstat, unlink } from 'node:fs/promises';
 import { createServer, type Server, type Socket } from 'node:net';
 import { messageOf } from '../model/printable.js';
 import { claimSocket } from './claim.js';
-import type { ControlHandlers, Reply, Results, TraceLine } from './protocol.js';
+import type { ControlHandlers, ControlResponse, Results, TraceLine } from './protocol.js';
 import { fileView } from './view.js';
 
 export const LIMITS = {
@@ -17,7 +17,7 @@ export const LIMITS = {
   traceBufferBytes: 256 * 1024,
 };
 
-const toLine = (message: Reply | TraceLine): string => `${JSON.stringify(message)}\n`;
+const toLine = (message: ControlResponse | TraceLine): string => `${JSON.stringify(message)}\n`;
 
 /** The client's first line, or null if it left without one. */
 function readRequest(client: Socket): Promise<string | null> {
@@ -58,7 +58,7 @@ function decodePath(encoded: unknown): Buffer {
   return path;
 }
 
-function finish(client: Socket, reply: Reply): void {
+function finish(client: Socket, reply: ControlResponse): void {
   if (client.destroyed) return;
   const timer = setTimeout(() => client.destroy(), LIMITS.clientMs);
   client.once('close', () => clearTimeout(timer));

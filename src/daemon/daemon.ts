@@ -18,11 +18,11 @@ import type { ScannerStatus } from '../scan/job.js';
 import { ScanPool } from '../scan/pool.js';
 import { messageOf } from '../model/printable.js';
 import { toRaw } from '../model/raw.js';
-import { Aftermath } from '../detections/quarantining.js';
+import { Quarantining } from '../detections/quarantining.js';
 import { Costs } from '../report/costs.js';
 import { Coverage } from '../coverage/coverage.js';
 import { explainLive } from '../coverage/explain.js';
-import { Health } from '../report/problems.js';
+import { Problems } from '../report/problems.js';
 import { LongPaths } from '../detections/long-paths.js';
 import { Scanning, scanPath } from '../scan/scanning.js';
 import { Tracer } from '../report/tracer.js';
@@ -49,9 +49,9 @@ export class Daemon {
   private readonly notifier: Notifier;
   private readonly pool: ScanPool;
   private readonly coverage: Coverage;
-  private readonly health: Health;
+  private readonly problems: Problems;
   private readonly scanning: Scanning;
-  private readonly aftermath: Aftermath;
+  private readonly quarantining: Quarantining;
   private readonly writes: WriteScanner;
   private metrics: Metrics | undefined;
   private heartbeat: NodeJS.Timeout | undefined;
@@ -71,14 +71,14 @@ export class Daemon {
     });
     this.coverage = new Coverage(policy, this.gate, features, {
       scanners,
-      refreshed: () => this.health.coverageChanged(),
+      refreshed: () => this.problems.coverageChanged(),
     });
-    this.health = new Health(log, this.coverage, scanners);
+    this.problems = new Problems(log, this.coverage, scanners);
     this.scanning = new Scanning(this.gate, this.pool, this.costs, () => this.policy);
     const longPaths = new LongPaths(() => this.pool.scansRemoteFiles);
-    this.aftermath = new Aftermath(log, this.notifier, longPaths, () => this.policy);
+    this.quarantining = new Quarantining(log, this.notifier, longPaths, () => this.policy);
     this.writes = new WriteScanner(this.gate, this.coverage, this.scanning, {
-      canScan: () => !withoutScanner(scanners()) && !this.aftermath.crowded,
+      canScan: () => !withoutScanner(scanners()) && !this.quarantining.crowded,
       catchingUp: () => {
         log.event(
           'overflow',
@@ -124,7 +124,7 @@ export class Daemon {
       () => this.coverage.stop(),
       () => this.gate.stop(),
       () => this.pool.stop(),
-      () => Promise.all([this.aftermath.drained(), this.control.stop(), this.metrics?.stop()]),
+      () => Promise.all([this.quarantining.drained(), this.control.stop(), this.metrics?.stop()]),
       () => this.notifier.stop(),
     ];
     for (const step of steps) {
@@ -177,7 +177,7 @@ export class Daemon {
 
   private scannerChanged(scanner: ScannerStatus): void {
     this.coverage.configure();
-    this.health.scannerChanged(scanner);
+    this.problems.scannerChanged(scanner);
     if (this.heartbeat) this.service.status(this.statusLine());
   }
 
@@ -186,8 +186,8 @@ export class Daemon {
       scan: (message, fd) => this.scanning.start(message, fd),
       decision: (message, fd) => {
         this.tracer.show(message);
-        if (message.event === 'fallback') this.health.fellBack(message.reason);
-        if (message.event !== 'decision') this.aftermath.handle(message, fd);
+        if (message.event === 'fallback') this.problems.fellBack(message.reason);
+        if (message.event !== 'decision') this.quarantining.handle(message, fd);
       },
       change: (message) => {
         this.tracer.show(message);
@@ -219,13 +219,13 @@ export class Daemon {
     this.service.watchdog();
     const period = this.service.watchdogIntervalMs;
     if (period) addon().killAfter(period * KILL_AFTER_BEATS);
-    this.health.review(this.gate.counters());
+    this.problems.review(this.gate.counters());
     this.service.status(this.statusLine());
     this.heartbeat?.refresh();
   }
 
   private statusLine(): string {
-    const problems = this.health.problems();
+    const problems = this.problems.list();
     if (problems.length > 0) return `Degraded: ${problems.join(' ')}`;
     const denied = Object.values(this.gate.counters().decisions).reduce(
       (sum, { deny }) => sum + deny,
@@ -237,7 +237,7 @@ export class Daemon {
 
   private async status(): Promise<Status> {
     const marks = await this.coverage.kernelMarks();
-    const problems = this.health.problems();
+    const problems = this.problems.list();
     return {
       state: problems.length > 0 ? 'degraded' : 'protecting',
       problems,

@@ -3,7 +3,7 @@ import { setPriority } from 'node:os';
 import { setFlagsFromString } from 'node:v8';
 
 /** Call before the daemon's modules are loaded, since loading them already grows the heap. */
-export function takeFooting(): void {
+export function tuneProcess(): void {
   // Left alone, V8 grows its young generation to 48 MiB under any steady stream of scans.
   setFlagsFromString('--semi-space-growth-factor=1');
   setFlagsFromString('--heap-growing-percent=25');

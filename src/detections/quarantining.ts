@@ -40,7 +40,7 @@ function decisionOf(message: DecisionMessage): Decision {
   };
 }
 
-export class Aftermath {
+export class Quarantining {
   private readonly line = new Serial();
   /** By file id, so that many openers of one file cause one copy. */
   private readonly taking = new Map<string, Promise<string | undefined>>();

@@ -124,7 +124,7 @@ export class Gate {
     return this.ask(lane, (request) => this.native.recall(lane, request, fd));
   }
 
-  /** On the local lane this costs the ignore marks: see KernelCache::Clear in native/. */
+  /** On the local lane this costs the ignore marks: see IgnoreMarks::Clear in native/. */
   async listMarks(lane: number): Promise<KernelMark[]> {
     return parseMarks(
       (await this.ask(lane, (request) => this.native.listMarks(lane, request))).fdinfo ?? '',
@@ -133,7 +133,7 @@ export class Gate {
 
   /** The devices that were marked and have not been unmounted since. */
   survivingDevices(): Set<string> {
-    return new Set(parseMarks(this.native.listWitness()).map(({ device }) => device));
+    return new Set(parseMarks(this.native.listMounted()).map(({ device }) => device));
   }
 
   /** A round trip through the local lane's thread. */

@@ -65,7 +65,7 @@ export interface NativeGate {
   /** The socket on which the messages arrive, one JSON text each. */
   channel: number;
   counters(): string;
-  listWitness(): string;
+  listMounted(): string;
   configure(rules: Rules): void;
   openLane(lane: number, kind: LaneKind): void;
   closeLane(lane: number): void;

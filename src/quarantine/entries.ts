@@ -19,7 +19,7 @@ const UNFINISHED = '.unfinished-';
 /** Users decide how much is quarantined, so it stops short of filling the disk. */
 const RESERVE = { fraction: 0.05, maxBytes: 256 * 2 ** 20 };
 
-export class Shelf {
+export class EntryDirectory {
   private constructor(private readonly directory: Directory) {}
 
   static async create(path: string): Promise<void> {
@@ -30,7 +30,7 @@ export class Shelf {
   }
 
   /** Null when the directory does not exist. */
-  static async open(path: string): Promise<Shelf | null> {
+  static async open(path: string): Promise<EntryDirectory | null> {
     let directory: Directory;
     try {
       directory = await Directory.open(path);
@@ -43,7 +43,8 @@ export class Shelf {
     }
     // A forged record would have `restore` write any file, for any owner.
     const { uid, mode } = await directory.handle.stat();
-    if ((uid === 0 || uid === process.geteuid?.()) && !(mode & 0o022)) return new Shelf(directory);
+    if ((uid === 0 || uid === process.geteuid?.()) && !(mode & 0o022))
+      return new EntryDirectory(directory);
     await directory.close();
     throw new Error(
       `users other than root can write to ${path}; give it to root with mode 0700, ` +

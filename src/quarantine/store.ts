@@ -10,7 +10,7 @@ import { causeOf } from '../sys/directory.js';
 import { isUnlinked, locate, type Place, removeOriginal, statsOf } from './original.js';
 import { copyThroughCipher, idOf, type QuarantineRecord } from './record.js';
 import { rebuild } from './restore.js';
-import { Shelf } from './entries.js';
+import { EntryDirectory } from './entries.js';
 
 const MAX_OTHER_PATHS = 100;
 const CHANGED = 'the file changed after it was scanned, so it was left alone';
@@ -51,14 +51,14 @@ export class Quarantine {
     const id = idOf(stats, sha256);
     const place = await locate(fd, d.path);
     try {
-      await this.withShelf('create', async (shelf) => {
-        if (!this.swept) await shelf.sweep();
+      await this.withEntries('create', async (stored) => {
+        if (!this.swept) await stored.sweep();
         this.swept = true;
-        const held = await shelf.record(id);
+        const held = await stored.record(id);
         if (held && held.sha256 !== sha256) throw new Error(`another file has the id ${id}`);
-        if (held) return addName(shelf, { id, record: held }, place);
+        if (held) return addName(stored, { id, record: held }, place);
         const record = await describe(d, fd, stats, sha256, place);
-        await shelf.add(id, record, async (content) => {
+        await stored.add(id, record, async (content) => {
           const copied = await copyThroughCipher(fd, content, record, 'scramble');
           if (copied !== sha256 || !(await unchanged())) throw new Error(CHANGED);
         });
@@ -73,9 +73,9 @@ export class Quarantine {
   async list(): Promise<{ entries: Entry[]; faults: string[] }> {
     const entries: Entry[] = [];
     const faults: string[] = [];
-    await this.withShelf('existing', async (shelf) => {
-      for (const id of await shelf.ids()) {
-        const record = await shelf.record(id).catch((error) => void faults.push(causeOf(error)));
+    await this.withEntries('existing', async (stored) => {
+      for (const id of await stored.ids()) {
+        const record = await stored.record(id).catch((error) => void faults.push(causeOf(error)));
         if (record) entries.push({ id, record });
       }
     });
@@ -89,20 +89,20 @@ export class Quarantine {
 
   /** To where it came from, or to the absolute path `to`. */
   restore(prefix: string, to?: Buffer): Promise<Restored> {
-    return this.withEntry(prefix, async (shelf, id) => {
-      const { record } = await entryOf(shelf, id);
+    return this.withEntry(prefix, async (stored, id) => {
+      const { record } = await entryOf(stored, id);
       const path = to ?? Buffer.from(record.path_base64, 'base64');
       try {
         if (!to && !record.path_verified) {
           throw new Error('that path did not lead to the file when it was taken; use --to');
         }
-        const { stats, warnings } = await shelf.withContent(id, (content) =>
+        const { stats, warnings } = await stored.withContent(id, (content) =>
           rebuild(record, content, path),
         );
         // With a reused inode number and no birth time, a daemon that detects the restored file
         // would take this entry for its copy.
         const kept = warnings.length > 0 || idOf(stats, record.sha256) === id;
-        if (!kept) await shelf.discard(id);
+        if (!kept) await stored.discard(id);
         return { id, record, path, warnings, kept };
       } catch (error) {
         throw new Error(`cannot restore ${id} to ${printable(path)}: ${causeOf(error)}`, {
@@ -114,49 +114,49 @@ export class Quarantine {
 
   /** Works on a damaged entry too. Gives the full id. */
   delete(prefix: string): Promise<string> {
-    return this.withEntry(prefix, async (shelf, id) => {
-      await shelf.discard(id);
+    return this.withEntry(prefix, async (stored, id) => {
+      await stored.discard(id);
       return id;
     });
   }
 
   private async withEntry<T>(
     prefix: string,
-    work: (shelf: Shelf, id: string) => Promise<T>,
+    work: (stored: EntryDirectory, id: string) => Promise<T>,
   ): Promise<T> {
-    const result = await this.withShelf('existing', async (shelf) => {
-      const [id, ...more] = (await shelf.ids()).filter((id) => prefix && id.startsWith(prefix));
+    const result = await this.withEntries('existing', async (stored) => {
+      const [id, ...more] = (await stored.ids()).filter((id) => prefix && id.startsWith(prefix));
       if (more.length) throw new Error(`${more.length + 1} ids begin with ${prefix}; give more`);
-      return id === undefined ? undefined : work(shelf, id);
+      return id === undefined ? undefined : work(stored, id);
     });
     if (result !== undefined) return result;
     throw new Error(`nothing in ${this.directory} has the id "${escapeControls(prefix)}"`);
   }
 
   /** Gives undefined when the directory does not exist. */
-  private async withShelf<T>(
+  private async withEntries<T>(
     need: 'create' | 'existing',
-    work: (shelf: Shelf) => Promise<T>,
+    work: (stored: EntryDirectory) => Promise<T>,
   ): Promise<T | undefined> {
-    let shelf: Shelf | null = null;
+    let stored: EntryDirectory | null = null;
     try {
-      if (need === 'create') await Shelf.create(this.directory);
-      shelf = await Shelf.open(this.directory);
-      if (!shelf && need === 'create') throw new Error(`${this.directory} has been removed`);
-      return shelf ? await work(shelf) : undefined;
+      if (need === 'create') await EntryDirectory.create(this.directory);
+      stored = await EntryDirectory.open(this.directory);
+      if (!stored && need === 'create') throw new Error(`${this.directory} has been removed`);
+      return stored ? await work(stored) : undefined;
     } catch (error) {
       if (!codeOf(error)) throw error;
       throw new Error(`cannot use the quarantine in ${this.directory}: ${causeOf(error)}`, {
         cause: error,
       });
     } finally {
-      await shelf?.close();
+      await stored?.close();
     }
   }
 }
 
-async function entryOf(shelf: Shelf, id: string): Promise<Entry> {
-  const record = await shelf.record(id);
+async function entryOf(stored: EntryDirectory, id: string): Promise<Entry> {
+  const record = await stored.record(id);
   if (!record) throw new Error(`${id} has just been restored or deleted`);
   return { id, record };
 }
@@ -195,16 +195,20 @@ async function describe(
 }
 
 /** For a file that is already held: notes the name that is about to go. */
-async function addName(shelf: Shelf, { id, record }: Entry, place: Place | null): Promise<void> {
+async function addName(
+  stored: EntryDirectory,
+  { id, record }: Entry,
+  place: Place | null,
+): Promise<void> {
   // Whoever added the entry may have been killed just before it became durable.
-  await shelf.sync();
+  await stored.sync();
   const path = place?.path.toString('base64');
   const others = record.other_paths_base64;
   if (!path) return;
   if (!record.path_verified) {
-    await shelf.update(id, { ...record, path_base64: path, path_verified: true });
+    await stored.update(id, { ...record, path_base64: path, path_verified: true });
   } else if (![record.path_base64, ...others].includes(path) && others.length < MAX_OTHER_PATHS) {
-    await shelf.update(id, { ...record, other_paths_base64: [...others, path] });
+    await stored.update(id, { ...record, other_paths_base64: [...others, path] });
   }
 }
 

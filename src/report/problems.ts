@@ -9,7 +9,7 @@ const MEMORY_MS = 30_000;
 /** An oversize file is the policy at work, not trouble. */
 const TROUBLE: FallbackReason[] = ['timeout', 'error', 'overload'];
 
-export class Health {
+export class Problems {
   /** When each kind of passing trouble was last seen, by its sentence. */
   private readonly recent = new Map<string, number>();
   private readonly scannerStates = new Map<string, ScannerStatus['state']>();
@@ -22,7 +22,7 @@ export class Health {
     private readonly scanners: () => ScannerStatus[],
   ) {}
 
-  problems(): string[] {
+  list(): string[] {
     for (const [sentence, seen] of this.recent) {
       if (performance.now() - seen > MEMORY_MS) this.recent.delete(sentence);
     }

@@ -7,7 +7,7 @@ import type { Result } from './clamd/connection.js';
 import type { PoolStatus, ScanJob, ScannerStatus, ScanOutcome } from './job.js';
 import { FairQueue } from './queue.js';
 import { HARD_LIMIT_MS, Scanner } from './clamd/scanner.js';
-import { Shares, type Workers } from './worker-limits.js';
+import { WorkerLimits, type Workers } from './worker-limits.js';
 import { SignatureWatch } from './clamd/signatures.js';
 
 export const QUEUE_CAPACITY = 1024;
@@ -40,7 +40,7 @@ class Task extends BorrowedFile {
 export class ScanPool {
   private scanners: Scanner<Task>[] = [];
   private readonly queue = new FairQueue<Task>(QUEUE_CAPACITY);
-  private readonly shares = new Shares();
+  private readonly limits = new WorkerLimits();
   private signatures: SignatureWatch | undefined;
   /** Runs only while there is work, in place of a timer for each scan. */
   private ticker: NodeJS.Timeout | undefined;
@@ -57,7 +57,10 @@ export class ScanPool {
     this.running = true;
     this.scanners = this.settings.addresses.map((address) => this.scannerAt(address));
     this.watchSignatures();
-    await within(START_WAIT_MS, Promise.all(this.scanners.map(({ health }) => health.start())));
+    await within(
+      START_WAIT_MS,
+      Promise.all(this.scanners.map(({ availability }) => availability.start())),
+    );
   }
 
   /** Addresses that stay keep their state. Scans on one that goes are sent to another. */
@@ -74,7 +77,7 @@ export class ScanPool {
     const added = this.scanners.filter((scanner) => !old.includes(scanner));
     const removed = old.filter((scanner) => !this.scanners.includes(scanner));
     for (const scanner of this.scanners) scanner.settings = settings;
-    for (const scanner of added) void scanner.health.start();
+    for (const scanner of added) void scanner.availability.start();
     for (const scanner of removed) scanner.stop('the scanner was taken out of the policy');
     if (added.length + removed.length > 0) this.listener.verdictsStale('the scanners changed');
     if (
@@ -99,7 +102,7 @@ export class ScanPool {
   }
 
   get scansRemoteFiles(): boolean {
-    return this.shares.remote > 0;
+    return this.limits.remote > 0;
   }
 
   status(): PoolStatus {
@@ -164,7 +167,7 @@ export class ScanPool {
     const now = performance.now();
     let chosen: Scanner<Task> | undefined;
     const mayStart = (task: Task, background: boolean): boolean =>
-      this.shares.allow(task.job, background, workers) && !!(chosen = this.choose(task, usable));
+      this.limits.allow(task.job, background, workers) && !!(chosen = this.choose(task, usable));
     for (; workers.free > 0 && this.queue.size > 0; workers.free--) {
       const task = this.queue.take(now, mayStart);
       if (!task || !chosen) return;
@@ -174,7 +177,9 @@ export class ScanPool {
 
   /** The scanners that are up, less the doubted ones if that leaves any. */
   private usable(): Scanner<Task>[] {
-    const up = this.scanners.filter((scanner) => this.running && scanner.health.state === 'up');
+    const up = this.scanners.filter(
+      (scanner) => this.running && scanner.availability.state === 'up',
+    );
     return up.every(isDoubted) || !up.some(isDoubted) ? up : up.filter((one) => !one.doubted);
   }
 
@@ -195,10 +200,10 @@ export class ScanPool {
     this.scans++;
     task.queued = false;
     task.runningOn.push(scanner);
-    this.shares.count(task.job, 1);
+    this.limits.count(task.job, 1);
     void scanner.scan(task, (result) => {
       task.runningOn.splice(task.runningOn.indexOf(scanner), 1);
-      this.shares.count(task.job, -1);
+      this.limits.count(task.job, -1);
       if (!task.returned) this.conclude(task, scanner, result);
       this.dispatch();
     });
@@ -236,9 +241,9 @@ export class ScanPool {
 
   private whyNoScanner(): ScanOutcome {
     if (!this.running) return { kind: 'error', detail: STOPPING };
-    const aside = this.scanners.some(({ health }) => health.state === 'set_aside');
+    const aside = this.scanners.some(({ availability }) => availability.state === 'set_aside');
     const problems = this.scanners.map(
-      ({ address, health }) => `${address.text}: ${health.problem}`,
+      ({ address, availability }) => `${address.text}: ${availability.problem}`,
     );
     return { kind: aside ? 'timeout' : 'error', detail: problems.join('; ') };
   }

@@ -9,7 +9,7 @@ export interface Workers {
   free: number;
 }
 
-export class Shares {
+export class WorkerLimits {
   /** Running scans by user, other than those that began as background work. */
   private readonly held = new Map<number, number>();
   private readonly heldRemote = new Map<number, number>();

@@ -14,7 +14,7 @@ import { Load, MAX_STRETCH, OPENERS, QUOTA_PER_MINUTE, type WrongAnswer } from '
 const DEADLINE_MS = 2000;
 const LATENESS_MS = 250;
 /** Scans that queued up during an outage may still miss their deadline after it. */
-const AFTERMATH_MS = DEADLINE_MS;
+const RECOVERY_MS = DEADLINE_MS;
 const WARM_UP_SECONDS = 25;
 /** Longer than the daemon's interval between probes of clamd. */
 const REST_MS = 5000;
@@ -39,7 +39,7 @@ interface Outcome {
 type Check = [promise: string, kept: boolean, seen: string];
 
 function excused({ start, end }: WrongAnswer, outages: Outage[]): boolean {
-  return outages.some((outage) => end >= outage.start && start <= outage.end + AFTERMATH_MS);
+  return outages.some((outage) => end >= outage.start && start <= outage.end + RECOVERY_MS);
 }
 
 function examples(answers: WrongAnswer[]): string {

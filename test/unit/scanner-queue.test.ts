@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import type { ScanJob } from '../../src/scan/job.js';
 import { FairQueue } from '../../src/scan/queue.js';
-import { Shares } from '../../src/scan/worker-limits.js';
+import { WorkerLimits } from '../../src/scan/worker-limits.js';
 
 function job(uid: number, priority: ScanJob['priority'] = 'open', more: Partial<ScanJob> = {}) {
   return { fd: -1, sizeBytes: 2 ** 24, uid, priority, remote: false, ...more };
@@ -93,12 +93,12 @@ describe('the queue', () => {
 describe('of the workers', () => {
   /** How many each of these floods gets, when each comes after the last. */
   function taken(total: number, ...floods: ScanJob[]): number[] {
-    const shares = new Shares();
+    const limits = new WorkerLimits();
     let free = total;
     return floods.map((each) => {
       const before = free;
-      for (; shares.allow(each, each.priority === 'background', { total, free }); free--)
-        shares.count(each, 1);
+      for (; limits.allow(each, each.priority === 'background', { total, free }); free--)
+        limits.count(each, 1);
       return before - free;
     });
   }
@@ -110,7 +110,7 @@ describe('of the workers', () => {
   });
 
   test('background work takes half at most, and can use a lone one', () => {
-    const shares = [1, 2, 3, 10].map((total) => taken(total, job(1, 'background'))[0]);
+    const limits = [1, 2, 3, 10].map((total) => taken(total, job(1, 'background'))[0]);
     expect(shares).toEqual([1, 1, 1, 5]);
   });
 

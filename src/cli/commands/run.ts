@@ -1,12 +1,12 @@
 // `fangate run`: the daemon, in the foreground.
-import { takeFooting } from '../../daemon/tuning.js';
+import { tuneProcess } from '../../daemon/tuning.js';
 import type { CommonOptions } from '../options.js';
 
 export async function run(
   _args: string[],
   { config, watch = [] }: CommonOptions & { watch?: string[] },
 ): Promise<number> {
-  takeFooting();
+  tuneProcess();
   const { runDaemon } = await import('../../daemon/run.js');
   return runDaemon({ config, watch });
 }

@@ -11,7 +11,7 @@ import { spell } from '../../model/raw.js';
 import { type Answer, ask } from './connection.js';
 import type { ScannerStatus } from '../job.js';
 import { parseReply, quote } from './reply.js';
-import { Tether } from './restart-watch.js';
+import { RestartWatch } from './restart-watch.js';
 
 const POLL_MS = 4000;
 const RETRY_MS = 400;
@@ -28,7 +28,7 @@ export interface Load {
   agesMs: number[];
 }
 
-export interface HealthListener {
+export interface AvailabilityListener {
   /** The state or the process id is new. */
   changed(): void;
   verdictsStale(why: string): void;
@@ -36,7 +36,7 @@ export interface HealthListener {
   backInTouch(): void;
 }
 
-export class Health {
+export class Availability {
   /** Up until the first probe says otherwise: a slow start must not let files through unscanned. */
   state: ScannerStatus['state'] = 'up';
   problem: string | null = 'has not answered yet';
@@ -56,14 +56,14 @@ export class Health {
   private probing = false;
   private timer: NodeJS.Timeout | undefined;
   private readonly stopped = new AbortController();
-  private readonly tether: Tether;
+  private readonly restarts: RestartWatch;
 
   constructor(
     private readonly address: ScannerAddress,
     private readonly load: () => Load,
-    private readonly listener: HealthListener,
+    private readonly listener: AvailabilityListener,
   ) {
-    this.tether = new Tether(address, () => {
+    this.restarts = new RestartWatch(address, () => {
       listener.verdictsStale(`clamd at ${address.text} may have restarted`);
       this.probeWithin(0);
     });
@@ -77,7 +77,7 @@ export class Health {
   stop(): void {
     this.stopped.abort();
     clearTimeout(this.timer);
-    this.tether.release();
+    this.restarts.release();
   }
 
   /** Whether it has said nothing for `ms` although asked. */
@@ -107,7 +107,7 @@ export class Health {
   failed(problem: string): void {
     this.version = null;
     this.pingUnansweredSince = this.trialUnansweredSince = Infinity;
-    this.tether.release();
+    this.restarts.release();
     this.enter('down', problem, null);
     this.probeWithin(RETRY_MS);
   }
@@ -167,7 +167,7 @@ export class Health {
         this.listener.verdictsStale(`clamd at ${this.address.text} is now ${this.version}`);
       }
     }
-    if (pid === null) this.tether.tug();
+    if (pid === null) this.restarts.keepOpen();
 
     const problem = this.judgeScans();
     this.enter(problem ? 'set_aside' : 'up', problem, pid);

@@ -4,7 +4,7 @@ import { connect, type Socket } from 'node:net';
 import { addon } from '../../sys/addon.js';
 import type { ScannerAddress } from '../../policy/policy.js';
 import { codeOf, messageOf } from '../../model/printable.js';
-import { isComplete, type Reply } from './reply.js';
+import { isComplete, type ClamdReply } from './reply.js';
 
 /** Why no connection was made. `backlog` passes by itself; `overload` is our own want. */
 export interface NotConnected {
@@ -12,7 +12,7 @@ export interface NotConnected {
   detail: string;
 }
 
-export type Result = Reply | NotConnected;
+export type Result = ClamdReply | NotConnected;
 
 export function notConnected(error: unknown): NotConnected {
   const code = codeOf(error) ?? messageOf(error);

@@ -5,7 +5,7 @@ import type { ScanOutcome } from '../job.js';
 
 export const MAX_REPLY_BYTES = 4096;
 
-export type Reply =
+export type ClamdReply =
   | ScanOutcome
   /** clamd said that it could not do what was asked. */
   | { kind: 'refused'; detail: string }
@@ -15,8 +15,11 @@ export type Reply =
 /** What clamd writes, with no terminator, as it closes an idle connection. */
 export const IDLE_NOTICE = 'COMMAND READ TIMED OUT\n';
 
-const CLEAN: Reply = { kind: 'clean' };
-const CLOSED: Reply = { kind: 'closed', detail: 'clamd closed the connection without a reply' };
+const CLEAN: ClamdReply = { kind: 'clean' };
+const CLOSED: ClamdReply = {
+  kind: 'closed',
+  detail: 'clamd closed the connection without a reply',
+};
 const VERDICT = /^(?:(\d+): )?(fd\[\d+\]|stream): (?:OK|(\S[^\n]*) FOUND)\0$/;
 const REFUSAL = /(?: ERROR|UNKNOWN COMMAND|COMMAND UNAVAILABLE)\0$/;
 const LIMIT = /INSTREAM size limit exceeded|: Exceeded (?:max|time)|: Time limit reached/;
@@ -27,7 +30,7 @@ export function isComplete(received: string): boolean {
 }
 
 /** Judges all that came for one scan: of a descriptor under a session's `id`, or of a stream. */
-export function parseReply(received: string, id: number | 'stream'): Reply {
+export function parseReply(received: string, id: number | 'stream'): ClamdReply {
   if (received === '' || received === IDLE_NOTICE) return CLOSED;
   if (received.length > MAX_REPLY_BYTES) return garbled('an oversized reply', received);
   const end = received.indexOf('\0');
@@ -59,6 +62,6 @@ export function quote(received: string): string {
   return `"${spell(received.replace(/\0$/, '').slice(0, 100))}"`;
 }
 
-function garbled(what: string, received: string): Reply {
+function garbled(what: string, received: string): ClamdReply {
   return { kind: 'error', detail: `clamd sent ${what}: ${quote(received)}` };
 }

@@ -5,16 +5,16 @@ import type { ScannerAddress } from '../../policy/policy.js';
 import { connectTo } from './connection.js';
 import { IDLE_NOTICE } from './reply.js';
 
-export class Tether {
+export class RestartWatch {
   private socket: Socket | undefined;
 
   constructor(
     private readonly address: ScannerAddress,
-    private readonly onCut: () => void,
+    private readonly onRestart: () => void,
   ) {}
 
   /** Connects if need be, and keeps clamd from closing the connection as idle. */
-  tug(): void {
+  keepOpen(): void {
     this.socket ??= this.connect();
     if (this.socket.writableLength < 1024) this.socket.write('zPING\0');
   }
@@ -34,7 +34,7 @@ export class Tether {
         if (this.socket !== socket) return;
         this.socket = undefined;
         // Neither a session that never began nor one closed as idle speaks of a restart.
-        if (tail.endsWith(': PONG\0')) this.onCut();
+        if (tail.endsWith(': PONG\0')) this.onRestart();
       });
     socket.write('zIDSESSION\0');
     return socket;

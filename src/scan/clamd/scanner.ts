@@ -4,7 +4,7 @@ import type { Policy, ScannerAddress } from '../../policy/policy.js';
 import { messageOf } from '../../model/printable.js';
 import type { BorrowedFile } from '../borrowed-file.js';
 import { Cancellation, type Result } from './connection.js';
-import { Health, type Load } from './availability.js';
+import { Availability, type Load } from './availability.js';
 import type { ScannerStatus } from '../job.js';
 import { Sessions } from './sessions.js';
 import { streamScan } from './stream.js';
@@ -32,7 +32,7 @@ class Attempt<File> extends Cancellation {
 }
 
 export class Scanner<File extends BorrowedFile = BorrowedFile> {
-  readonly health: Health;
+  readonly availability: Availability;
   /** Oldest first. */
   readonly attempts = new Set<Attempt<File>>();
   /** Silent for so long that its scans had better go elsewhere, though it is not set aside yet. */
@@ -44,7 +44,7 @@ export class Scanner<File extends BorrowedFile = BorrowedFile> {
     public settings: Policy['scanner'],
     listener: ScannerListener,
   ) {
-    this.health = new Health(address, () => this.load(), {
+    this.availability = new Availability(address, () => this.load(), {
       changed: () => listener.changed(this),
       verdictsStale: (why) => listener.verdictsStale(why),
       backInTouch: () => {
@@ -54,17 +54,17 @@ export class Scanner<File extends BorrowedFile = BorrowedFile> {
     });
     if (address.kind !== 'unix') return;
     this.sessions = new Sessions(address.path, {
-      answeredBy: (pid) => this.health.answeredBy(pid),
-      hungUp: () => this.health.probeWithin(0),
+      answeredBy: (pid) => this.availability.answeredBy(pid),
+      hungUp: () => this.availability.probeWithin(0),
     });
   }
 
   get busy(): number {
-    return this.attempts.size + Number(this.health.onTrial);
+    return this.attempts.size + Number(this.availability.onTrial);
   }
 
   status(): ScannerStatus {
-    const { state, problem, version, pid } = this.health;
+    const { state, problem, version, pid } = this.availability;
     return { address: this.address.text, state, problem, version, pid, busy: this.busy };
   }
 
@@ -79,19 +79,19 @@ export class Scanner<File extends BorrowedFile = BorrowedFile> {
       result = { kind: 'error', detail: messageOf(error) };
     }
     this.attempts.delete(attempt);
-    if (result.kind === 'clean' || result.kind === 'infected') this.health.gaveVerdict();
-    else if (result.kind === 'unreachable') this.health.failed(result.detail);
-    else if (result.kind === 'closed') this.health.probeWithin(0);
+    if (result.kind === 'clean' || result.kind === 'infected') this.availability.gaveVerdict();
+    else if (result.kind === 'unreachable') this.availability.failed(result.detail);
+    else if (result.kind === 'closed') this.availability.probeWithin(0);
     done(result);
   }
 
   /** Called several times in each timeout while the pool has work. */
   review(now: number): void {
     const { timeoutMs } = this.settings;
-    this.doubted = this.health.silentFor(timeoutMs / 8, now);
+    this.doubted = this.availability.silentFor(timeoutMs / 8, now);
     for (const attempt of this.attempts) {
       const ageMs = now - attempt.startedAt;
-      if (ageMs >= timeoutMs / 4) this.health.probeWithin(timeoutMs / 4);
+      if (ageMs >= timeoutMs / 4) this.availability.probeWithin(timeoutMs / 4);
       if (ageMs >= Math.max(HARD_LIMIT_MS, timeoutMs)) {
         attempt.cancel({ kind: 'timeout', detail: `no reply in ${Math.round(ageMs / 1000)} s` });
       } else if (now >= attempt.lostAt) {
@@ -101,7 +101,7 @@ export class Scanner<File extends BorrowedFile = BorrowedFile> {
   }
 
   stop(detail: string): void {
-    this.health.stop();
+    this.availability.stop();
     this.sessions?.close();
     for (const attempt of this.attempts) attempt.cancel({ kind: 'closed', detail });
   }
