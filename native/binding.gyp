@@ -2,6 +2,8 @@
   'variables': {
     # SANITIZE=address,undefined or SANITIZE=thread builds for the sanitizer runs.
     'sanitize': '<!(echo "$SANITIZE")',
+    # scripts/build-native copies test/native/ here for a test build, and for no other.
+    'testing': '<!(test ! -d testing || echo yes)',
   },
   'targets': [{
     'target_name': 'fangate',
@@ -13,6 +15,7 @@
     # Not -I, under which sys/file.h would hide the system's header. make runs in build/.
     'cflags_cc': ['-iquote', '..', '-std=gnu++20', '-O2', '-Wall', '-Wextra', '-fvisibility=hidden'],
     'conditions': [
+      ['testing!=""', {'defines': ['FANGATE_TEST_BUILD']}],
       ['sanitize!=""', {
         'cflags_cc': ['-O1', '-g', '-fsanitize=<(sanitize)', '-fno-sanitize-recover=all'],
         'ldflags': ['-fsanitize=<(sanitize)'],

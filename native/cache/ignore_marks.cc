@@ -118,8 +118,10 @@ void IgnoreMarks::Add(int fd, const FileState& state, Clock::time_point scanned)
   }
 
   // Listen, mark, then look again: a change is either seen here or reported to the remover.
-  if (!state_->changes.Mark(FAN_MARK_ADD | FAN_MARK_EVICTABLE, kChanges, fd)) return;
-  if (!state_->gate->Mark(kIgnore, kPermissionEvents, fd)) return;
+  if (!state_->changes.Mark(FAN_MARK_ADD | FAN_MARK_EVICTABLE, kChanges, fd) ||
+      !state_->gate->Mark(kIgnore, kPermissionEvents, fd)) {
+    return state_->counters.CountFailure(Failure::kIgnoreMark);
+  }
   const FileState now = StateOf(fd);
   if (now.stamp == state.stamp && now.only_root_can_write && ProbeWriters(fd) == Writers::kNone) {
     state_->counters.ignored_files++;

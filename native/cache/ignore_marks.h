@@ -7,6 +7,7 @@
 #include <functional>
 #include <memory>
 
+#include "protocol/counters.h"
 #include "scope/rules.h"
 #include "sys/fanotify.h"
 #include "sys/file.h"

@@ -9,17 +9,14 @@
 
 #include "cache/ignore_marks.h"
 #include "cache/verdict_table.h"
-#include "gate/lane_context.h"
 
 namespace fangate {
 
 // One look at a file. The probe for writers is made at most once, and only if someone asks.
 class FileProbe {
  public:
-  FileProbe(const LaneContext& lane, OpenFile& file)
-      : state(StateOf(file.get())), fd(file.get()), lane_(lane) {
-    lane.PlanClose(file, state);
-  }
+  FileProbe(LaneKind kind, const Features& features, int fd)
+      : state(StateOf(fd)), fd(fd), kind_(kind), features_(features) {}
 
   Writers writers();
 
@@ -33,15 +30,18 @@ class FileProbe {
   const int fd;
 
  private:
-  const LaneContext& lane_;
+  const LaneKind kind_;
+  const Features features_;
   std::optional<Writers> writers_;
 };
 
+// One lane's verdicts: those in its table, and those that it has left to the kernel.
 class LaneCache {
  public:
-  LaneCache(const LaneContext& lane, const std::shared_ptr<const Group>& gate);
+  LaneCache(LaneKind kind, const SharedRules& rules, const std::shared_ptr<const Group>& gate,
+            Outbox& outbox, Counters& counters);
 
-  void Configure();
+  void Configure(const SharedRules& rules);
 
   // The verdict that still holds for the file, if any. One that does not is dropped.
   const VerdictTable::Entry* Recall(FileProbe& file);
@@ -58,7 +58,9 @@ class LaneCache {
   void ClearIgnoreMarks(std::function<void(Outbox&)> then);
 
  private:
-  const LaneContext& lane_;
+  const LaneKind kind_;
+  Outbox& outbox_;
+  Clock::duration max_age_{};
   VerdictTable verdicts_;
   std::optional<IgnoreMarks> ignore_marks_;
 };

@@ -2,11 +2,13 @@
 // It stores what it is given. Whether a verdict may be kept or believed is for LaneCache to say.
 #pragma once
 
+#include <atomic>
 #include <deque>
 #include <memory>
 #include <vector>
 
 #include "protocol/words.h"
+#include "sys/fd.h"
 #include "sys/file.h"
 
 namespace fangate {

@@ -1,9 +1,11 @@
 #include "gate/gate.h"
 
 #include <csignal>
+#include <stdexcept>
 #include <tuple>
 
 #include "sys/sockets.h"
+#include "threads/closer.h"
 #include "threads/last_resort.h"
 
 namespace fangate {
@@ -25,14 +27,29 @@ void Gate::Configure(const SharedRules& rules) {
 }
 
 void Gate::OpenLane(uint32_t id, LaneKind kind) {
+  if (lanes_.contains(id))
+    throw std::invalid_argument("lane " + std::to_string(id) + " is open already");
+  Closer& closer = Closer::Get();
   auto lane = std::make_unique<Worker>(
       "fangate-gate", Worker::Table::kOwn, sender_.get(), [&](Outbox& outbox) {
         return std::make_unique<Lane>(
-            LaneContext{id, kind, outbox, counters_, std::make_shared<Closer::Sender>(closer_),
-                        rules_},
+            LaneContext{id, kind, outbox, counters_,
+                        std::make_shared<Closer::Sender>(closer, counters_), rules_},
             unmount_tracker_.fd());
       });
   lanes_[id] = std::move(lane);
+}
+
+void Gate::CloseLane(uint32_t id) {
+  WorkerOf(id);
+  lanes_.erase(id);
+}
+
+Worker& Gate::WorkerOf(uint32_t lane) const {
+  const auto found = lanes_.find(lane);
+  if (found == lanes_.end())
+    throw std::invalid_argument("lane " + std::to_string(lane) + " is not open");
+  return *found->second;
 }
 
 void Gate::StartTreeWatcher() {

@@ -25,14 +25,12 @@ class Gate {
 
   void Configure(const SharedRules& rules);
   void OpenLane(uint32_t id, LaneKind kind);
-  void CloseLane(uint32_t id) { lanes_.erase(id); }
+  void CloseLane(uint32_t id);
 
-  // A command for a lane that has been closed is dropped.
+  // Throws if the lane is not open.
   template <class Command>
   void ToLane(uint32_t id, Command command) {
-    if (const auto lane = lanes_.find(id); lane != lanes_.end()) {
-      lane->second->Post<Lane>(std::move(command));
-    }
+    WorkerOf(id).Post<Lane>(std::move(command));
   }
 
   template <class Command>
@@ -42,12 +40,13 @@ class Gate {
   }
 
  private:
+  Worker& WorkerOf(uint32_t lane) const;
   void StartTreeWatcher();
 
   SharedRules rules_;
   Counters counters_;
   const Group unmount_tracker_{FAN_CLASS_NOTIF};
-  Closer closer_;
+
   Fd receiver_;
   Fd sender_;
   std::map<uint32_t, std::unique_ptr<Worker>> lanes_;

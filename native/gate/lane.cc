@@ -43,7 +43,7 @@ Lane::Lane(LaneContext context, int unmount_tracker)
 void Lane::OnReadable() {
   if (!group_->ReadEvents(batch_)) {
     context_.counters.lost_events++;
-    ForgetAll();  // It may have been the close of a writer.
+    ForgetAll(FlushCause::kLostEvents);  // It may have been the close of a writer.
   }
   flood_.CountBatch(batch_.size());
   for (size_t at = 0; at < batch_.size(); at++) {
@@ -58,7 +58,7 @@ void Lane::Handle(Event& event, size_t rest_of_batch) {
   if (!event.file) {
     Overflow();
   } else if (!event.waiting() && flood_.shedding()) {
-    flood_.Shed(event, FileProbe(context_, *event.file).state.id.device);
+    flood_.Shed(event, context_.Probe(*event.file).state.id.device);
   } else if (!event.waiting()) {
     triage_.OnCloseWrite(event);
   } else if (flood_.shedding() || held_back_.size() >= kMaxHeldBack) {
@@ -85,39 +85,42 @@ std::optional<Clock::time_point> Lane::OnIdle() {
 
 void Lane::Configure(SharedRules rules) {
   context_.rules = std::move(rules);
-  cache_.Configure();
+  cache_.Configure(context_.rules);
 }
 
 void Lane::Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> events) {
-  context_.outbox.Send(MarkMount(request, path, mount_id, [&](int top, Json& reply) {
+  context_.outbox.Send(MarkMount(request, path, mount_id, [&](int top) {
     constexpr unsigned kSilent =
         FAN_MARK_ADD | FAN_MARK_FILESYSTEM | FAN_MARK_IGNORED_MASK | FAN_MARK_IGNORED_SURV_MODIFY;
     if (!unmount_tracker_.MarkPath(kSilent, FAN_CLOSE_NOWRITE, top)) Check(-1, "fanotify_mark");
     group_->MarkFilesystem(MaskFor(events), top);
-    if (context_.kind == LaneKind::kLocal) reply.Text("fsid", std::to_string(FilesystemIdOf(top)));
+    // Asking a file server for its id could wait.
+    return MarkedReply{request, context_.kind == LaneKind::kLocal ? FilesystemIdOf(top) : 0};
   }));
 }
 
 void Lane::Overflow() {
-  ForgetAll();
+  ForgetAll(FlushCause::kLostEvents);
   cache_.ClearIgnoreMarks([](Outbox&) {});
   context_.outbox.SendOverflow();
 }
 
-void Lane::ForgetAll() {
+void Lane::ForgetAll(FlushCause cause) {
+  context_.counters.CountFlush(cause);
   scans_.SpoilAll();
   cache_.verdicts().Clear();
 }
 
-void Lane::Forget(uint32_t request, std::optional<uint64_t> device) {
+void Lane::Forget(uint32_t request, std::optional<uint64_t> device, FlushCause cause) {
   if (device) {
+    context_.counters.CountFlush(cause);
     // Ignore marks go with the filesystem, or else still hear of every change.
     scans_.SpoilAll();
     cache_.verdicts().EraseIf([&](const FileId& id) { return id.device == *device; });
     Ping(request);
   } else {
-    ForgetAll();
-    cache_.ClearIgnoreMarks([request](Outbox& outbox) { outbox.Send(Reply(request)); });
+    ForgetAll(cause);
+    cache_.ClearIgnoreMarks([request](Outbox& outbox) { outbox.Send(DoneReply{request}); });
   }
 }
 
@@ -129,6 +132,7 @@ Fd Lane::Borrow(int file) const {
   try {
     return CopyFromMainTable(file);
   } catch (const std::system_error&) {
+    context_.counters.CountFailure(Failure::kHandover);
     return {};
   }
 }
@@ -136,24 +140,24 @@ Fd Lane::Borrow(int file) const {
 void Lane::Inspect(uint32_t request, int file, const Opener& writer) {
   Fd copy = Borrow(file);
   const uint64_t scan = copy ? triage_.Inspect(std::move(copy), writer) : 0;
-  context_.outbox.Send(Reply(request).Number("scan", scan));
+  context_.outbox.Send(InspectedReply{request, scan});
 }
 
 void Lane::Recall(uint32_t request, int file) {
   OpenFile copy(Borrow(file));
-  FileProbe probe(context_, copy);
-  Json reply = Reply(request);
+  FileProbe probe = context_.Probe(copy);
   if (const VerdictTable::Entry* entry = cache_.Recall(probe)) {
-    reply.Text("verdict", NameOf(entry->verdict))
-        .Text("signature", entry->signature ? *entry->signature : "")
-        .Number("age_seconds", (Clock::now() - entry->scanned) / std::chrono::seconds(1));
+    const std::string signature = entry->signature ? *entry->signature : "";
+    context_.outbox.Send(
+        CachedReply{request, entry->verdict, signature, Clock::now() - entry->scanned});
+  } else {
+    context_.outbox.Send(NotCachedReply{request});
   }
-  context_.outbox.Send(reply);
 }
 
 void Lane::ListMarks(uint32_t request) {
   cache_.ClearIgnoreMarks([request, group = group_](Outbox& outbox) {
-    outbox.Send(Reply(request).Text("fdinfo", group->ListMarks()));
+    outbox.Send(MarkListReply{request, group->ListMarks()});
   });
 }
 

@@ -26,12 +26,12 @@ class Lane : public Task {
   void Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> events);
 
   // Drops the verdicts of one device, or with no device all of them.
-  void Forget(uint32_t request, std::optional<uint64_t> device);
+  void Forget(uint32_t request, std::optional<uint64_t> device, FlushCause cause);
 
   void Inspect(uint32_t request, int file, const Opener& writer);
   void Recall(uint32_t request, int file);
   void ListMarks(uint32_t request);
-  void Ping(uint32_t request) { context_.outbox.Send(Reply(request)); }
+  void Ping(uint32_t request) { context_.outbox.Send(DoneReply{request}); }
 
   // Removes the marks and answers whoever waits.
   void Stop(uint32_t request);
@@ -48,13 +48,13 @@ class Lane : public Task {
 
   void Handle(Event& event, size_t rest_of_batch);
   void Overflow();
-  void ForgetAll();
+  void ForgetAll(FlushCause cause);
   Fd Borrow(int file) const;
 
   LaneContext context_;
   const std::shared_ptr<const Group> group_;  // Declared before all that holds events.
   const Group unmount_tracker_;
-  LaneCache cache_{context_, group_};
+  LaneCache cache_{context_.kind, context_.rules, group_, context_.outbox, context_.counters};
   Responder responder_{context_};
   Scans scans_{context_, cache_, responder_};
   Triage triage_{context_, cache_, scans_, responder_};

@@ -1,26 +1,9 @@
 #include "gate/responder.h"
 
-#include <sys/sysmacros.h>
+#include "gate/decision.h"
+#include "scope/exemptions.h"
 
 namespace fangate {
-namespace {
-
-bool Denies(Request& request, Reason reason) {
-  if (!request.treatment.enforce) return false;
-  if (IsThreat(reason)) return true;
-  // Node is larger than most size limits, and without it nobody could run `fangate reload`.
-  static const FileId our_program = CachedStateOf(AT_FDCWD, "/proc/self/exe").id;
-  return request.treatment.denying_fallbacks.Has(reason) &&
-         !(request.file.known && request.file.id == our_program) &&
-         !IsNeededForRecovery(request.opener);
-}
-
-std::string Spell(const FileId& id) {
-  return std::to_string(major(id.device)) + ":" + std::to_string(minor(id.device)) + ":" +
-         std::to_string(id.inode);
-}
-
-}  // namespace
 
 void Responder::Pass(Event& event, Reason reason) { Answer(event, reason, true); }
 
@@ -28,7 +11,7 @@ void Responder::Answer(Event& event, Reason reason, bool allow) {
   if (!event.waiting()) return;
   // Counted first, so that whoever got an answer finds it in the counters.
   lane_.counters.CountAnswer(reason, allow, Clock::now() - event.arrival);
-  event.Answer(allow);
+  if (!event.Answer(allow)) lane_.counters.CountFailure(Failure::kAnswer);
 }
 
 void Responder::Settle(Request& request, const Outcome& outcome,
@@ -36,7 +19,8 @@ void Responder::Settle(Request& request, const Outcome& outcome,
   constexpr size_t kMaxAllowedExecs = 4096;
   const Reason reason = outcome.reason;
   const bool waiting = request.event.waiting();
-  const bool allow = !waiting || !Denies(request, reason);
+  const bool allow = !waiting || !Denies(request.treatment, reason, request.file) ||
+                     (IsFallback(reason) && IsNeededForRecovery(*lane_.rules, request.opener));
   if (IsThreat(reason)) lane_.counters.detections++;
   if (waiting && IsDetection(reason)) request.opener.ReadOrigin();
   if (waiting && allow && request.access == Access::kExec && request.event.thread != 0) {
@@ -59,22 +43,21 @@ void Responder::Report(const Request& request, const Outcome& outcome,
   const bool detection = IsDetection(outcome.reason);
   const bool fallback = IsFallback(outcome.reason);
   const bool quarantine = IsThreat(outcome.reason) && request.treatment.quarantine;
-  const Json report = Message("decision")
-                          .Text("event", detection  ? "detection"
-                                         : fallback ? "fallback"
-                                                    : "decision")
-                          .Text("decision", request.denied ? "deny" : "allow")
-                          .Text("reason", NameOf(outcome.reason))
-                          .Text("access", NameOf(request.access))
-                          .Text("path", request.path)
-                          .Text("file_id", Spell(request.file.id))
-                          .Text("text", outcome.text)
-                          .Object("opener", request.opener.ToJson())
-                          .Flag("monitored", !request.treatment.enforce)
-                          .Flag("quarantine", quarantine)
-                          .Flag("remote", lane_.kind == LaneKind::kRemote)
-                          .Number("size", request.file.stamp.size)
-                          .Text("modified_ns", std::to_string(request.file.stamp.modified_ns));
+  const DecisionMessage report{
+      .event = detection  ? ReportKind::kDetection
+               : fallback ? ReportKind::kFallback
+                          : ReportKind::kDecision,
+      .denied = request.denied,
+      .reason = outcome.reason,
+      .access = request.access,
+      .path = request.path,
+      .file = request.file,
+      .text = outcome.text,
+      .opener = request.opener,
+      .monitored = !request.treatment.enforce,
+      .quarantine = quarantine,
+      .remote = lane_.kind == LaneKind::kRemote,
+  };
   const bool sent =
       lane_.outbox.Send(report, detection ? Outbox::kDetection : Outbox::kRoutine,
                         quarantine || (detection && request.path.empty()) ? file : nullptr);

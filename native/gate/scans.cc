@@ -43,19 +43,18 @@ uint64_t Scans::Start(const Request& request, FileProbe& file, bool background) 
   scans_[id] = {
       request.event.file, file.state, Clock::now(), request.opener.uid, background, {}, {}};
   Charge(request.opener.uid, 1);
-  const bool exec = request.access == Access::kExec;
-  lane_.outbox.Send(Message("scan")
-                        .Number("lane", lane_.id)
-                        .Number("id", id)
-                        .Number("size", file.state.stamp.size)
-                        .Number("uid", request.opener.uid)
-                        .Text("priority", background ? "background"
-                                          : exec     ? "exec"
-                                                     : "open")
-                        .Flag("remote", lane_.kind == LaneKind::kRemote)
-                        .Text("exe", request.opener.exe)
-                        .Text("path", request.path),
-                    Outbox::kEssential, request.event.file);
+  const Priority waited_for = request.access == Access::kExec ? Priority::kExec : Priority::kOpen;
+  const ScanMessage message{
+      .lane = lane_.id,
+      .id = id,
+      .size = file.state.stamp.size,
+      .uid = request.opener.uid,
+      .priority = background ? Priority::kBackground : waited_for,
+      .remote = lane_.kind == LaneKind::kRemote,
+      .exe = request.opener.exe,
+      .path = request.path,
+  };
+  lane_.outbox.Send(message, Outbox::kEssential, request.event.file);
   return id;
 }
 

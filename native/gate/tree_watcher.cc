@@ -13,12 +13,12 @@ constexpr uint64_t kArrivals = FAN_CREATE | FAN_MOVED_TO;
 constexpr uint64_t kOtherChanges = FAN_MOVED_FROM | FAN_DELETE | FAN_ATTRIB;
 
 // The kernel merges events for one name, and this is their likeliest order.
-constexpr std::array<std::pair<uint64_t, std::string_view>, 5> kKinds = {
-    {{FAN_CREATE, "create"},
-     {FAN_MOVED_TO, "move_in"},
-     {FAN_ATTRIB, "attrib"},
-     {FAN_MOVED_FROM, "move_out"},
-     {FAN_DELETE, "delete"}}};
+constexpr std::array<std::pair<uint64_t, ChangeKind>, 5> kKinds = {
+    {{FAN_CREATE, ChangeKind::kCreate},
+     {FAN_MOVED_TO, ChangeKind::kMoveIn},
+     {FAN_ATTRIB, ChangeKind::kAttrib},
+     {FAN_MOVED_FROM, ChangeKind::kMoveOut},
+     {FAN_DELETE, ChangeKind::kDelete}}};
 
 // Whether a directory holds a watch that scans writes.
 bool HoldsWriteWatch(const Rules& rules, const std::string& directory) {
@@ -29,21 +29,13 @@ bool HoldsWriteWatch(const Rules& rules, const std::string& directory) {
 
 }  // namespace
 
-Json ChangeMessage(std::string_view kind, const std::string& path, bool directory, bool wanted,
-                   const Opener& process) {
-  return Message("change")
-      .Text("kind", kind)
-      .Text("path", path)
-      .Flag("directory", directory)
-      .Flag("wanted", wanted)
-      .Object("opener", process.ToJson());
-}
-
-void TreeWatcher::Mark(uint32_t request, int path, uint64_t mount_id, Interest interest) {
-  uint64_t mask = interest == Interest::kNone ? 0 : kArrivals | FAN_ONDIR;
-  if (interest == Interest::kEverything) mask |= kOtherChanges;
-  outbox_.Send(MarkMount(request, path, mount_id,
-                         [&](int top, Json&) { group_.MarkFilesystem(mask, top); }));
+void TreeWatcher::Mark(uint32_t request, int path, uint64_t mount_id, TreeInterest interest) {
+  uint64_t mask = interest == TreeInterest::kNone ? 0 : kArrivals | FAN_ONDIR;
+  if (interest == TreeInterest::kEverything) mask |= kOtherChanges;
+  outbox_.Send(MarkMount(request, path, mount_id, [&](int top) {
+    group_.MarkFilesystem(mask, top);
+    return DoneReply{request};
+  }));
 }
 
 void TreeWatcher::OnReadable() {
@@ -87,8 +79,13 @@ bool TreeWatcher::Report(const HandleEvent& event, const std::string& path, bool
   bool sent = true;
   for (const auto& [bit, kind] : kKinds) {
     if (!(event.mask & bit)) continue;
-    const Json message =
-        ChangeMessage(kind, path, event.mask & FAN_ONDIR, wanted && (bit & kArrivals), process);
+    const ChangeMessage message{
+        .kind = kind,
+        .path = path,
+        .directory = (event.mask & FAN_ONDIR) != 0,
+        .wanted = wanted && (bit & kArrivals),
+        .opener = process,
+    };
     sent = outbox_.Send(message, Outbox::kRoutine) && sent;
   }
   return sent || !wanted;

@@ -2,16 +2,11 @@
 // these events, and their queue is the kernel's bounded one.
 #pragma once
 
-#include "scope/rules.h"
+#include "scope/exemptions.h"
 #include "sys/fanotify.h"
-#include "sys/process.h"
 #include "threads/worker.h"
 
 namespace fangate {
-
-// `wanted` says that the path is to be scanned. Without it the message is for a trace alone.
-Json ChangeMessage(std::string_view kind, const std::string& path, bool directory, bool wanted,
-                   const Opener& process);
 
 class TreeWatcher : public Task {
  public:
@@ -19,12 +14,8 @@ class TreeWatcher : public Task {
 
   void Configure(SharedRules rules) { rules_ = std::move(rules); }
 
-  enum class Interest { kNone, kArrivals, kEverything };
-  static constexpr std::array<std::string_view, 3> kInterestNames = {"none", "arrivals",
-                                                                     "everything"};
-
   // As Lane::Mark.
-  void Mark(uint32_t request, int path, uint64_t mount_id, Interest interest);
+  void Mark(uint32_t request, int path, uint64_t mount_id, TreeInterest interest);
 
   int fd() const override { return group_.fd(); }
   void OnReadable() override;

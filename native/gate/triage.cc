@@ -4,7 +4,8 @@
 
 #include <algorithm>
 
-#include "gate/tree_watcher.h"
+#include "gate/decision.h"
+#include "sys/faults.h"
 
 namespace fangate {
 namespace {
@@ -27,89 +28,96 @@ Request RequestFor(Event event, Access access, const FileProbe& file, Scope scop
 
 }  // namespace
 
+// Asks the kernel for each fact at most once.
+class Triage::RealOpen : public OpenFacts {
+ public:
+  RealOpen(Triage& triage, FileProbe& probe, const VerdictTable::Entry* cached, Access access,
+           pid_t thread)
+      : OpenFacts(probe.state, triage.lane_.kind, cached),
+        triage_(triage),
+        rules_(*triage.lane_.rules),
+        probe_(probe),
+        access_(access),
+        thread_(thread) {}
+
+  Scope& Place() override {
+    if (!scope_) scope_ = ScopeOfFile(rules_, triage_.lane_.id, probe_.fd, file, access_);
+    while (IsInjected(Fault::kStallGate) && scope_->path.ends_with("/stall")) pause();
+    return *scope_;
+  }
+
+  bool IsWriteOnly() override {
+    return access_ == Access::kOpen && rules_.features.open_flags &&
+           probe_.writers() != Writers::kNone && triage_.open_flags_.AreWriteOnly(thread_);
+  }
+
+  bool IsExempt() override { return triage_.exemptions_.Covers(rules_, Who()); }
+
+  Opener& Who() {
+    if (!opener_) opener_ = Opener::Of(thread_, rules_.features);
+    return *opener_;
+  }
+
+ private:
+  Triage& triage_;
+  const Rules& rules_;
+  FileProbe& probe_;
+  const Access access_;
+  const pid_t thread_;
+  std::optional<Scope> scope_;
+  std::optional<Opener> opener_;
+};
+
 bool Triage::OnPermission(Event& event, Closes closes) {
   const Rules& rules = *lane_.rules;
   const Access access = AccessOf(event);
-  const auto pass = [&](Reason reason) {
-    responder_.Pass(event, reason);
-    return true;
-  };
-  FileProbe file(lane_, *event.file);
-  if (!file.state.regular) return pass(Reason::kNotRegular);
+  FileProbe file = lane_.Probe(*event.file);
 
   // This comes first for every opener, in scope or not: it is how a writer ends a verdict.
-  const VerdictTable::Entry* known = cache_.Recall(file);
+  const VerdictTable::Entry* cached = cache_.Recall(file);
   const bool being_scanned = scans_.Covers(file);
-  if ((known || being_scanned) && closes != Closes::kAllRead && WritersOpenUnseen(file.state)) {
+  if ((cached || being_scanned) && closes != Closes::kAllRead && WritersOpenUnseen(file.state)) {
     if (closes == Closes::kMayBeQueued) return false;
     Forget(file.state.id);
-    known = nullptr;
+    cached = nullptr;
   }
   if (access == Access::kOpen) {
-    if (const auto reason = responder_.TakeExecAnswer(event, file.state)) return pass(*reason);
-  }
-
-  std::optional<Reason> harmless;
-  if (known && known->verdict == Reason::kClean) {
-    harmless = Reason::kCachedClean;
-    if (!rules.tracing) {
-      pass(*harmless);
-      cache_.LeaveToKernel(file.fd, file.state, known->scanned);
+    if (const std::optional<Reason> reason = responder_.TakeExecAnswer(event, file.state)) {
+      responder_.Pass(event, *reason);
       return true;
     }
-  } else if (file.state.stamp.size == 0 && file.state.known && lane_.kind != LaneKind::kRemote) {
-    harmless = Reason::kEmpty;
-    if (!rules.tracing) return pass(*harmless);
   }
 
-  Scope scope = ScopeOfFile(rules, lane_.id, file.fd, file.state, access);
-  while (rules.stall_gate && scope.path.ends_with("/stall")) pause();
-  if (!scope.treatment) {
-    if (!scope.excluded_by) return pass(Reason::kOutOfScope);
-    harmless = Reason::kExcluded;
-  }
-  if (!harmless && access == Access::kOpen && rules.features.open_flags &&
-      file.writers() != Writers::kNone && open_flags_.AreWriteOnly(event.thread)) {
-    harmless = Reason::kWriteOnly;
-  }
-  if (harmless && !rules.tracing) return pass(*harmless);
-
-  Opener opener = Opener::Of(event.thread, rules.features);
-  if (!harmless && exemptions_.Covers(rules, opener)) {
-    harmless = Reason::kExempt;
-    if (!rules.tracing) return pass(*harmless);
-  }
-  Request request = RequestFor(std::move(event), access, file, std::move(scope), std::move(opener));
-  if (harmless) {
-    responder_.Settle(request, {*harmless, ""});
+  RealOpen open(*this, file, cached, access, event.thread);
+  const bool traced = rules.tracing && file.state.regular;
+  const std::optional<Outcome> outcome =
+      Decide(rules, open, traced ? Depth::kPlaced : Depth::kQuickest);
+  if (outcome && IsRoutine(outcome->reason) &&
+      (!traced || outcome->reason == Reason::kOutOfScope)) {
+    responder_.Pass(event, outcome->reason);
+    if (cached && outcome->reason == Reason::kCachedClean) {
+      cache_.LeaveToKernel(file.fd, file.state, cached->scanned);
+    }
   } else {
-    Judge(std::move(request), file, known);
+    SettleOrScan(
+        RequestFor(std::move(event), access, file, std::move(open.Place()), std::move(open.Who())),
+        file, outcome);
   }
   return true;
 }
 
-uint64_t Triage::Judge(Request request, FileProbe& file, const VerdictTable::Entry* known) {
-  const Rules& rules = *lane_.rules;
-  Outcome outcome;
-  if (known) {
-    outcome = {known->verdict == Reason::kInfected ? Reason::kCachedInfected : known->verdict,
-               known->signature ? *known->signature : ""};
-  } else if (file.state.stamp.size > rules.max_file_size) {
-    outcome = {Reason::kOversize, "larger than scanner.max_file_size"};
-  } else if (rules.no_scanner) {
-    outcome = *rules.no_scanner;
-  } else {
-    return scans_.Submit(std::move(request), file);
-  }
+uint64_t Triage::SettleOrScan(Request request, FileProbe& file,
+                              const std::optional<Outcome>& outcome) {
+  if (!outcome) return scans_.Submit(std::move(request), file);
   const std::shared_ptr<const Fd> fd = request.event.file;
-  responder_.Settle(request, outcome, fd);
+  responder_.Settle(request, *outcome, fd);
   return 0;
 }
 
 void Triage::OnCloseWrite(Event& event) {
   const Rules& rules = *lane_.rules;
-  FileProbe file(lane_, *event.file);
-  if (!rules.ignore_writers) Forget(file.state.id);
+  FileProbe file = lane_.Probe(*event.file);
+  if (!IsInjected(Fault::kIgnoreWriters)) Forget(file.state.id);
   const auto scans_writes = [](const Watch& watch) {
     return watch.treatment.events.Has(Access::kWrite);
   };
@@ -124,28 +132,31 @@ void Triage::OnCloseWrite(Event& event) {
   const bool wanted = scope.treatment && !exemptions_.Covers(rules, writer);
   if (wanted && !scope.watch) {
     // No name in our view leads to this file later, so it is scanned now.
-    Judge(RequestFor(std::move(event), Access::kWrite, file, std::move(scope), std::move(writer)),
-          file, nullptr);
-  } else if (!lane_.outbox.Send(ChangeMessage("write", scope.path, false, wanted, writer),
-                                Outbox::kRoutine) &&
-             wanted) {
-    lane_.outbox.SendOverflow();
+    SettleOrScan(
+        RequestFor(std::move(event), Access::kWrite, file, std::move(scope), std::move(writer)),
+        file, OutcomeWithoutScan(rules, file.state, nullptr));
+    return;
   }
+  const ChangeMessage change{.kind = ChangeKind::kWrite,
+                             .path = scope.path,
+                             .wanted = wanted,
+                             .opener = std::move(writer)};
+  if (!lane_.outbox.Send(change, Outbox::kRoutine) && wanted) lane_.outbox.SendOverflow();
 }
 
 uint64_t Triage::Inspect(Fd fd, const Opener& writer) {
   Event event;
   event.file = std::make_shared<OpenFile>(std::move(fd));
-  FileProbe file(lane_, *event.file);
+  FileProbe file = lane_.Probe(*event.file);
   // A writer that is still at work will bring us back when it closes.
   if (!file.state.regular || file.state.stamp.size == 0 || file.writers() == Writers::kSome)
     return 0;
-  const VerdictTable::Entry* known = cache_.Recall(file);
-  if (known && known->verdict == Reason::kClean) return 0;
+  const VerdictTable::Entry* cached = cache_.Recall(file);
+  if (cached && cached->verdict == Reason::kClean) return 0;
   Scope scope = ScopeOfFile(*lane_.rules, lane_.id, file.fd, file.state, Access::kWrite);
   if (!scope.treatment) return 0;
-  return Judge(RequestFor(std::move(event), Access::kWrite, file, std::move(scope), writer), file,
-               known);
+  return SettleOrScan(RequestFor(std::move(event), Access::kWrite, file, std::move(scope), writer),
+                      file, OutcomeWithoutScan(*lane_.rules, file.state, cached));
 }
 
 void Triage::Forget(const FileId& id) {

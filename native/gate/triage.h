@@ -1,8 +1,9 @@
-// Decides what each event needs: nothing, a cached verdict, a fallback, or a scan.
-// The checks go from cheapest to dearest, and none of them waits.
+// Takes each event to what it needs: an answer at once, or a scan. It gathers the facts, keeps the
+// cache true to what it sees, and leaves the ruling to decision.h. Nothing here waits.
 #pragma once
 
 #include "gate/scans.h"
+#include "scope/exemptions.h"
 #include "scope/scope.h"
 
 namespace fangate {
@@ -25,9 +26,11 @@ class Triage {
   uint64_t Inspect(Fd fd, const Opener& writer);
 
  private:
+  class RealOpen;
+
   void Forget(const FileId& id);
   bool WritersOpenUnseen(const FileState& file) const;
-  uint64_t Judge(Request request, FileProbe& file, const VerdictTable::Entry* known);
+  uint64_t SettleOrScan(Request request, FileProbe& file, const std::optional<Outcome>& outcome);
 
   const LaneContext& lane_;
   LaneCache& cache_;

@@ -1,4 +1,4 @@
-// Writes the JSON objects in which native threads speak to TypeScript.
+// Writes JSON objects, for messages.cc.
 #pragma once
 
 #include <concepts>
@@ -28,6 +28,7 @@ class Json {
     return Raw(key, std::to_string(value));
   }
   Json& Flag(std::string_view key, bool value) { return Raw(key, value ? "true" : "false"); }
+  Json& Null(std::string_view key) { return Raw(key, "null"); }
   Json& Object(std::string_view key, const Json& value) { return Raw(key, value.str()); }
 
   std::string str() const { return "{" + members_ + "}"; }
@@ -40,10 +41,5 @@ class Json {
 
   std::string members_;
 };
-
-inline Json Message(std::string_view type) { return Json().Text("type", type); }
-
-// The answer to a command that TypeScript numbered.
-inline Json Reply(uint32_t request) { return Message("reply").Number("request", request); }
 
 }  // namespace fangate

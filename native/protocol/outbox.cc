@@ -4,12 +4,12 @@
 
 namespace fangate {
 
-bool Outbox::Send(const Json& message, Worth worth, std::shared_ptr<const Fd> file) {
+bool Outbox::Send(const Message& message, Worth worth, std::shared_ptr<const Fd> file) {
   // Files that wait here without a scan are outside the descriptor budget, so they must be few.
   constexpr size_t kLettersThatMayKeepFiles = 8;
   if (backlog_bytes_ > worth) return false;
   if (worth != kEssential && backlog_.size() >= kLettersThatMayKeepFiles) file.reset();
-  backlog_.push_back({message.str(), std::move(file)});
+  backlog_.push_back({Encode(message), std::move(file)});
   backlog_bytes_ += backlog_.back().text.size();
   if (backlog_.size() == 1) Flush();
   return true;
@@ -17,7 +17,7 @@ bool Outbox::Send(const Json& message, Worth worth, std::shared_ptr<const Fd> fi
 
 void Outbox::SendOverflow() {
   if (letters_until_overflow_sent_ > 0) return;
-  Send(Message("overflow"));
+  Send(OverflowMessage{});
   letters_until_overflow_sent_ = backlog_.size();
 }
 

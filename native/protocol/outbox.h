@@ -4,7 +4,7 @@
 #include <deque>
 #include <memory>
 
-#include "protocol/json.h"
+#include "protocol/messages.h"
 #include "sys/fd.h"
 
 namespace fangate {
@@ -22,7 +22,7 @@ class Outbox {
   explicit Outbox(int socket) : socket_(socket) {}
 
   // Returns false if the message was dropped. Only an essential one is sure to keep its file.
-  bool Send(const Json& message, Worth worth = kEssential, std::shared_ptr<const Fd> file = {});
+  bool Send(const Message& message, Worth worth = kEssential, std::shared_ptr<const Fd> file = {});
 
   // Says that changes to the tree were missed. One such message in the backlog stands for all.
   void SendOverflow();

@@ -1,20 +1,23 @@
-// The words for what the gate did, and their counters. src/gate/decision.ts has the same words.
+// The words that cross to and from TypeScript: an enum for each kind, with its names in the same
+// order. The contract test holds them to TypeScript's.
 #pragma once
 
 #include <array>
-#include <atomic>
 #include <cstdint>
+#include <string>
 #include <string_view>
-
-#include "protocol/json.h"
-#include "sys/fd.h"
 
 namespace fangate {
 
-enum class Access : uint8_t { kOpen, kExec, kRead, kWrite };
-constexpr std::array<std::string_view, 4> kAccessNames = {"open", "exec", "read", "write"};
+template <class... Text>
+constexpr std::array<std::string_view, sizeof...(Text)> Names(Text... names) {
+  return {names...};
+}
 
-// The fallbacks come first, and the first three verdicts are the ones that the cache keeps.
+enum class Access : uint8_t { kOpen, kExec, kRead, kWrite };
+constexpr auto NamesOf(Access) { return Names("open", "exec", "read", "write"); }
+
+// The fallbacks come first, then the three verdicts that the cache keeps.
 enum class Reason : uint8_t {
   kTimeout,
   kError,
@@ -33,13 +36,58 @@ enum class Reason : uint8_t {
   kEmpty,
   kNotRegular,
 };
-constexpr std::array<std::string_view, 16> kReasonNames = {
-    "timeout",     "error",        "overload",        "oversize",   "clean",        "infected",
-    "allowlisted", "cached_clean", "cached_infected", "monitor",    "out_of_scope", "excluded",
-    "exempt",      "write_only",   "empty",           "not_regular"};
+constexpr auto NamesOf(Reason) {
+  return Names("timeout", "error", "overload", "oversize", "clean", "infected", "allowlisted",
+               "cached_clean", "cached_infected", "monitor", "out_of_scope", "excluded", "exempt",
+               "write_only", "empty", "not_regular");
+}
 
-constexpr std::string_view NameOf(Access access) { return kAccessNames[static_cast<int>(access)]; }
-constexpr std::string_view NameOf(Reason reason) { return kReasonNames[static_cast<int>(reason)]; }
+enum class LaneKind : uint8_t {
+  kLocal,    // Every write passes through this kernel, on this filesystem.
+  kOverlay,  // A layer can change underneath.
+  kRemote,   // FUSE or a network filesystem: a server can change or misreport anything.
+};
+constexpr auto NamesOf(LaneKind) { return Names("local", "overlay", "remote"); }
+
+enum class Priority : uint8_t { kExec, kOpen, kBackground };
+constexpr auto NamesOf(Priority) { return Names("exec", "open", "background"); }
+
+enum class ReportKind : uint8_t { kDetection, kFallback, kDecision };
+constexpr auto NamesOf(ReportKind) { return Names("detection", "fallback", "decision"); }
+
+enum class ChangeKind : uint8_t { kWrite, kCreate, kMoveIn, kMoveOut, kDelete, kAttrib };
+constexpr auto NamesOf(ChangeKind) {
+  return Names("write", "create", "move_in", "move_out", "delete", "attrib");
+}
+
+// Which changes to a filesystem's tree are reported.
+enum class TreeInterest : uint8_t { kNone, kArrivals, kEverything };
+constexpr auto NamesOf(TreeInterest) { return Names("none", "arrivals", "everything"); }
+
+// Why a lane dropped its verdicts.
+enum class FlushCause : uint8_t { kPolicy, kSignatures, kScanner, kMounts, kLostEvents };
+constexpr auto NamesOf(FlushCause) {
+  return Names("policy", "signatures", "scanner", "mounts", "lost_events");
+}
+
+// What went wrong where there is no caller to tell.
+enum class Failure : uint8_t {
+  kAnswer,           // The kernel refused an answer for an opener that was still there.
+  kBackgroundClose,  // The closer had no room, so a lane made a slow close itself.
+  kIgnoreMark,       // A clean file could not be left to the kernel.
+  kHandover,         // A lane could not take a file that TypeScript had opened for it.
+};
+constexpr auto NamesOf(Failure) {
+  return Names("answer", "background_close", "ignore_mark", "handover");
+}
+
+template <class Enum>
+constexpr size_t kCountOf = NamesOf(Enum{}).size();
+
+template <class Enum>
+constexpr std::string_view NameOf(Enum value) {
+  return NamesOf(value)[static_cast<size_t>(value)];
+}
 
 constexpr bool IsFallback(Reason reason) { return reason <= Reason::kOversize; }
 constexpr bool IsThreat(Reason reason) {
@@ -48,6 +96,10 @@ constexpr bool IsThreat(Reason reason) {
 constexpr bool IsDetection(Reason reason) {
   return IsThreat(reason) || reason == Reason::kAllowlisted;
 }
+
+// Whether an open with this outcome is allowed under any policy, and worth a report only in a
+// trace.
+constexpr bool IsRoutine(Reason reason) { return !IsFallback(reason) && !IsDetection(reason); }
 
 // A few values of one of the enums above.
 template <class Enum>
@@ -58,30 +110,10 @@ struct Set {
   bool Has(Enum value) const { return (bits >> static_cast<unsigned>(value)) & 1U; }
 };
 
-// A verdict, or the fallback that stands in for one.
+// A verdict, or the reason that stands in for one.
 struct Outcome {
   Reason reason = Reason::kError;
   std::string text;  // A detection's signature, or what went wrong.
-};
-
-// Any thread may write and read these.
-struct Counters {
-  static constexpr std::array<int64_t, 12> kLatencyBoundsUs = {
-      10,      50,      250,       1'000,     5'000,     25'000,
-      100'000, 250'000, 1'000'000, 2'500'000, 5'000'000, 30'000'000};
-
-  std::array<std::array<std::atomic<uint64_t>, 2>, kReasonNames.size()> decisions{};
-  std::array<std::atomic<uint64_t>, kLatencyBoundsUs.size() + 1> latency{};
-  std::atomic<uint64_t> latency_sum_ns = 0;
-  std::atomic<uint64_t> detections = 0;
-  std::atomic<uint64_t> cache_entries = 0;
-  std::atomic<uint64_t> ignored_files = 0;
-  std::atomic<uint64_t> held_descriptors = 0;
-  std::atomic<uint64_t> dropped_reports = 0;
-  std::atomic<uint64_t> lost_events = 0;
-
-  void CountAnswer(Reason reason, bool allow, Clock::duration waited);
-  Json ToJson() const;
 };
 
 }  // namespace fangate

@@ -1,4 +1,4 @@
-// The tables that TypeScript compiles from the policy and the mounts (src/gate/rules.ts).
+// The tables that TypeScript compiles from the policy and the mounts (src/coverage/rules.ts).
 // They never change once made: a new set replaces the old one whole.
 #pragma once
 
@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "protocol/words.h"
+#include "sys/fd.h"
 #include "sys/kernel_features.h"
 
 namespace fangate {
@@ -54,6 +55,9 @@ struct Rules {
   std::vector<std::string> scanner_executables;
   std::vector<int64_t> exempt_uids;
   std::vector<pid_t> scanner_pids;
+  std::string
+      scanner_name;  // The children of a scanner's process are exempt if its name begins so.
+  std::vector<std::string> recovery_cgroups;  // One that ends in a slash stands for all below it.
 
   std::optional<Outcome> no_scanner;  // Set while no scanner is up.
   Clock::duration timeout{};
@@ -67,11 +71,6 @@ struct Rules {
 
   bool tracing = false;
   Features features;
-
-  // Faults that tests switch on, to show that they notice.
-  bool ignore_writers = false;
-  bool ignore_stamps = false;
-  bool stall_gate = false;
 
   bool Covers(uint64_t file_device) const {
     return std::any_of(filesystems.begin(), filesystems.end(),

@@ -40,12 +40,12 @@ Event& Event::operator=(Event&& other) noexcept {
   return *this;
 }
 
-void Event::Answer(bool allow) {
-  if (!waiting()) return;
+bool Event::Answer(bool allow) {
+  if (!waiting()) return true;
   const fanotify_response response{file->get(),
                                    static_cast<uint32_t>(allow ? FAN_ALLOW : FAN_DENY)};
-  // This fails only when the opener has been killed, and then nobody is waiting.
-  Write(std::exchange(group_, -1), &response, sizeof response);
+  // ENOENT means that the opener has been killed.
+  return Write(std::exchange(group_, -1), &response, sizeof response) >= 0 || errno == ENOENT;
 }
 
 // O_NONBLOCK keeps a FIFO or another process's lease from holding up the read of an event.

@@ -11,7 +11,7 @@
 #include <string_view>
 #include <vector>
 
-#include "threads/closer.h"
+#include "sys/open_file.h"
 
 // Newer than the oldest headers that we build with.
 #ifndef FAN_MARK_EVICTABLE
@@ -32,7 +32,8 @@ class Event {
   Event& operator=(Event&& other) noexcept;
   ~Event() { Answer(true); }
 
-  void Answer(bool allow);
+  // Returns false if the kernel refused the answer, and the opener may still be waiting.
+  bool Answer(bool allow);
   bool waiting() const { return group_ >= 0; }
 
   // Shared with the scan that the event starts. Null after a queue overflow.
@@ -85,7 +86,7 @@ class Group {
   // How many events with descriptors wait to be read.
   size_t Queued() const;
 
-  // What the kernel lists in fdinfo. See IgnoreMarks::Clear before calling this.
+  // What the kernel lists in fdinfo. See IgnoreMarks::Clear in cache/ before calling this.
   std::string ListMarks() const;
 
  private:

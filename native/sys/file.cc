@@ -1,6 +1,7 @@
 #include "sys/file.h"
 
 #include <fcntl.h>
+#include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
@@ -56,6 +57,13 @@ Writers ProbeWriters(int fd) {
   }
   fcntl(fd, F_SETLEASE, F_UNLCK);
   return Writers::kNone;
+}
+
+bool TryLock(int fd) {
+  const int result = flock(fd, LOCK_EX | LOCK_NB);
+  if (result != 0 && errno == EWOULDBLOCK) return false;
+  Check(result, "flock");
+  return true;
 }
 
 bool ChangedThisTick(const Stamp& stamp, bool fine_timestamps) {

@@ -47,6 +47,9 @@ FileState CachedStateOf(int directory, const std::string& path = "");
 // Sees every descriptor and shared mapping that can write, and an open that still waits for us.
 Writers ProbeWriters(int fd);
 
+// Takes flock's exclusive lock, which lasts until the file is closed. False if another has it.
+bool TryLock(int fd);
+
 // Whether a further change could leave the stamp as it is, because the clock has not moved on.
 bool ChangedThisTick(const Stamp& stamp, bool fine_timestamps);
 

@@ -3,7 +3,7 @@
 
 namespace fangate {
 
-// src/native/addon.ts says what each is for.
+// src/model/features.ts says what each is for.
 struct Features {
   bool evictable_marks = false;
   bool directory_events = false;

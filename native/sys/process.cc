@@ -8,9 +8,8 @@
 #include <algorithm>
 #include <array>
 #include <cstdlib>
+#include <optional>
 #include <thread>
-
-#include "sys/file.h"
 
 namespace fangate {
 namespace {
@@ -19,11 +18,6 @@ using namespace std::chrono_literals;
 
 std::string ProcPath(pid_t thread, const char* file) {
   return "/proc/" + std::to_string(thread) + "/" + file;
-}
-
-template <class List, class Value>
-bool Contains(const List& list, const Value& value) {
-  return std::find(list.begin(), list.end(), value) != list.end();
 }
 
 // A number on the line of /proc/PID/status that starts with `label`, or -1.
@@ -60,14 +54,6 @@ std::optional<ProcessInfo> AskAbout(pid_t thread) {
     return std::nullopt;
   }
   return info;
-}
-
-// The name alone proves nothing, since another mount namespace can give it to any file.
-bool RunsOneOf(const std::vector<std::string>& executables, const Opener& opener) {
-  if (!Contains(executables, opener.exe)) return false;
-  const Fd ours = OpenWithoutWaiting(opener.exe, O_PATH);
-  const FileState running = CachedStateOf(AT_FDCWD, ProcPath(opener.pid, "exe"));
-  return ours && running.known && CachedStateOf(ours.get()).id == running.id;
 }
 
 }  // namespace
@@ -107,13 +93,14 @@ void Opener::ReadOrigin() {
   }
 }
 
-Json Opener::ToJson() const {
-  return Json()
-      .Number("pid", pid)
-      .Number("uid", uid)
-      .Text("exe", exe)
-      .Number("login_uid", login_uid)
-      .Text("cgroup", cgroup);
+FileState Opener::Program() const { return CachedStateOf(AT_FDCWD, ProcPath(pid, "exe")); }
+
+Ancestor Ancestor::Of(pid_t pid) {
+  constexpr std::string_view kName = "Name:\t";
+  const std::string status = StatusOf(pid);
+  if (!status.starts_with(kName)) return {};
+  return {status.substr(kName.size(), status.find('\n') - kName.size()),
+          static_cast<pid_t>(Field(status, "\nPPid:"))};
 }
 
 // We can read an event before its opener has gone to sleep, and until then the call is not shown.
@@ -145,50 +132,6 @@ bool OpenFlags::AreWriteOnly(pid_t thread) {
 #endif
   // Not openat2: its flags lie in memory that another thread can change.
   return call == SYS_openat && (arguments[2] & O_ACCMODE) == O_WRONLY;
-}
-
-bool IsNeededForRecovery(Opener& opener) {
-  if (opener.pid == 1) return true;
-  if (opener.uid != 0) return false;
-  // The service manager's child, on its way to becoming a service.
-  if (opener.parent == 1 && !opener.exe.empty() && opener.exe == ReadLink("/proc/1/exe"))
-    return true;
-  opener.ReadOrigin();
-  return opener.cgroup == "/system.slice/clamav-daemon.service" ||
-         opener.cgroup == "/system.slice/fangate.service" ||
-         opener.cgroup == "/system.slice/systemd-journald.service" ||
-         opener.cgroup.starts_with("/system.slice/system-clamd.slice/");
-}
-
-bool Exemptions::Covers(const Rules& rules, const Opener& opener) {
-  return Contains(rules.exempt_uids, opener.uid) || DescendsFromUsOrScanner(rules, opener) ||
-         RunsOneOf(rules.exempt_executables, opener) ||
-         (opener.uid == 0 && RunsOneOf(rules.scanner_executables, opener));
-}
-
-bool Exemptions::DescendsFromUsOrScanner(const Rules& rules, const Opener& opener) {
-  constexpr int kMaxGenerations = 16;
-  static const pid_t self = getpid();
-  if (opener.pid == self || Contains(rules.scanner_pids, opener.pid)) return true;
-
-  // Process ids are reused, so what we know of one does not last.
-  if (const auto now = Clock::now();
-      now > strangers_expire_ || strangers_to_ != rules.scanner_pids) {
-    strangers_.clear();
-    strangers_to_ = rules.scanner_pids;
-    strangers_expire_ = now + 1s;
-  }
-  pid_t ancestor = opener.parent;
-  for (int generation = 0; generation < kMaxGenerations && ancestor > 0; generation++) {
-    if (ancestor == self) return true;
-    if (ancestor == 1 || strangers_.contains(ancestor)) break;
-    const std::string status = StatusOf(ancestor);
-    // What replies on the socket may be a forwarder, such as sshd, whose children are anyone's.
-    if (Contains(rules.scanner_pids, ancestor) && status.starts_with("Name:\tclamd")) return true;
-    ancestor = static_cast<pid_t>(Field(status, "\nPPid:"));
-  }
-  strangers_.insert(opener.parent);
-  return false;
 }
 
 }  // namespace fangate

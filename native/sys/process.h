@@ -1,11 +1,12 @@
-// What /proc says about the process behind an event, and whether it may be made to wait.
+// What /proc says about the process behind an event.
 // Only files that the kernel serves without waiting for that process or a file server are read.
 #pragma once
 
 #include <string>
-#include <unordered_set>
 
-#include "scope/rules.h"
+#include "sys/fd.h"
+#include "sys/file.h"
+#include "sys/kernel_features.h"
 
 namespace fangate {
 
@@ -22,7 +23,15 @@ struct Opener {
   // Adds the login user and the cgroup. Call it while the process still waits.
   void ReadOrigin();
 
-  Json ToJson() const;
+  // The file that it is running, whatever `exe` calls it.
+  FileState Program() const;
+};
+
+struct Ancestor {
+  std::string name;
+  pid_t parent = -1;
+
+  static Ancestor Of(pid_t pid);
 };
 
 // The probe for Features::process_info.
@@ -39,24 +48,6 @@ class OpenFlags {
 
   // Long waits move this into the future, ten times as far. Far enough out, nothing waits at all.
   Clock::time_point debt_paid_;
-};
-
-// Whether the scanner could fail to come back if this process were denied a file: the service
-// manager, the journal, and whatever runs in the scanner's service or ours.
-bool IsNeededForRecovery(Opener& opener);
-
-// Finds the processes whose opens are never scanned.
-class Exemptions {
- public:
-  bool Covers(const Rules& rules, const Opener& opener);
-
- private:
-  bool DescendsFromUsOrScanner(const Rules& rules, const Opener& opener);
-
-  // Parents lately found to be neither ours nor the scanner's, to spare the walk up from them.
-  std::unordered_set<pid_t> strangers_;
-  std::vector<pid_t> strangers_to_;
-  Clock::time_point strangers_expire_;
 };
 
 }  // namespace fangate

@@ -1,65 +1,60 @@
-// Keeps closes that may be slow off the gate threads. The last close of a deleted file frees its
-// blocks, which takes seconds for a large one, and on a frozen filesystem may wait for the thaw.
-// The last close on a lazily unmounted filesystem writes all of it back.
+// The one way to make a close that may be slow. The last close of a deleted file frees its blocks,
+// which takes seconds for a large one, and on a frozen filesystem may wait for the thaw. The last
+// close on a lazily unmounted filesystem writes all of it back. On FUSE and NFS every close can
+// wait for the server.
 #pragma once
 
-#include <memory>
+#include <deque>
 #include <mutex>
 #include <semaphore>
 
-#include "sys/fd.h"
+#include "protocol/counters.h"
+#include "sys/open_file.h"
 
 namespace fangate {
 
-// Made on the JavaScript thread, and never destroyed. Its threads share that thread's table, which
-// holds no gate, so they can be stuck without keeping any opener waiting. It adds threads while
-// some are, so that one slow close does not hold up the rest.
+// Its threads share the JavaScript thread's table, which holds no gate, so they can be stuck
+// without keeping any opener waiting. It adds threads while some are, so that one slow close does
+// not hold up the rest. At its limit, further closes wait their turn.
 class Closer {
  public:
-  Closer();
+  // Made by the first call, which must be on the JavaScript thread, and never destroyed.
+  static Closer& Get();
 
-  // One lane's way to it.
-  class Sender {
+  // For the JavaScript thread.
+  void Close(Fd file);
+
+  // Whether every thread that it may have is stuck, so that a file given to Close stays open.
+  bool IsFull();
+
+  // A lane's way to it, since a lane has a table of its own.
+  class Sender : public FileSink {
    public:
-    explicit Sender(Closer& closer)
-        : closer_(closer), socket_(CopyFromMainTable(closer.sender_.get())) {}
+    Sender(Closer& closer, Counters& counters)
+        : closer_(closer), counters_(counters), socket_(CopyFromMainTable(closer.sender_.get())) {}
 
     // Closes the file on the calling thread after all if there is no room.
-    void Drop(Fd file) const;
+    void Drop(Fd file) const override;
 
    private:
     Closer& closer_;
+    Counters& counters_;
     Fd socket_;
   };
 
  private:
+  Closer();
   void AddThread();
+  Fd Begin();
   void Serve();
 
   Fd receiver_;
   Fd sender_;
-  std::counting_semaphore<> dropped_{0};
-  std::mutex counting_;  // No lane takes this.
+  std::counting_semaphore<> pending_{0};  // Files in the socket and in `waiting_`.
+  std::mutex lock_;                       // For what follows. No lane takes it.
+  std::deque<Fd> waiting_;
   int threads_ = 0;
   int idle_ = 0;
-};
-
-// A file that a lane has open, for as long as an event, a scan or a message needs it.
-class OpenFile : public Fd {
- public:
-  enum class When { kIfDeletedByThen, kAlways };
-
-  explicit OpenFile(Fd fd) : Fd(std::move(fd)) {}
-  ~OpenFile();
-
-  void CloseThrough(std::shared_ptr<const Closer::Sender> closer, When when) {
-    closer_ = std::move(closer);
-    when_ = when;
-  }
-
- private:
-  std::shared_ptr<const Closer::Sender> closer_;
-  When when_ = When::kAlways;
 };
 
 }  // namespace fangate

@@ -11,9 +11,11 @@
 #include <array>
 #include <csignal>
 #include <future>
+#include <system_error>
 #include <thread>
 #include <vector>
 
+#include "threads/closer.h"
 #include "threads/last_resort.h"
 #include "threads/poller.h"
 
@@ -41,6 +43,10 @@ struct Worker::Shared {
 Worker::Worker(const char* name, Table table, int channel, const Factory& factory)
     : shared_(std::make_shared<Shared>()),
       wake_(Check(syscall(SYS_eventfd2, 0, EFD_NONBLOCK | EFD_CLOEXEC), "eventfd")) {
+  // A remote file that waits for the closer may be among the lowest. See CopyOutOfTheWay.
+  if (table == Table::kOwn && Closer::Get().IsFull()) {
+    throw std::system_error(EAGAIN, std::generic_category(), "too many closes are stuck");
+  }
   std::promise<void> promise;
   std::future<void> started = promise.get_future();
   std::thread([&, shared = shared_, promise = std::move(promise)]() mutable {

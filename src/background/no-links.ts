@@ -4,7 +4,7 @@ import type { Dirent } from 'node:fs';
 import { opendir } from 'node:fs/promises';
 import { Directory } from '../sys/directory.js';
 import { bytesOf } from '../model/raw.js';
-import { withRegularFile } from '../scan/scanning.js';
+import { withRegularFile } from '../sys/regular-file.js';
 
 const BATCH = 10_000;
 

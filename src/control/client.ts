@@ -2,7 +2,8 @@
 // failure is one sentence.
 import { connect, type Socket } from 'node:net';
 import { codeOf, messageOf } from '../model/printable.js';
-import type { ControlResponse, Request, Results, TraceLine } from './protocol.js';
+import type { ControlResponse, Request, Results } from './protocol.js';
+import type { TraceLine } from '../model/results.js';
 
 const MAX_REPLY_CHARACTERS = 64 * 1024 * 1024;
 const ANSWER_MS = 5000;

@@ -4,7 +4,8 @@ import { lstat, unlink } from 'node:fs/promises';
 import { createServer, type Server, type Socket } from 'node:net';
 import { messageOf } from '../model/printable.js';
 import { claimSocket } from './claim.js';
-import type { ControlHandlers, ControlResponse, Results, TraceLine } from './protocol.js';
+import type { ControlHandlers, ControlResponse, Results } from './protocol.js';
+import type { TraceLine } from '../model/results.js';
 import { fileView } from './view.js';
 
 export const LIMITS = {

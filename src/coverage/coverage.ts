@@ -1,7 +1,7 @@
 // Keeps the gate's rules and marks true to the policy, as mounts and watched paths come and go.
 import { closeSync, openSync } from 'node:fs';
 import { Serial } from '../sys/serial.js';
-import type { FilesystemStatus, WatchStatus } from '../control/protocol.js';
+import type { FilesystemStatus, WatchStatus } from '../model/results.js';
 import type { KernelMark } from '../gate/fdinfo.js';
 import type { Gate } from '../gate/gate.js';
 import { Marks } from './marks.js';
@@ -10,13 +10,14 @@ import { laneKindOf } from './kinds.js';
 import { type Mount, MOUNTINFO, MountTree, readMounts } from './mountinfo.js';
 import { makePlan, type Plan, type Target } from './plan.js';
 import { Resolver } from './resolver.js';
-import { addon, type KernelFeatures } from '../sys/addon.js';
+import { addon } from '../sys/addon.js';
+import type { KernelFeatures } from '../model/features.js';
 import type { Rules, TreeInterest } from '../gate/protocol.js';
 import type { Policy } from '../policy/policy.js';
-import type { ScannerStatus } from '../scan/job.js';
+import type { ScannerStatus } from '../model/results.js';
+import { CLAMD } from '../scan/clamd/installation.js';
 import { spell } from '../model/raw.js';
 
-const CLAMD_PROGRAMS = ['/usr/sbin/clamd', '/usr/bin/clamd', '/usr/local/sbin/clamd'];
 const MISSING_PATH_POLL_MS = 100;
 /** For what no event announces: a watched path that is removed, a symbolic link that is changed. */
 const ROUTINE_REFRESH_MS = 30_000;
@@ -168,7 +169,7 @@ export class Coverage {
     const [placed, exempt, scanner] = await Promise.all([
       this.resolver.place(policy.watch),
       resolveAll(policy.exclude.executables),
-      resolveAll(CLAMD_PROGRAMS),
+      resolveAll(CLAMD.programs),
     ]);
     if (!this.stopWatching) return;
     this.policy = policy;

@@ -1,21 +1,22 @@
-// Answers `fangate explain`, with the gate's own matcher, whether or not a daemon runs.
+// Answers `fangate explain`, whether or not a daemon runs. It gathers the facts about a file, and
+// the gate's own code says what an open would get.
 import { stat } from 'node:fs/promises';
-import { within } from '../sys/within.js';
-import type { Explanation, FilesystemStatus } from '../control/protocol.js';
-import type { FallbackReason } from '../model/decision.js';
 import type { Gate } from '../gate/gate.js';
-import { compileScope, longestFirst, withoutScanner } from './rules.js';
+import { predict } from '../gate/native.js';
+import type { Outcome } from '../gate/protocol.js';
+import { printable } from '../model/printable.js';
+import { bytesOf, spell, toRaw } from '../model/raw.js';
+import type { Explanation, FilesystemStatus, ScannerStatus } from '../model/results.js';
+import type { Policy } from '../policy/policy.js';
+import { withoutScanner } from '../scan/no-scanner.js';
+import { withRegularFile } from '../sys/regular-file.js';
+import { within } from '../sys/within.js';
+import type { Coverage } from './coverage.js';
 import { laneKindOf, whyLeftOut } from './kinds.js';
 import { type Mount, MountTree, readMounts } from './mountinfo.js';
 import { makePlan, type Plan } from './plan.js';
-import { Resolver, resolveAsFarAsItExists } from './resolver.js';
-import { addon } from '../sys/addon.js';
-import type { Policy } from '../policy/policy.js';
-import type { ScannerStatus } from '../scan/job.js';
-import { printable } from '../model/printable.js';
-import { bytesOf, spell, toRaw } from '../model/raw.js';
-import type { Coverage } from './coverage.js';
-import { withRegularFile } from '../scan/scanning.js';
+import { resolveAsFarAsItExists, Resolver } from './resolver.js';
+import { compileDecisionRules, longestFirst } from './rules.js';
 
 const RECALL_WAIT_MS = 2000;
 
@@ -23,34 +24,7 @@ const RECALL_WAIT_MS = 2000;
 interface Knowledge {
   describe(mount: Mount, leftOut: string | null): FilesystemStatus;
   cached(path: string): Promise<Explanation['cached']>;
-  withoutScanner: FallbackReason | undefined;
-}
-
-/** Must agree with native/triage.cc. */
-function predict(
-  { watch, excluded_by, filesystem, cached }: Omit<Explanation, 'open'>,
-  file: { regular: boolean; size: number } | undefined,
-  maxFileSizeBytes: number,
-  noScanner: FallbackReason | undefined,
-): Explanation['open'] {
-  if (!watch || !filesystem?.covered) return { decision: 'allow', reason: 'out_of_scope' };
-  if (excluded_by) return { decision: 'allow', reason: 'excluded' };
-  if (!watch.events.includes('open')) return { decision: 'allow', reason: 'out_of_scope' };
-  if (file && !file.regular) return { decision: 'allow', reason: 'not_regular' };
-  if (file?.size === 0 && laneKindOf(filesystem.type) !== 'remote')
-    return { decision: 'allow', reason: 'empty' };
-
-  const enforce = watch.mode === 'enforce';
-  if (cached?.verdict === 'infected')
-    return { decision: enforce ? 'deny' : 'allow', reason: 'cached_infected' };
-  if (cached)
-    return {
-      decision: 'allow',
-      reason: cached.verdict === 'clean' ? 'cached_clean' : 'allowlisted',
-    };
-  const fallback = file && file.size > maxFileSizeBytes ? 'oversize' : noScanner;
-  if (fallback) return { decision: enforce ? watch.fallback[fallback] : 'allow', reason: fallback };
-  return enforce ? { decision: 'scan', reason: null } : { decision: 'allow', reason: 'monitor' };
+  noScanner: Outcome | null;
 }
 
 async function explain(
@@ -60,27 +34,38 @@ async function explain(
   knowledge: Knowledge,
 ): Promise<Explanation> {
   const path = await resolveAsFarAsItExists(toRaw(asked));
-  const stats = await stat(bytesOf(path)).catch(() => undefined);
+  const stats = await stat(bytesOf(path), { bigint: true }).catch(() => null);
+  const cached = stats?.isFile() ? await knowledge.cached(path) : null;
   const mount = plan.tree.mountAt(path);
-  const rules = compileScope(policy, plan, () => ({ lane: 0, fsid: '0' }));
-  const scope = addon().scopeOfPath(rules, path, mount?.id ?? 0);
-  const watch = longestFirst(plan)[scope.watch]?.watch ?? null;
-  const pattern = policy.exclude.paths[scope.excludedBy];
-  const found = {
+  const filesystem =
+    mount && knowledge.describe(mount, whyLeftOut(mount, policy.exclude.filesystems));
+
+  const anyLane = { lane: 0, fsid: '0' };
+  const rules = compileDecisionRules(policy, plan, () => anyLane, knowledge.noScanner);
+  const prediction = predict(rules, {
+    path,
+    mountId: mount?.id ?? 0,
+    laneKind: laneKindOf(mount?.type ?? ''),
+    marked: filesystem?.covered ?? false,
+    file: stats && {
+      regular: stats.isFile(),
+      size: stats.size,
+      device: stats.dev,
+      inode: stats.ino,
+    },
+    cached: cached?.verdict ?? null,
+  });
+
+  const watch = longestFirst(plan)[prediction.watch]?.watch ?? null;
+  const pattern = policy.exclude.paths[prediction.excludedBy];
+  return {
     path: spell(path),
-    exists: stats !== undefined,
+    exists: stats !== null,
     watch,
     excluded_by: pattern === undefined ? null : printable(Buffer.from(pattern)),
-    filesystem:
-      watch && mount
-        ? knowledge.describe(mount, whyLeftOut(mount, policy.exclude.filesystems))
-        : null,
-    cached: stats?.isFile() ? await knowledge.cached(path) : null,
-  };
-  const file = stats && { regular: stats.isFile(), size: stats.size };
-  return {
-    ...found,
-    open: predict(found, file, policy.scanner.maxFileSizeBytes, knowledge.withoutScanner),
+    filesystem: (watch && filesystem) ?? null,
+    cached,
+    open: prediction.open,
   };
 }
 
@@ -93,21 +78,15 @@ export function explainLive(
 ): Promise<Explanation> {
   return explain(policy, coverage.plan, path, {
     describe: (mount, leftOut) => coverage.describe(mount, leftOut),
-    withoutScanner: withoutScanner(scanners)?.reason,
+    noScanner: withoutScanner(scanners),
     async cached(raw) {
       const lane = coverage.laneAt(raw);
       if (lane === undefined) return null;
-      const recalled = withRegularFile(bytesOf(raw), (fd) => gate.recall(lane, fd)).catch(
-        () => undefined,
-      );
-      const {
-        verdict,
-        signature,
-        age_seconds = 0,
-      } = (await within(RECALL_WAIT_MS, recalled)) ?? {};
-      return verdict
-        ? { verdict, signature: signature ? spell(signature) : null, age_seconds }
-        : null;
+      const asked = withRegularFile(bytesOf(raw), (fd) => gate.recall(lane, fd)).catch(() => null);
+      const reply = await within(RECALL_WAIT_MS, asked);
+      if (!reply) return null;
+      const { verdict, signature, age_seconds } = reply;
+      return { verdict, signature: spell(signature) || null, age_seconds };
     },
   });
 }
@@ -124,7 +103,7 @@ export async function explainOffline(policy: Policy, path: Buffer): Promise<Expl
       covered: !leftOut,
       note: leftOut,
     }),
-    withoutScanner: undefined,
+    noScanner: null,
     cached: () => Promise.resolve(null),
   });
 }

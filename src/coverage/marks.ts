@@ -1,17 +1,18 @@
 // Keeps the kernel's filesystem marks in step with a plan. It touches a filesystem only when its
 // mark must change, since even a moment's descriptor can make someone's umount fail.
 import { open } from 'node:fs/promises';
-import { getSystemErrorName } from 'node:util';
+
 import { within } from '../sys/within.js';
 import { hasSubvolumes, laneKindOf } from './kinds.js';
 import { type Mount, readMounts } from './mountinfo.js';
 import type { Plan, Target } from './plan.js';
 import { O_PATH } from '../sys/addon.js';
-import type { Reply, TreeInterest } from '../gate/protocol.js';
+import type { TreeInterest } from '../gate/protocol.js';
 import { codeOf, messageOf } from '../model/printable.js';
 import { bytesOf } from '../model/raw.js';
 import type { KernelMark } from '../gate/fdinfo.js';
 import { type Gate, LOCAL_LANE } from '../gate/gate.js';
+import { unlessClosed } from '../gate/requests.js';
 
 const LOCAL_WAIT_MS = 2000;
 const REMOTE_WAIT_MS = 100;
@@ -36,11 +37,6 @@ export interface MarksListener {
   late(): void;
 }
 
-function throwIfFailed(reply: Reply): Reply {
-  if (reply.errno) throw new Error(getSystemErrorName(-reply.errno));
-  return reply;
-}
-
 async function withMount(mount: Mount, use: (path: number) => Promise<void>): Promise<void> {
   const top = await open(bytesOf(mount.point), O_PATH);
   try {
@@ -57,7 +53,7 @@ export class Marks {
   private readonly states = new Map<string, MarkState>();
   /** Why a filesystem has no lane, by device. */
   private readonly failures = new Map<string, string>();
-  private readonly listings = new Map<number, Promise<KernelMark[]>>();
+  private readonly listings = new Map<number, Promise<KernelMark[] | undefined>>();
 
   constructor(
     private readonly gate: Gate,
@@ -109,7 +105,7 @@ export class Marks {
   /** As the kernel listed them after their last change. A lane that does not answer is left out. */
   async list(): Promise<KernelMark[]> {
     const lists = [...this.gate.lanes.keys()].map(async (lane) => {
-      const listing = this.listings.get(lane) ?? this.gate.listMarks(lane);
+      const listing = this.listings.get(lane) ?? this.gate.listMarks(lane).catch(unlessClosed);
       this.listings.set(lane, listing);
       return (
         (await within(lane === LOCAL_LANE ? LOCAL_WAIT_MS : REMOTE_WAIT_MS * 5, listing)) ?? []
@@ -166,14 +162,17 @@ export class Marks {
       // Whatever happened to its files while it was not marked went unseen.
       if (state.marked === null) void this.forget(target.device, state);
       await withMount(target.through, async (path) => {
-        const { fsid } = throwIfFailed(await this.gate.mark(state.lane, path, id, target.events));
-        if (fsid && fsid !== state.fsid) {
+        const fsid = await this.gate.mark(state.lane, path, id, target.events);
+        if (fsid !== state.fsid) {
           state.fsid = fsid;
           this.listener.configure();
         }
         if (interest !== 'none' || state.seesArrivals) {
-          const { errno } = await this.gate.markTree(path, id, interest);
-          state.seesArrivals = interest !== 'none' && !errno;
+          // Not every filesystem can name its files by handle. `status` notes that limit.
+          state.seesArrivals = await this.gate.markTree(path, id, interest).then(
+            () => interest !== 'none',
+            () => false,
+          );
         }
       });
       state.marked = wanted;
@@ -191,12 +190,16 @@ export class Marks {
     );
     if (!mount) return;
     await withMount(mount, async (path) => {
-      await this.gate.mark(state.lane, path, mount.id, []);
-      if (state.seesArrivals) await this.gate.markTree(path, mount.id, 'none');
+      await Promise.allSettled([
+        this.gate.mark(state.lane, path, mount.id, []),
+        state.seesArrivals && this.gate.markTree(path, mount.id, 'none'),
+      ]);
     }).catch(() => undefined);
   }
 
   private forget(device: string, { lane, type }: MarkState): Promise<void> {
-    return this.gate.forget(lane, hasSubvolumes(type) ? null : device);
+    return this.gate
+      .forget(lane, hasSubvolumes(type) ? null : device, 'mounts')
+      .catch(unlessClosed);
   }
 }

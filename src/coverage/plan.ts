@@ -1,6 +1,6 @@
 // Works out which filesystems a policy needs marked, and for what. It touches none of them.
 import type { Access } from '../model/decision.js';
-import type { Watch } from '../policy/policy.js';
+import type { Watch } from '../model/watch.js';
 import { isWithin } from '../model/raw.js';
 import { PSEUDO_TYPES, whyLeftOut } from './kinds.js';
 import type { Mount, MountTree } from './mountinfo.js';

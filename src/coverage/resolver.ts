@@ -2,7 +2,7 @@
 import { realpath } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { within } from '../sys/within.js';
-import type { Watch } from '../policy/policy.js';
+import type { Watch } from '../model/watch.js';
 import { codeOf, messageOf } from '../model/printable.js';
 import { bytesOf, toRaw } from '../model/raw.js';
 import type { PlacedWatch } from './plan.js';

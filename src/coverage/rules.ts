@@ -2,11 +2,14 @@
 import { readFileSync } from 'node:fs';
 import { hasSubvolumes } from './kinds.js';
 import type { Plan, PlannedWatch, Target } from './plan.js';
-import type { KernelFeatures } from '../sys/addon.js';
-import type { Rules, ScopeRules, Treatment } from '../gate/protocol.js';
-import type { Policy, Watch } from '../policy/policy.js';
-import type { ScannerStatus } from '../scan/job.js';
+import type { KernelFeatures } from '../model/features.js';
+import type { Outcome, Rules, DecisionRules, Treatment } from '../gate/protocol.js';
+import type { Policy } from '../policy/policy.js';
+import type { Watch } from '../model/watch.js';
+import type { ScannerStatus } from '../model/results.js';
 import { isWithin, toRaw } from '../model/raw.js';
+import { CLAMD } from '../scan/clamd/installation.js';
+import { withoutScanner } from '../scan/no-scanner.js';
 import { FALLBACK_REASONS } from '../model/decision.js';
 
 /** Node's own, the control socket's clients, quarantine, background scans and a batch of events. */
@@ -14,6 +17,13 @@ const RESERVED_DESCRIPTORS = 112;
 const MIN_BUDGET = 8;
 const MAX_BUDGET = 8192;
 const OVERLAY_SHARE_OF_CACHE = 1 / 4;
+
+/** Root in these is never denied for want of a verdict, or the scanner might not come back. */
+const RECOVERY_CGROUPS = [
+  '/system.slice/fangate.service',
+  '/system.slice/systemd-journald.service',
+  ...CLAMD.cgroups,
+];
 
 export type Placement = (device: string) => { lane: number; fsid: string } | undefined;
 
@@ -53,12 +63,17 @@ function isWhollyWatched({ mounts }: Target, plan: Plan): boolean {
   );
 }
 
-/** In the order of ScopeRules.watches. */
+/** In the order of DecisionRules.watches. */
 export function longestFirst(plan: Plan): PlannedWatch[] {
   return plan.watches.toSorted((a, b) => b.path.length - a.path.length);
 }
 
-export function compileScope(policy: Policy, plan: Plan, placement: Placement): ScopeRules {
+export function compileDecisionRules(
+  policy: Policy,
+  plan: Plan,
+  placement: Placement,
+  noScanner: Outcome | null,
+): DecisionRules {
   return {
     watches: longestFirst(plan).map(({ path, watch }) => ({
       path: withoutEndSlash(path),
@@ -82,6 +97,8 @@ export function compileScope(policy: Policy, plan: Plan, placement: Placement): 
       };
     }),
     excludedPaths: policy.exclude.paths.map((pattern) => withoutEndSlash(toRaw(pattern))),
+    maxFileSizeBytes: policy.scanner.maxFileSizeBytes,
+    noScanner,
   };
 }
 
@@ -94,20 +111,6 @@ export function descriptorBudget({ scanner }: Policy): number {
   return Math.min(Math.max(limit - needed, MIN_BUDGET), MAX_BUDGET);
 }
 
-/** What an opener gets at once, because no scanner is up. */
-export function withoutScanner(
-  scanners: ScannerStatus[],
-): { reason: 'timeout' | 'error'; text: string } | null {
-  if (scanners.some(({ state }) => state === 'up')) return null;
-  return {
-    reason: scanners.some(({ state }) => state === 'set_aside') ? 'timeout' : 'error',
-    text: scanners
-      .map(({ address, problem }) => `${address}: ${problem}`)
-      .join('; ')
-      .slice(0, 1000),
-  };
-}
-
 export function compileRules(inputs: RuleInputs): Rules {
   const { policy, plan, scanners, tracing } = inputs;
   const { entries } = policy.cache;
@@ -116,16 +119,17 @@ export function compileRules(inputs: RuleInputs): Rules {
   // Root is never exempt for being clamd's user: that would exempt the whole system.
   const clamdUids = policy.scanner.clamd.uid ? [policy.scanner.clamd.uid] : [];
   return {
-    ...compileScope(policy, plan, inputs.placement),
+    ...compileDecisionRules(policy, plan, inputs.placement, withoutScanner(scanners)),
     exemptExecutables: inputs.executables.exempt,
     scannerExecutables: inputs.executables.scanner,
     exemptUids: [...policy.exclude.uids, ...clamdUids],
     scannerPids: scanners.flatMap(({ pid, state }) =>
       pid && pid > 1 && state !== 'down' ? pid : [],
     ),
-    noScanner: withoutScanner(scanners),
+    scannerName: CLAMD.processName,
+    recoveryCgroups: RECOVERY_CGROUPS,
     timeoutMs: policy.scanner.timeoutMs,
-    maxFileSizeBytes: policy.scanner.maxFileSizeBytes,
+
     descriptorBudget: descriptorBudget(policy),
     localCacheEntries: entries - overlays * overlayCacheEntries,
     overlayCacheEntries,
@@ -134,6 +138,5 @@ export function compileRules(inputs: RuleInputs): Rules {
     kernelCache: policy.cache.kernel && entries > 0 && policy.cache.maxAgeMs > 0 && !tracing,
     tracing,
     features: inputs.features,
-    fault: process.env['FANGATE_FAULT'] ?? '',
   };
 }

@@ -2,11 +2,14 @@
 import { isDeepStrictEqual } from 'node:util';
 import { Serial } from '../sys/serial.js';
 import { within } from '../sys/within.js';
-import type { ControlHandlers, ReloadResult, Status } from '../control/protocol.js';
+import type { ControlHandlers } from '../control/protocol.js';
+import type { ReloadResult, Status } from '../model/results.js';
 import { ControlServer } from '../control/server.js';
 import { Gate, type GateListener } from '../gate/gate.js';
-import { withoutScanner } from '../coverage/rules.js';
-import { addon, type KernelFeatures } from '../sys/addon.js';
+import { withoutScanner } from '../scan/no-scanner.js';
+import { addon } from '../sys/addon.js';
+import type { KernelFeatures } from '../model/features.js';
+import type { FlushCause } from '../model/decision.js';
 import { PolicyError } from '../policy/load.js';
 import type { Policy } from '../policy/policy.js';
 import { keepRestartKeys } from '../policy/restart.js';
@@ -14,7 +17,7 @@ import type { Log } from '../report/log.js';
 import type { Metrics } from '../report/metrics.js';
 import { Notifier } from '../detections/notify.js';
 import { ServiceNotifier } from '../report/service.js';
-import type { ScannerStatus } from '../scan/job.js';
+import type { ScannerStatus } from '../model/results.js';
 import { ScanPool } from '../scan/pool.js';
 import { messageOf } from '../model/printable.js';
 import { toRaw } from '../model/raw.js';
@@ -67,7 +70,7 @@ export class Daemon {
     this.notifier = new Notifier(log);
     this.pool = new ScanPool(policy.scanner, {
       health: (scanner) => this.scannerChanged(scanner),
-      verdictsStale: (why) => void this.forget(why),
+      verdictsStale: (cause, why) => void this.forget(cause, why),
     });
     this.coverage = new Coverage(policy, this.gate, features, {
       scanners,
@@ -84,7 +87,7 @@ export class Daemon {
           'overflow',
           'Files changed faster than they could be followed. Walking the watches that scan writes, to catch up.',
         );
-        void this.forget('events were lost');
+        void this.forget('lost_events', 'events were lost');
       },
     });
   }
@@ -167,12 +170,12 @@ export class Daemon {
     this.log.setLevel(policy.log.level);
     this.pool.configure(policy.scanner);
     await this.coverage.setPolicy(policy);
-    if (stale) await this.forget('the policy changed');
+    if (stale) await this.forget('policy', 'the policy changed');
   }
 
-  private async forget(why: string): Promise<void> {
-    await this.gate.forgetAll();
-    this.log.event('cache_dropped', `Dropped the cached verdicts: ${why}.`, { detail: why });
+  private async forget(cause: FlushCause, why: string): Promise<void> {
+    await this.gate.forgetAll(cause);
+    this.log.event('cache_dropped', `Dropped the cached verdicts: ${why}.`, { cause, detail: why });
   }
 
   private scannerChanged(scanner: ScannerStatus): void {

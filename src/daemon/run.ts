@@ -8,7 +8,6 @@ import { Daemon, type PolicySource } from './daemon.js';
 import { requireFanotify } from '../sys/privileges.js';
 
 const FLUSH_MS = 400;
-const BLOCK_LOOP_MS = 5000;
 
 function sourceOf(config: string | undefined, watch: string[]): PolicySource {
   if (watch.length > 0)
@@ -52,11 +51,6 @@ export async function runDaemon(options: { config?: string; watch: string[] }): 
     });
     void end(1);
   });
-  if (process.env['FANGATE_FAULT'] === 'block_loop') {
-    process.on('SIGUSR2', () =>
-      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, BLOCK_LOOP_MS),
-    );
-  }
 
   try {
     await started;

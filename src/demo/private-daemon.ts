@@ -7,7 +7,7 @@ import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { ControlClient } from '../control/client.js';
-import type { Status } from '../control/protocol.js';
+import type { Status } from '../model/results.js';
 
 const ENTRY = fileURLToPath(new URL('../../bin/fangate.js', import.meta.url));
 const LIFETIME_MS = 60_000;

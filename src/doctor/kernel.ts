@@ -1,6 +1,6 @@
 // Checks that fanotify works here, and which of its optional helpers the kernel offers.
 import { requireFanotify } from '../sys/privileges.js';
-import type { KernelFeatures } from '../sys/addon.js';
+import type { KernelFeatures } from '../model/features.js';
 import { messageOf } from '../model/printable.js';
 import { failure, type Finding, ok, warning } from './finding.js';
 

@@ -1,11 +1,6 @@
-// Reads the counters that native/decision.cc writes.
+// Turns the gate's counters into those that `status` shows.
 import type { Counters } from '../model/decision.js';
-
-interface NativeCounters extends Omit<Counters, 'latency'> {
-  latency_up_to_us: Record<string, number>;
-  latency_slower: number;
-  latency_sum_ns: number;
-}
+import type { NativeCounters } from './protocol.js';
 
 export function parseCounters(json: string): Counters {
   const { latency_up_to_us, latency_slower, latency_sum_ns, ...rest } = JSON.parse(

@@ -14,8 +14,10 @@ import type {
   TreeInterest,
 } from './protocol.js';
 import { parseCounters } from './counters.js';
-import type { Access, Counters, Opener } from '../model/decision.js';
+import type { Access, Counters, FlushCause, Opener } from '../model/decision.js';
 import { type KernelMark, parseMarks } from './fdinfo.js';
+import { gateCalls } from './native.js';
+import { LaneClosedError, type ReplyOf, Requests, unlessClosed } from './requests.js';
 
 export const LOCAL_LANE = 0;
 /** So that a flood of messages leaves the event loop time for everything else. */
@@ -43,16 +45,18 @@ function outOfTheWay(fd: number, remote: boolean): number {
   return copy;
 }
 
-/** A lane that waits for a file server answers late or never, so callers set their own limits. */
+/**
+ * A lane that waits for a file server answers late or never, so callers set their own limits. A
+ * command for a lane that has closed, or closes before it replies, fails with a LaneClosedError.
+ */
 export class Gate {
   private started: NativeGate | undefined;
   private readonly kinds = new Map<number, LaneKind>([[LOCAL_LANE, 'local']]);
-  private readonly waiting = new Map<number, { lane: number; resolve: (reply: Reply) => void }>();
-  private lastRequest = 0;
+  private readonly requests = new Requests();
   private lastLane = LOCAL_LANE;
 
   start(rules: Rules, listener: GateListener): void {
-    const { channel } = (this.started = addon().startGate(rules));
+    const { channel } = (this.started = gateCalls().startGate(rules));
     addon().whenReadable(channel, () => {
       for (let count = 0; count < MESSAGES_PER_TURN; count++) {
         const received = addon().receive(channel);
@@ -78,57 +82,61 @@ export class Gate {
     return this.lastLane;
   }
 
+  /** Whoever waits on that lane gets the error fallback. */
   closeLane(lane: number): void {
-    void this.stopLane(lane);
+    this.stopLane(lane).catch(unlessClosed);
     this.native.closeLane(lane);
     this.kinds.delete(lane);
-    for (const [request, waiter] of this.waiting) {
-      if (waiter.lane === lane) this.settle({ type: 'reply', request });
-    }
+    this.requests.failAllOf(lane);
   }
 
+  /** A lane that has closed has answered its openers already, and needs no outcome. */
   resolve(lane: number, scan: number, outcome: Outcome): void {
-    this.native.resolve(lane, scan, outcome);
+    if (this.kinds.has(lane)) this.native.resolve(lane, scan, outcome);
   }
 
-  /** `path` is an O_PATH descriptor of the mount. No events removes the mark. */
-  mark(lane: number, path: number, mountId: number, events: Access[]): Promise<Reply> {
-    return this.ask(lane, (request) => this.native.mark(lane, request, path, mountId, events));
+  /** `path` is an O_PATH descriptor of the mount. No events removes the mark. Gives the fsid. */
+  async mark(lane: number, path: number, mountId: number, events: Access[]): Promise<string> {
+    const send = (request: number): void => this.native.mark(lane, request, path, mountId, events);
+    return (await this.ask(lane, ['marked'], send)).fsid;
   }
 
-  markTree(path: number, mountId: number, interest: TreeInterest): Promise<Reply> {
-    return this.ask(LOCAL_LANE, (request) =>
+  async markTree(path: number, mountId: number, interest: TreeInterest): Promise<void> {
+    await this.ask(LOCAL_LANE, ['done'], (request) =>
       this.native.markTree(request, path, mountId, interest),
     );
   }
 
   /** Drops one device's verdicts from a lane, or with null all of that lane's. */
-  async forget(lane: number, device: string | null): Promise<void> {
-    await this.ask(lane, (request) => this.native.forget(lane, request, device));
+  async forget(lane: number, device: string | null, cause: FlushCause): Promise<void> {
+    await this.ask(lane, ['done'], (request) => this.native.forget(lane, request, device, cause));
   }
 
   /** Resolves once the local lane has forgotten. The others do before their next event. */
-  async forgetAll(): Promise<void> {
-    for (const [lane, kind] of this.kinds) if (kind === 'overlay') void this.forget(lane, null);
-    await this.forget(LOCAL_LANE, null);
+  async forgetAll(cause: FlushCause): Promise<void> {
+    for (const [lane, kind] of this.kinds) {
+      if (kind === 'overlay') this.forget(lane, null, cause).catch(unlessClosed);
+    }
+    await this.forget(LOCAL_LANE, null, cause);
   }
 
   /** Has a written file scanned if it needs it. Gives the id of that scan, or 0. */
   async inspect(lane: number, fd: number, writer: Opener): Promise<number> {
-    return (
-      (await this.ask(lane, (request) => this.native.inspect(lane, request, fd, writer))).scan ?? 0
+    const send = (request: number): void => this.native.inspect(lane, request, fd, writer);
+    return (await this.ask(lane, ['inspected'], send)).scan;
+  }
+
+  async recall(lane: number, fd: number): Promise<ReplyOf<'cached'> | null> {
+    const reply = await this.ask(lane, ['cached', 'not_cached'], (request) =>
+      this.native.recall(lane, request, fd),
     );
+    return reply.type === 'cached' ? reply : null;
   }
 
-  recall(lane: number, fd: number): Promise<Reply> {
-    return this.ask(lane, (request) => this.native.recall(lane, request, fd));
-  }
-
-  /** On the local lane this costs the ignore marks: see IgnoreMarks::Clear in native/. */
+  /** On the local lane this costs the ignore marks: see native/cache/ignore_marks.h. */
   async listMarks(lane: number): Promise<KernelMark[]> {
-    return parseMarks(
-      (await this.ask(lane, (request) => this.native.listMarks(lane, request))).fdinfo ?? '',
-    );
+    const send = (request: number): void => this.native.listMarks(lane, request);
+    return parseMarks((await this.ask(lane, ['mark_list'], send)).fdinfo);
   }
 
   /** The devices that were marked and have not been unmounted since. */
@@ -138,7 +146,7 @@ export class Gate {
 
   /** A round trip through the local lane's thread. */
   async ping(): Promise<void> {
-    await this.ask(LOCAL_LANE, (request) => this.native.ping(LOCAL_LANE, request));
+    await this.ask(LOCAL_LANE, ['done'], (request) => this.native.ping(LOCAL_LANE, request));
   }
 
   counters(): Counters {
@@ -148,11 +156,13 @@ export class Gate {
   /** Removes the marks and gives whoever waits the error fallback. */
   async stop(): Promise<void> {
     if (!this.started) return;
-    await Promise.all([...this.kinds.keys()].map((lane) => this.stopLane(lane)));
+    await Promise.all(
+      [...this.kinds.keys()].map((lane) => this.stopLane(lane).catch(unlessClosed)),
+    );
   }
 
-  private stopLane(lane: number): Promise<Reply> {
-    return this.ask(lane, (request) => this.native.stop(lane, request));
+  private async stopLane(lane: number): Promise<void> {
+    await this.ask(lane, ['done'], (request) => this.native.stop(lane, request));
   }
 
   private get native(): NativeGate {
@@ -160,18 +170,13 @@ export class Gate {
     return this.started;
   }
 
-  private ask(lane: number, send: (request: number) => void): Promise<Reply> {
-    const request = (this.lastRequest = (this.lastRequest + 1) % 2 ** 31);
-    return new Promise((resolve) => {
-      if (!this.kinds.has(lane)) return resolve({ type: 'reply', request });
-      send(request);
-      this.waiting.set(request, { lane, resolve });
-    });
-  }
-
-  private settle(reply: Reply): void {
-    this.waiting.get(reply.request)?.resolve(reply);
-    this.waiting.delete(reply.request);
+  private ask<Type extends Reply['type']>(
+    lane: number,
+    expected: Type[],
+    send: (request: number) => void,
+  ): Promise<ReplyOf<Type>> {
+    if (!this.kinds.has(lane)) return Promise.reject(new LaneClosedError(lane));
+    return this.requests.ask(lane, expected, send);
   }
 
   private deliver(message: Message, fd: number, listener: GateListener): void {
@@ -184,8 +189,8 @@ export class Gate {
         return listener.change(message);
       case 'overflow':
         return listener.overflow();
-      case 'reply':
-        return this.settle(message);
+      default:
+        return this.requests.settle(message);
     }
   }
 }

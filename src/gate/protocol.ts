@@ -1,16 +1,22 @@
-// What crosses between TypeScript and the gate's threads: tables one way, messages the other.
-// Every path and name here is a raw string: it has one character for each byte.
+// What crosses between TypeScript and the gate's threads: rules and commands one way, messages the
+// other. native/protocol/ is the other side, and the contract test holds the two together.
 import type {
   Access,
   ChangeKind,
+  Counters,
   Decision,
   FallbackReason,
+  FlushCause,
   Opener,
+  Priority,
   Reason,
+  ReportKind,
+  Verdict,
 } from '../model/decision.js';
-import type { KernelFeatures } from '../sys/addon.js';
+import type { KernelFeatures } from '../model/features.js';
+import type { Explanation } from '../model/results.js';
 
-/** native/lane_context.h says what each kind can be trusted with. */
+/** native/protocol/words.h says what each kind can be trusted with. */
 export type LaneKind = 'local' | 'overlay' | 'remote';
 export type TreeInterest = 'none' | 'arrivals' | 'everything';
 
@@ -22,13 +28,13 @@ export interface Treatment {
 }
 
 export interface Outcome {
-  reason: 'clean' | 'infected' | 'allowlisted' | FallbackReason;
+  reason: Verdict | FallbackReason;
   /** The signature, or what went wrong. */
   text: string;
 }
 
-/** native/rules.h explains the fields of this and of Rules. */
-export interface ScopeRules {
+/** What a prediction needs. native/scope/rules.h explains the fields of this and of Rules. */
+export interface DecisionRules {
   watches: { path: string; treatment: Treatment }[];
   filesystems: {
     device: string;
@@ -40,16 +46,19 @@ export interface ScopeRules {
     mounts: { id: number; root: string; point: string }[];
   }[];
   excludedPaths: string[];
+  maxFileSizeBytes: number;
+  noScanner: Outcome | null;
 }
 
-export interface Rules extends ScopeRules {
+export interface Rules extends DecisionRules {
   exemptExecutables: string[];
   scannerExecutables: string[];
   exemptUids: number[];
   scannerPids: number[];
-  noScanner: Outcome | null;
+  scannerName: string;
+  recoveryCgroups: string[];
   timeoutMs: number;
-  maxFileSizeBytes: number;
+
   descriptorBudget: number;
   localCacheEntries: number;
   overlayCacheEntries: number;
@@ -57,14 +66,45 @@ export interface Rules extends ScopeRules {
   kernelCache: boolean;
   tracing: boolean;
   features: KernelFeatures;
-  fault: string;
 }
 
-/** No method waits. One that takes a `request` is answered by a reply with that number. */
+export interface SupposedOpen {
+  path: string;
+  mountId: number;
+  laneKind: LaneKind;
+  /** Whether its filesystem has a mark. */
+  marked: boolean;
+  /** Null if it does not exist. */
+  file: { regular: boolean; size: bigint; device: bigint; inode: bigint } | null;
+  cached: Verdict | null;
+}
+
+export interface Prediction {
+  open: Explanation['open'];
+  /** Indexes into `watches` and `excludedPaths`, or -1. */
+  watch: number;
+  excludedBy: number;
+}
+
+/** The addon's exports that are not system calls. Each throws a TypeError at a bad argument. */
+export interface GateCalls {
+  /** Starts the gate's threads, which live as long as the process. Marks nothing yet. */
+  startGate(rules: Rules): NativeGate;
+  /** A Prediction, as JSON. It needs no gate and no privilege. */
+  predict(rules: DecisionRules, open: SupposedOpen): string;
+  matchGlob(pattern: Buffer, path: Buffer): boolean;
+}
+
+/**
+ * No method waits, and each throws if its lane is not open. One that takes a `request` is answered
+ * by a reply with that number.
+ */
 export interface NativeGate {
   /** The socket on which the messages arrive, one JSON text each. */
   channel: number;
+  /** NativeCounters, as JSON. */
   counters(): string;
+  /** The fdinfo of a group that has a mark on each filesystem until it is unmounted. */
   listMounted(): string;
   configure(rules: Rules): void;
   openLane(lane: number, kind: LaneKind): void;
@@ -72,7 +112,7 @@ export interface NativeGate {
   resolve(lane: number, scan: number, outcome: Outcome): void;
   mark(lane: number, request: number, path: number, mountId: number, events: Access[]): void;
   markTree(request: number, path: number, mountId: number, interest: TreeInterest): void;
-  forget(lane: number, request: number, device: string | null): void;
+  forget(lane: number, request: number, device: string | null, cause: FlushCause): void;
   inspect(lane: number, request: number, fd: number, writer: Opener): void;
   recall(lane: number, request: number, fd: number): void;
   listMarks(lane: number, request: number): void;
@@ -80,17 +120,23 @@ export interface NativeGate {
   stop(lane: number, request: number): void;
 }
 
-export interface Reply {
-  type: 'reply';
-  request: number;
-  errno?: number;
-  fsid?: string;
-  scan?: number;
-  fdinfo?: string;
-  verdict?: 'clean' | 'infected' | 'allowlisted';
-  signature?: string;
-  age_seconds?: number;
+export interface NativeCounters extends Omit<Counters, 'latency'> {
+  latency_up_to_us: Record<string, number>;
+  latency_slower: number;
+  latency_sum_ns: number;
 }
+
+export type Reply = { request: number } & (
+  | { type: 'done' }
+  | { type: 'failed'; errno: number }
+  /** Only the local lane asks for the filesystem's id. The others say 0. */
+  | { type: 'marked'; fsid: string }
+  /** The scan that is under way, or 0 if the file needs none. */
+  | { type: 'inspected'; scan: number }
+  | { type: 'cached'; verdict: Verdict; signature: string; age_seconds: number }
+  | { type: 'not_cached' }
+  | { type: 'mark_list'; fdinfo: string }
+);
 
 /** Comes with the file's descriptor. */
 export interface ScanMessage {
@@ -99,7 +145,7 @@ export interface ScanMessage {
   id: number;
   size: number;
   uid: number;
-  priority: 'exec' | 'open' | 'background';
+  priority: Priority;
   remote: boolean;
   exe: string;
   path: string;
@@ -111,7 +157,7 @@ export interface ScanMessage {
  */
 export interface DecisionMessage {
   type: 'decision';
-  event: Decision['event'];
+  event: ReportKind;
   decision: Decision['decision'];
   reason: Reason;
   access: Access;

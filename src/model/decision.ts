@@ -4,7 +4,7 @@
 export const FALLBACK_REASONS = ['timeout', 'error', 'overload', 'oversize'] as const;
 export type FallbackReason = (typeof FALLBACK_REASONS)[number];
 
-/** Every decision has exactly one of these reasons. native/decision.h names the same ones. */
+/** Every decision has exactly one of these reasons. native/protocol/words.h names the same ones. */
 export const REASONS = [
   'clean',
   'cached_clean',
@@ -22,7 +22,13 @@ export const REASONS = [
 ] as const;
 export type Reason = (typeof REASONS)[number];
 
+/** What a scan says of a file, with the policy's false positives set apart. */
+export type Verdict = 'clean' | 'infected' | 'allowlisted';
+
 export type Access = 'open' | 'exec' | 'read' | 'write';
+
+/** `exec` and `open` have a process waiting. `background` has none, and goes behind them. */
+export type Priority = 'exec' | 'open' | 'background';
 
 /** The process behind an event, as it was when the event arrived. */
 export interface Opener {
@@ -38,9 +44,11 @@ export interface Opener {
   cgroup: string;
 }
 
+/** A fallback is an answer without a verdict. Plain decisions are sent only while tracing. */
+export type ReportKind = 'detection' | 'fallback' | 'decision';
+
 export interface Decision {
-  /** A fallback is an answer without a verdict. Plain decisions are sent only while tracing. */
-  event: 'detection' | 'fallback' | 'decision';
+  event: ReportKind;
   decision: 'allow' | 'deny';
   reason: Reason;
   access: Access;
@@ -60,6 +68,12 @@ export interface Decision {
 /** How a watched tree has changed. */
 export type ChangeKind = 'write' | 'create' | 'move_in' | 'move_out' | 'delete' | 'attrib';
 
+/** Why cached verdicts were dropped. */
+export type FlushCause = 'policy' | 'signatures' | 'scanner' | 'mounts' | 'lost_events';
+
+/** What went wrong in the gate where there was no caller to tell. */
+export type Failure = 'answer' | 'background_close' | 'ignore_mark' | 'handover';
+
 export interface Counters {
   decisions: Record<Reason, { allow: number; deny: number }>;
   /** Time from an event's arrival to its answer. `counts` has one more entry, for all slower ones. */
@@ -75,4 +89,7 @@ export interface Counters {
   dropped_reports: number;
   /** Events that the kernel could not deliver, since it could not open the file for us. */
   lost_events: number;
+  /** Each lane counts the times that it dropped its own verdicts. */
+  cache_flushes: Record<FlushCause, number>;
+  failures: Record<Failure, number>;
 }

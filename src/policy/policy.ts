@@ -1,18 +1,5 @@
 // The policy as the rest of the program sees it: checked, with every default filled in.
-
-export type Mode = 'enforce' | 'monitor';
-export type OnDetect = 'deny' | 'quarantine';
-export type WatchEvent = 'open' | 'exec' | 'read' | 'write';
-export type Fallback = Record<'timeout' | 'error' | 'overload' | 'oversize', 'allow' | 'deny'>;
-
-export interface Watch {
-  /** Absolute and normalised. Symbolic links are not resolved yet. */
-  path: string;
-  events: WatchEvent[];
-  mode: Mode;
-  on_detect: OnDetect;
-  fallback: Fallback;
-}
+import type { Watch } from '../model/watch.js';
 
 export type ScannerAddress =
   | { kind: 'unix'; text: string; path: string }

@@ -1,5 +1,5 @@
 // Adds up scan time by program, user and file, in bounded memory, for `fangate top`.
-import type { Cost, Top } from '../control/protocol.js';
+import type { Cost, Top } from '../model/results.js';
 import type { ScanMessage } from '../gate/protocol.js';
 import { spell } from '../model/raw.js';
 

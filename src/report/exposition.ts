@@ -1,12 +1,16 @@
 // Names the metrics, and writes one status in Prometheus's text format.
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
-import type { Status } from '../control/protocol.js';
+import type { Status } from '../model/results.js';
 import type { Counters } from '../model/decision.js';
 
 type Labels = Record<string, string>;
 type Sample = [labels: Labels, value: number | boolean];
 /** A name that ends in `_total` is a counter; any other is a gauge. */
 type Family = [name: string, help: string, samples: Sample[] | number | boolean];
+
+function labelled(label: string, counts: Record<string, number>): Sample[] {
+  return Object.entries(counts).map(([name, count]) => [{ [label]: name }, count]);
+}
 
 function families(status: Status): Family[] {
   const { counters, scanner, watches } = status;
@@ -19,6 +23,7 @@ function families(status: Status): Family[] {
   const covered = watches.map(({ path, mode, covered }): Sample => [{ path, mode }, covered]);
   const up = scanner.scanners.map(({ address, state }): Sample => [{ address }, state === 'up']);
   const busy = scanner.scanners.map(({ address, busy }): Sample => [{ address }, busy]);
+  const flushes = labelled('cause', counters.cache_flushes);
   return [
     ['info', 'The running version.', [[{ version: status.version }, 1]]],
     ['uptime_seconds', 'Time since the daemon started.', status.uptime_seconds],
@@ -39,6 +44,8 @@ function families(status: Status): Family[] {
     ['dropped_log_lines_total', 'Log lines that were not written.', status.dropped_log_lines],
     ['dropped_reports_total', 'Reports that never reached the log.', counters.dropped_reports],
     ['lost_events_total', 'Events that the kernel could not deliver.', counters.lost_events],
+    ['cache_flushes_total', 'Times that verdicts were dropped, by cause.', flushes],
+    ['failures_total', 'Failures inside the gate, by kind.', labelled('kind', counters.failures)],
   ];
 }
 

@@ -1,7 +1,7 @@
 // Serves the daemon's status as Prometheus metrics. It keeps no counts of its own.
 import { once } from 'node:events';
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
-import type { Status } from '../control/protocol.js';
+import type { Status } from '../model/results.js';
 import { messageOf } from '../model/printable.js';
 
 /** The port is open to every local user, and the descriptors belong to the gate. */

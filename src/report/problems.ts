@@ -1,7 +1,7 @@
 // Says whether the daemon is doing its whole job, and logs each change in that.
 import type { Counters, FallbackReason } from '../model/decision.js';
 import type { Log } from './log.js';
-import type { ScannerStatus } from '../scan/job.js';
+import type { ScannerStatus } from '../model/results.js';
 import type { Coverage } from '../coverage/coverage.js';
 
 /** How long trouble that is over still shows. */

@@ -1,5 +1,5 @@
 // Hands events and decisions to whoever runs `fangate trace`.
-import type { TraceLine } from '../control/protocol.js';
+import type { TraceLine } from '../model/results.js';
 import type { ChangeMessage, DecisionMessage } from '../gate/protocol.js';
 import { isWithin, spell } from '../model/raw.js';
 

@@ -4,7 +4,8 @@ import { within } from '../sys/within.js';
 import type { Policy, ScannerAddress } from '../policy/policy.js';
 import { BorrowedFile } from './borrowed-file.js';
 import type { Result } from './clamd/connection.js';
-import type { PoolStatus, ScanJob, ScannerStatus, ScanOutcome } from './job.js';
+import type { ScanJob, ScanOutcome } from './job.js';
+import type { PoolStatus, ScannerStatus } from '../model/results.js';
 import { FairQueue } from './queue.js';
 import { HARD_LIMIT_MS, Scanner } from './clamd/scanner.js';
 import { WorkerLimits, type Workers } from './worker-limits.js';
@@ -20,7 +21,7 @@ export interface PoolListener {
   /** A scanner's state or process id is new. */
   health(changed: ScannerStatus): void;
   /** Verdicts given so far, or by scans now running, may no longer be what clamd would say. */
-  verdictsStale(why: string): void;
+  verdictsStale(cause: 'scanner' | 'signatures', why: string): void;
 }
 
 class Task extends BorrowedFile {
@@ -79,7 +80,8 @@ export class ScanPool {
     for (const scanner of this.scanners) scanner.settings = settings;
     for (const scanner of added) void scanner.availability.start();
     for (const scanner of removed) scanner.stop('the scanner was taken out of the policy');
-    if (added.length + removed.length > 0) this.listener.verdictsStale('the scanners changed');
+    if (added.length + removed.length > 0)
+      this.listener.verdictsStale('scanner', 'the scanners changed');
     if (
       clamd.databaseDirectory !== settings.clamd.databaseDirectory ||
       clamd.selfCheckSeconds !== settings.clamd.selfCheckSeconds
@@ -130,7 +132,7 @@ export class ScanPool {
         this.listener.health(scanner.status());
         this.dispatch();
       },
-      verdictsStale: (why) => this.listener.verdictsStale(why),
+      verdictsStale: (why) => this.listener.verdictsStale('scanner', why),
     });
   }
 
@@ -139,7 +141,7 @@ export class ScanPool {
     this.signatures = new SignatureWatch(
       this.settings.clamd,
       () => this.status().scanners,
-      (why) => this.listener.verdictsStale(why),
+      (why) => this.listener.verdictsStale('signatures', why),
     );
     this.signatures.start();
   }

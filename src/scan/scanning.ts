@@ -1,11 +1,9 @@
 // Takes each scan that the gate asks for to the pool, and the verdict back to the gate.
-import { constants } from 'node:fs';
-import { open } from 'node:fs/promises';
-import type { ScanResult } from '../control/protocol.js';
+import type { ScanResult } from '../model/results.js';
 import { closeFile, type Gate } from '../gate/gate.js';
 import { laneKindOf } from '../coverage/kinds.js';
 import type { Mount } from '../coverage/mountinfo.js';
-import { O_PATH } from '../sys/addon.js';
+import { withRegularFile } from '../sys/regular-file.js';
 import type { Outcome, ScanMessage } from '../gate/protocol.js';
 import type { Policy } from '../policy/policy.js';
 import { sha256Of } from '../sys/digest.js';
@@ -15,22 +13,6 @@ import { codeOf, messageOf } from '../model/printable.js';
 import type { Costs } from '../report/costs.js';
 
 const MAX_TEXT = 1000;
-
-/** Opens a regular file for reading. Nothing else is opened at all, not a FIFO and not a device. */
-export async function withRegularFile<T>(
-  path: Buffer,
-  use: (fd: number, sizeBytes: number) => Promise<T>,
-): Promise<T> {
-  const place = await open(path, O_PATH | constants.O_NOFOLLOW);
-  try {
-    const stats = await place.stat();
-    if (!stats.isFile()) throw new Error('not a regular file');
-    const file = await open(`/proc/self/fd/${place.fd}`, constants.O_RDONLY | constants.O_NONBLOCK);
-    return await use(file.fd, stats.size).finally(() => file.close());
-  } finally {
-    await place.close();
-  }
-}
 
 /** The pool's outcome, with the policy's false positives set apart. */
 async function verdictOn(job: ScanJob, pool: ScanPool, policy: () => Policy): Promise<Outcome> {

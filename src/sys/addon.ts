@@ -1,8 +1,8 @@
-// Finds the compiled addon and gives it types. Nothing else in src/ loads a .node file.
+// Finds the compiled addon, and gives its system calls types. Nothing else loads a .node file.
 import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
-import type { NativeGate, Rules, ScopeRules } from '../gate/protocol.js';
+import type { KernelFeatures } from '../model/features.js';
 
 /** What one read of a Unix socket gave. */
 export type Received = [
@@ -15,15 +15,7 @@ export type Received = [
 ];
 
 /** No call waits for a peer. A failed call throws an Error whose `code` is the errno's name. */
-export interface Addon {
-  /** Starts the gate's threads, which live as long as the process. Marks nothing yet. */
-  startGate(rules: Rules): NativeGate;
-  /** Indexes into `watches` and `excludedPaths`, or -1. The path has a character for each byte. */
-  scopeOfPath(
-    rules: ScopeRules,
-    path: string,
-    mountId: number,
-  ): { watch: number; excludedBy: number };
+export interface SystemCalls {
   /** A connected, non-blocking stream socket with SO_PASSCRED. EAGAIN means a full backlog. */
   connectUnix(path: string): number;
   /** One sendmsg, with `passFd` attached unless it is -1. Gives the bytes sent, or -1 when full. */
@@ -42,32 +34,19 @@ export interface Addon {
   setTimes(fd: number, accessedNs: bigint, modifiedNs: bigint): void;
   /** Has the kernel kill this process, even if stopped, unless this is called again in time. */
   killAfter(ms: number): void;
-  /** Closes on a thread of its own, since close() waits for a FUSE or NFS server. */
+  /** Takes flock's exclusive lock, which lasts until the file is closed. False if another has it. */
+  tryLock(fd: number): boolean;
+  /** For any close that may be slow: see native/threads/closer.h. */
   closeInBackground(fd: number): void;
   /** A copy of a remote file's descriptor that cannot hold up the start of a lane, or -1. */
   copyOutOfTheWay(fd: number): number;
   /** Of any length up to 16 KiB, and `...` with its end above that. Never call it in the daemon. */
   longPathOf(fd: number): Buffer;
-  matchGlob(pattern: Buffer, path: Buffer): boolean;
+
   /** What this kernel offers. Throws EPERM without CAP_SYS_ADMIN, ENOSYS or EINVAL without fanotify. */
   probeKernel(): KernelFeatures;
   /** Ends the process without waiting for threads that a dead file server holds. */
   exitNow(status: number): never;
-}
-
-export interface KernelFeatures {
-  /** FAN_MARK_EVICTABLE, for the kernel cache. */
-  evictable_marks: boolean;
-  /** FAN_REPORT_DFID_NAME, for files that are moved in and for changes of owner or mode. */
-  directory_events: boolean;
-  /** Read leases, which show that a file has no writer. Without them only root's files are cached. */
-  leases: boolean;
-  /** /proc/TID/syscall, which tells a write-only open from any other. */
-  open_flags: boolean;
-  /** A change always moves a ctime that has been looked at, even within one clock tick. */
-  fine_timestamps: boolean;
-  /** PIDFD_GET_INFO, which names an opener for less than /proc/TID/status. */
-  process_info: boolean;
 }
 
 /** An open flag that Node does not name: refer to the file without opening it. */
@@ -78,13 +57,13 @@ const CANDIDATES = [
   `../../prebuilds/linux-${process.arch}/fangate.node`,
 ];
 
-let loaded: Addon | undefined;
+let loaded: SystemCalls | undefined;
 
-export function addon(): Addon {
+export function addon(): SystemCalls {
   if (loaded) return loaded;
   const file =
     process.env['FANGATE_ADDON'] ??
     CANDIDATES.map((name) => fileURLToPath(new URL(name, import.meta.url))).find(existsSync);
   if (!file) throw new Error('The native addon is not built: run "npm run build".');
-  return (loaded = createRequire(import.meta.url)(file) as Addon);
+  return (loaded = createRequire(import.meta.url)(file) as SystemCalls);
 }

@@ -1,5 +1,6 @@
 // Checks that this process can use fanotify, and says in one sentence what to do if it cannot.
-import { addon, type KernelFeatures } from './addon.js';
+import { addon } from './addon.js';
+import type { KernelFeatures } from '../model/features.js';
 import { codeOf, messageOf } from '../model/printable.js';
 
 function remedy(error: unknown): string {

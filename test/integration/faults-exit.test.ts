@@ -7,6 +7,7 @@ import { eicar } from '../../src/demo/samples.js';
 import { tcp } from '../support/clamd.js';
 import type { Daemon } from '../support/daemon.js';
 import { datagramReceiver } from '../support/datagrams.js';
+import { loopFault, nativeFault } from '../support/faults.js';
 import { testSandbox } from '../support/fixtures.js';
 import { crowd, Opener, tally, tryOpen } from '../support/opener.js';
 import { until } from '../support/project.js';
@@ -86,7 +87,7 @@ test('when the gate thread stalls the daemon ends itself, and the openers go on'
   const box = testSandbox();
   const clamd = await startClamd(box);
   const files = ['stall', 'other'].map((name) => box.write(name, clean()));
-  const daemon = await protect(box, clamd, {}, { env: { FANGATE_FAULT: 'stall_gate' } });
+  const daemon = await protect(box, clamd, {}, { env: nativeFault('stall_gate') });
 
   const attempts = crowd('open', files);
   expect((await daemon.waitForExit(15_000)).code).not.toBe(0);
@@ -98,7 +99,7 @@ test('the watchdog goes unfed while the event loop alone is blocked', async () =
   const socket = `${box.scratch()}/notify`;
   const { received } = await datagramReceiver(socket);
   // It is fed every second, and the fault blocks the loop for five.
-  const env = { FANGATE_FAULT: 'block_loop', NOTIFY_SOCKET: socket, WATCHDOG_USEC: '4000000' };
+  const env = { ...loopFault('block'), NOTIFY_SOCKET: socket, WATCHDOG_USEC: '4000000' };
   const daemon = await protect(box, await startClamd(box), {}, { env });
   const feeds = () => received.filter((message) => message === 'WATCHDOG=1').length;
   await until('two feeds', () => feeds() >= 2);

@@ -2,6 +2,7 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import type { Daemon } from '../support/daemon.js';
+import { loopFault } from '../support/faults.js';
 import { testSandbox } from '../support/fixtures.js';
 import { crowd, tally, tryOpen, USER } from '../support/opener.js';
 import { until } from '../support/project.js';
@@ -32,7 +33,7 @@ describe.each([
     const box = testSandbox();
     const files = numbered(50, (index) => box.write(`file${index}`, clean()));
     const policy = { scanner: { timeout: `${TIMEOUT_MS}ms` }, fallback: { timeout: decision } };
-    const daemon = await protect(box, clamd, policy, { env: { FANGATE_FAULT: 'block_loop' } });
+    const daemon = await protect(box, clamd, policy, { env: loopFault('block') });
     clamd.freeze();
     onTestFinished(() => clamd.thaw());
     if (fault.includes('blocked')) await blockEventLoop(daemon);

@@ -5,6 +5,7 @@
 import { expect, test } from 'vitest';
 import { FALLBACK_REASONS } from '../../src/model/decision.js';
 import { Daemon } from '../support/daemon.js';
+import { nativeFault } from '../support/faults.js';
 import { testSandbox } from '../support/fixtures.js';
 import { Disagreement, World } from '../support/model.js';
 import type { Filesystem } from '../support/sandbox.js';
@@ -84,11 +85,11 @@ test.each(['leases', 'fine_timestamps', 'evictable_marks,directory_events,open_f
 );
 
 // A run ends at its first disagreement, long before this many operations.
-test.each(['ignore_writers', 'ignore_stamps'])(
+test.each(['ignore_writers', 'ignore_stamps'] as const)(
   'the model catches a daemon that is broken with %s',
   { timeout },
   async (fault) => {
-    await expect(runModel('tmpfs', 5 * SHORT_RUN, { FANGATE_FAULT: fault })).rejects.toThrow(
+    await expect(runModel('tmpfs', 5 * SHORT_RUN, nativeFault(fault))).rejects.toThrow(
       Disagreement,
     );
   },

@@ -3,7 +3,7 @@ import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import type { ScannerStatus } from '../../src/scan/job.js';
+import type { ScannerStatus } from '../../src/model/results.js';
 import { SignatureWatch } from '../../src/scan/clamd/signatures.js';
 import { clamdConf } from '../support/clamd.js';
 import { testSandbox } from '../support/fixtures.js';

@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import { rmdirSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Status } from '../../src/control/protocol.js';
+import type { Status } from '../../src/model/results.js';
 import type { PrivateClamd } from '../../src/demo/private-clamd.js';
 import { messageOf } from '../../src/model/printable.js';
 import type { Daemon } from '../support/daemon.js';

@@ -3,7 +3,8 @@ import { close, fstatSync, openSync, readdirSync, rmSync, writeFileSync } from '
 import { join } from 'node:path';
 import type { PrivateClamd, PrivateClamdOptions } from '../../src/demo/private-clamd.js';
 import type { ClamdConf, Policy, ScannerAddress } from '../../src/policy/policy.js';
-import type { ScanJob, ScannerStatus } from '../../src/scan/job.js';
+import type { ScanJob } from '../../src/scan/job.js';
+import type { ScannerStatus } from '../../src/model/results.js';
 import { ScanPool } from '../../src/scan/pool.js';
 import { until } from './project.js';
 import { startClamd } from './protect.js';
@@ -59,7 +60,7 @@ export async function startPool(
   const stale: string[] = [];
   const pool = new ScanPool(settings, {
     health: (changed) => changes.push(changed),
-    verdictsStale: (why) => stale.push(why),
+    verdictsStale: (_, why) => stale.push(why),
   });
   box.defer(() => pool.stop());
   await pool.start();

@@ -16,7 +16,7 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { stringify } from 'yaml';
 import { ControlClient } from '../../src/control/client.js';
-import type { Status } from '../../src/control/protocol.js';
+import type { Status } from '../../src/model/results.js';
 import { PROJECT, stateOf, until } from './project.js';
 import type { Sandbox } from './sandbox.js';
 

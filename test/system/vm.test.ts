@@ -6,7 +6,7 @@ import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
-import type { Status } from '../../src/control/protocol.js';
+import type { Status } from '../../src/model/results.js';
 import { eicar } from '../../src/demo/samples.js';
 import { EVENTS } from '../../src/report/log-events.js';
 import { PROJECT } from '../support/project.js';

@@ -7,7 +7,8 @@ import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { ControlClient } from '../../src/control/client.js';
-import type { ControlHandlers, TraceLine } from '../../src/control/protocol.js';
+import type { ControlHandlers } from '../../src/control/protocol.js';
+import type { TraceLine } from '../../src/model/results.js';
 import { ControlServer, LIMITS } from '../../src/control/server.js';
 import { until } from '../support/project.js';
 

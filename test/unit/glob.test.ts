@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { addon } from '../../src/sys/addon.js';
+import { gateCalls } from '../../src/gate/native.js';
 
 const matches = (pattern: string, path: string | Buffer) =>
-  addon().matchGlob(Buffer.from(pattern), Buffer.from(path));
+  gateCalls().matchGlob(Buffer.from(pattern), Buffer.from(path));
 
 /** The same rules, said as a regular expression. */
 function reference(pattern: string, path: string) {

@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { connect, createServer, type AddressInfo } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { expect, onTestFinished, test } from 'vitest';
-import type { Status } from '../../src/control/protocol.js';
+import type { Status } from '../../src/model/results.js';
 import { exposition } from '../../src/report/exposition.js';
 import { Metrics } from '../../src/report/metrics.js';
 

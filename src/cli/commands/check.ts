@@ -2,7 +2,8 @@
 import { addAdvice } from '../../policy/advice.js';
 import { DEFAULT_POLICY_FILE } from '../../policy/defaults.js';
 import { inspectPolicy, PolicyError } from '../../policy/load.js';
-import type { Policy, Watch } from '../../policy/policy.js';
+import type { Policy } from '../../policy/policy.js';
+import type { Watch } from '../../model/watch.js';
 import type { CommonOptions } from '../options.js';
 import { formatBytes, formatDuration, paint, plural, print, printJson, table } from '../output.js';
 

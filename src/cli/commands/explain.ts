@@ -1,6 +1,6 @@
 // `fangate explain`: which watch and rule apply to a file, and what an open would get.
 import { ControlError } from '../../control/client.js';
-import type { Explanation } from '../../control/protocol.js';
+import type { Explanation } from '../../model/results.js';
 import { fileView } from '../../control/view.js';
 import type { Reason } from '../../model/decision.js';
 import { daemonClient, type DaemonOptions } from '../daemon.js';

@@ -1,6 +1,6 @@
 // `fangate reload`: has the daemon read its policy again, and returns once that is in force.
 import { ControlError } from '../../control/client.js';
-import type { ReloadResult } from '../../control/protocol.js';
+import type { ReloadResult } from '../../model/results.js';
 import { daemonClient, type DaemonOptions } from '../daemon.js';
 import { paint, print, printError, printFaults, printJson } from '../output.js';
 

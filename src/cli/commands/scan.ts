@@ -1,7 +1,7 @@
 // `fangate scan`: scans files and directories now. What could not be scanned is an error.
 import { getSystemErrorMap } from 'node:util';
 import { ControlError } from '../../control/client.js';
-import type { ScanResult } from '../../control/protocol.js';
+import type { ScanResult } from '../../model/results.js';
 import { messageOf, printable } from '../../model/printable.js';
 import type { DaemonOptions } from '../daemon.js';
 import { absolutePath } from '../options.js';

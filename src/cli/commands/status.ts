@@ -1,8 +1,8 @@
 // `fangate status`: whether the host is protected, and if not, why.
 import { ControlError } from '../../control/client.js';
-import type { Status, WatchStatus } from '../../control/protocol.js';
+import type { Status, WatchStatus } from '../../model/results.js';
 import { REASONS } from '../../model/decision.js';
-import type { PoolStatus } from '../../scan/job.js';
+import type { PoolStatus } from '../../model/results.js';
 import { daemonClient, type DaemonOptions } from '../daemon.js';
 import {
   type Cell,

@@ -1,5 +1,5 @@
 // `fangate top`: the programs, users and files that have cost the most scan time.
-import type { Cost } from '../../control/protocol.js';
+import type { Cost } from '../../model/results.js';
 import { daemonClient, type DaemonOptions } from '../daemon.js';
 import { formatBytes, formatCount, formatDuration, print, printJson, table } from '../output.js';
 

@@ -1,6 +1,6 @@
 // `fangate trace`: events and decisions as they happen, until interrupted.
 import { once } from 'node:events';
-import type { TraceLine } from '../../control/protocol.js';
+import type { TraceLine } from '../../model/results.js';
 import { escapeControls, printable } from '../../model/printable.js';
 import { daemonClient, type DaemonOptions } from '../daemon.js';
 import { absolutePath } from '../options.js';

@@ -1,6 +1,6 @@
 // Chooses who scans for `fangate scan`: the daemon where it can, else a pool of this process's own.
 import { ControlError } from '../../control/client.js';
-import type { ScanResult } from '../../control/protocol.js';
+import type { ScanResult } from '../../model/results.js';
 import { fileView } from '../../control/view.js';
 import { daemonClient, type DaemonOptions } from '../daemon.js';
 import { printError } from '../output.js';

@@ -9,7 +9,7 @@
 import type { ScannerAddress } from '../../policy/policy.js';
 import { spell } from '../../model/raw.js';
 import { type Answer, ask } from './connection.js';
-import type { ScannerStatus } from '../job.js';
+import type { ScannerStatus } from '../../model/results.js';
 import { parseReply, quote } from './reply.js';
 import { RestartWatch } from './restart-watch.js';
 

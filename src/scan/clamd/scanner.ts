@@ -5,7 +5,7 @@ import { messageOf } from '../../model/printable.js';
 import type { BorrowedFile } from '../borrowed-file.js';
 import { Cancellation, type Result } from './connection.js';
 import { Availability, type Load } from './availability.js';
-import type { ScannerStatus } from '../job.js';
+import type { ScannerStatus } from '../../model/results.js';
 import { Sessions } from './sessions.js';
 import { streamScan } from './stream.js';
 

@@ -4,7 +4,7 @@ import { open, readdir, readFile, stat } from 'node:fs/promises';
 import { uptime } from 'node:os';
 import { join } from 'node:path';
 import type { ClamdConf } from '../../policy/policy.js';
-import type { ScannerStatus } from '../job.js';
+import type { ScannerStatus } from '../../model/results.js';
 
 const POLL_MS = 5000;
 /** For the reload itself, once clamd's self-check has seen the change. */

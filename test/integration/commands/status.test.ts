@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { statSync } from 'node:fs';
 import { type AddressInfo, connect, createServer } from 'node:net';
 import { beforeAll, describe, expect, test } from 'vitest';
-import type { Explanation, Top, TraceLine } from '../../../src/control/protocol.js';
+import type { Explanation, Top, TraceLine } from '../../../src/model/results.js';
 import { SIGNATURES } from '../../../src/demo/private-clamd.js';
 import { eicar, infectedProgram } from '../../../src/demo/samples.js';
 import {

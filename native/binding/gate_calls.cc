@@ -1,0 +1,63 @@
+// Starts the gate, and carries TypeScript's commands to its threads.
+#include "binding/exports.h"
+#include "binding/gate_inputs.h"
+#include "gate/gate.h"
+#include "scope/path_glob.h"
+
+namespace fangate {
+namespace {
+
+// Adds a method (lane, ...) that has the lane call `kCommand` with the other arguments.
+template <auto kCommand, auto... kConverters>
+void ExportCommand(Napi::Object methods, const char* name, Gate* gate) {
+  Export<ToInt, kConverters...>(methods, name, [gate](Napi::Env, int id, auto... arguments) {
+    gate->ToLane(id, [=](Lane& lane) { (lane.*kCommand)(arguments...); });
+  });
+}
+
+Napi::Value StartGate(Napi::Env env, const SharedRules& rules) {
+  // Never destroyed: a lane that hangs on a file server may use it until the process ends.
+  Gate* gate = new Gate(rules);
+  Napi::Object methods = Napi::Object::New(env);
+  methods["channel"] = gate->channel();
+  Export(methods, "listMounted",
+         [gate](Napi::Env env) { return FromRaw(env, gate->unmount_tracker().ListMarks()); });
+  Export(methods, "counters",
+         [gate](Napi::Env env) { return FromRaw(env, Encode(gate->counters())); });
+  Export<ToRules>(methods, "configure",
+                  [gate](Napi::Env, const SharedRules& next) { gate->Configure(next); });
+  Export<ToInt, ToEnum<LaneKind>>(
+      methods, "openLane", [gate](Napi::Env, int id, LaneKind kind) { gate->OpenLane(id, kind); });
+  Export<ToInt>(methods, "closeLane", [gate](Napi::Env, int id) { gate->CloseLane(id); });
+  Export<ToInt, ToFd, ToCount, ToEnum<TreeInterest>>(
+      methods, "markTree", [gate](Napi::Env, auto... arguments) {
+        gate->ToTreeWatcher([=](TreeWatcher& watcher) { watcher.Mark(arguments...); });
+      });
+
+  ExportCommand<&Lane::Resolve, ToCount, ToOutcome>(methods, "resolve", gate);
+  ExportCommand<&Lane::Mark, ToInt, ToFd, ToCount, ToSet<Access>>(methods, "mark", gate);
+  ExportCommand<&Lane::Forget, ToInt, ToOptional<ToDevice>, ToEnum<FlushCause>>(methods, "forget",
+                                                                                gate);
+  ExportCommand<&Lane::Inspect, ToInt, ToFd, ToOpener>(methods, "inspect", gate);
+  ExportCommand<&Lane::Recall, ToInt, ToFd>(methods, "recall", gate);
+  ExportCommand<&Lane::ListMarks, ToInt>(methods, "listMarks", gate);
+  ExportCommand<&Lane::Ping, ToInt>(methods, "ping", gate);
+  ExportCommand<&Lane::Stop, ToInt>(methods, "stop", gate);
+  return methods;
+}
+
+}  // namespace
+
+void ExportGate(Napi::Object exports) {
+  Export<ToRules>(exports, "startGate", StartGate);
+  Export<ToDecisionRules, ToSupposedOpen>(
+      exports, "predict", [](Napi::Env env, const Rules& rules, const SupposedOpen& open) {
+        return FromRaw(env, Encode(Predict(rules, open)));
+      });
+  Export<ToBytes, ToBytes>(exports, "matchGlob",
+                           [](Napi::Env env, std::string_view pattern, std::string_view path) {
+                             return Napi::Boolean::New(env, MatchGlob(pattern, path));
+                           });
+}
+
+}  // namespace fangate

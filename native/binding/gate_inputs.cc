@@ -1,0 +1,167 @@
+#include "binding/gate_inputs.h"
+
+#include <sys/sysmacros.h>
+
+#include <charconv>
+
+namespace fangate {
+namespace {
+
+// Calls `read` with the object's fields, and makes sure that it leaves none out.
+template <class Read>
+auto FromFields(const Input& input, Read read) {
+  Fields from(input);
+  auto result = read(from);
+  from.End();
+  return result;
+}
+
+uint64_t Decimal(const Input& input, std::string_view text) {
+  uint64_t number = 0;
+  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
+  if (error != std::errc() || end != text.end()) input.Refuse("has no number where one must be");
+  return number;
+}
+
+// For a number too large for JavaScript's.
+uint64_t ToDecimal(const Input& input) { return Decimal(input, ToText(input)); }
+
+Reason ToVerdict(const Input& input) {
+  const auto reason = ToEnum<Reason>(input);
+  if (IsFallback(reason) || reason > Reason::kAllowlisted) input.Refuse("must be a verdict");
+  return reason;
+}
+
+Treatment ToTreatment(const Input& input) {
+  return FromFields(input, [](Fields& from) {
+    return Treatment{ToSet<Access>(from["events"]), ToSet<Reason>(from["denyingFallbacks"]),
+                     ToFlag(from["enforce"]), ToFlag(from["quarantine"])};
+  });
+}
+
+Watch ToWatch(const Input& input) {
+  return FromFields(input, [](Fields& from) {
+    return Watch{ToRaw(from["path"]), ToTreatment(from["treatment"])};
+  });
+}
+
+Mount ToMount(const Input& input) {
+  return FromFields(input, [](Fields& from) {
+    return Mount{ToCount(from["id"]), ToRaw(from["root"]), ToRaw(from["point"])};
+  });
+}
+
+Filesystem ToFilesystem(const Input& input) {
+  return FromFields(input, [](Fields& from) {
+    return Filesystem{
+        .device = ToDevice(from["device"]),
+        .fsid = ToDecimal(from["fsid"]),
+        .lane = static_cast<uint32_t>(ToCount(from["lane"])),
+        .has_subvolumes = ToFlag(from["hasSubvolumes"]),
+        .gates_opens = ToFlag(from["gatesOpens"]),
+        .strictest = ToTreatment(from["strictest"]),
+        .mounts = ToList<ToMount>(from["mounts"]),
+    };
+  });
+}
+
+Features ToFeatures(const Input& input) {
+  return FromFields(input, [](Fields& from) {
+    Features features;
+    for (const auto& [name, member] : kFeatures) features.*member = ToFlag(from[name]);
+    return features;
+  });
+}
+
+FileState ToFileState(const Input& input) {
+  return FromFields(input, [](Fields& from) {
+    FileState file;
+    file.known = true;
+    file.regular = ToFlag(from["regular"]);
+    file.stamp.size = ToBig(from["size"]);
+    file.id.device = ToBig(from["device"]);
+    file.id.inode = ToBig(from["inode"]);
+    return file;
+  });
+}
+
+Rules ReadDecisionRules(Fields& from) {
+  Rules rules;
+  rules.watches = ToList<ToWatch>(from["watches"]);
+  rules.filesystems = ToList<ToFilesystem>(from["filesystems"]);
+  rules.excluded_paths = ToList<ToRaw>(from["excludedPaths"]);
+  rules.max_file_size = ToCount(from["maxFileSizeBytes"]);
+  rules.no_scanner = ToOptional<ToOutcome>(from["noScanner"]);
+  return rules;
+}
+
+Rules ReadRules(Fields& from) {
+  Rules rules = ReadDecisionRules(from);
+  rules.exempt_executables = ToList<ToRaw>(from["exemptExecutables"]);
+  rules.scanner_executables = ToList<ToRaw>(from["scannerExecutables"]);
+  rules.exempt_uids = ToList<ToLong>(from["exemptUids"]);
+  rules.scanner_pids = ToList<ToInt>(from["scannerPids"]);
+  rules.scanner_name = ToText(from["scannerName"]);
+  rules.recovery_cgroups = ToList<ToText>(from["recoveryCgroups"]);
+  rules.timeout = std::chrono::milliseconds(ToCount(from["timeoutMs"]));
+  rules.descriptor_budget = ToCount(from["descriptorBudget"]);
+  rules.local_cache_entries = ToCount(from["localCacheEntries"]);
+  rules.overlay_cache_entries = ToCount(from["overlayCacheEntries"]);
+  rules.cache_max_age = std::chrono::milliseconds(ToCount(from["cacheMaxAgeMs"]));
+  rules.kernel_cache = ToFlag(from["kernelCache"]);
+  rules.tracing = ToFlag(from["tracing"]);
+  rules.features = ToFeatures(from["features"]);
+  return rules;
+}
+
+}  // namespace
+
+uint64_t ToDevice(const Input& input) {
+  const std::string text = ToText(input);
+  const size_t colon = text.find(':');
+  if (colon == std::string::npos) input.Refuse("must be MAJOR:MINOR");
+  return makedev(Decimal(input, text.substr(0, colon)), Decimal(input, text.substr(colon + 1)));
+}
+
+Outcome ToOutcome(const Input& input) {
+  return FromFields(input, [](Fields& from) {
+    const Input name = from["reason"];
+    const auto reason = ToEnum<Reason>(name);
+    if (reason > Reason::kAllowlisted) name.Refuse("must be a verdict or a fallback");
+    return Outcome{reason, ToText(from["text"])};
+  });
+}
+
+Opener ToOpener(const Input& input) {
+  return FromFields(input, [](Fields& from) {
+    return Opener{
+        .pid = ToInt(from["pid"]),
+        .uid = ToLong(from["uid"]),
+        .exe = ToRaw(from["exe"]),
+        .login_uid = ToLong(from["login_uid"]),
+        .cgroup = ToRaw(from["cgroup"]),
+    };
+  });
+}
+
+SupposedOpen ToSupposedOpen(const Input& input) {
+  return FromFields(input, [](Fields& from) {
+    SupposedOpen open{
+        .path = ToRaw(from["path"]),
+        .file = ToOptional<ToFileState>(from["file"]).value_or(FileState()),
+        .lane = ToEnum<LaneKind>(from["laneKind"]),
+        .marked = ToFlag(from["marked"]),
+        .cached = ToOptional<ToVerdict>(from["cached"]),
+    };
+    open.file.mount_id = ToCount(from["mountId"]);
+    return open;
+  });
+}
+
+Rules ToDecisionRules(const Input& input) { return FromFields(input, ReadDecisionRules); }
+
+SharedRules ToRules(const Input& input) {
+  return std::make_shared<const Rules>(FromFields(input, ReadRules));
+}
+
+}  // namespace fangate

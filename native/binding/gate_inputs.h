@@ -1,0 +1,28 @@
+// Reads the objects that TypeScript gives the gate. src/gate/protocol.ts has their types.
+#pragma once
+
+#include "binding/convert.h"
+#include "gate/decision.h"
+
+namespace fangate {
+
+constexpr std::array<std::pair<const char*, bool Features::*>, 6> kFeatures = {{
+    {"evictable_marks", &Features::evictable_marks},
+    {"directory_events", &Features::directory_events},
+    {"leases", &Features::leases},
+    {"open_flags", &Features::open_flags},
+    {"fine_timestamps", &Features::fine_timestamps},
+    {"process_info", &Features::process_info},
+}};
+
+uint64_t ToDevice(const Input& input);  // From MAJOR:MINOR.
+Outcome ToOutcome(const Input& input);
+Opener ToOpener(const Input& input);
+SupposedOpen ToSupposedOpen(const Input& input);
+
+// Fills in only what Predict reads.
+Rules ToDecisionRules(const Input& input);
+
+SharedRules ToRules(const Input& input);
+
+}  // namespace fangate

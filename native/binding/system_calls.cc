@@ -1,0 +1,107 @@
+// The system calls that Node lacks.
+#include <unistd.h>
+
+#include "binding/exports.h"
+#include "binding/gate_inputs.h"
+#include "sys/attributes.h"
+#include "sys/sockets.h"
+#include "threads/closer.h"
+#include "threads/last_resort.h"
+#include "threads/worker.h"
+
+namespace fangate {
+namespace {
+
+Napi::Value ReceiveCall(Napi::Env env, int socket) {
+  static std::array<char, size_t{256} * 1024> buffer;
+  std::optional<Received> received = Receive(socket, buffer);
+  if (!received) return env.Null();
+  // An array and a string: an object and a buffer cost as much as the system call.
+  Napi::Array result = Napi::Array::New(env, 3);
+  result[0U] = FromRaw(env, {buffer.data(), received->size});
+  result[1U] = received->fd.Release();
+  result[2U] = received->sender;
+  return result;
+}
+
+// On one of libuv's threads, since the file may be on a server that does not answer.
+class XattrReader : public Napi::AsyncWorker {
+ public:
+  XattrReader(Napi::Env env, int fd) : AsyncWorker(env), result(env), fd_(fd) {}
+
+  const Napi::Promise::Deferred result;
+
+ private:
+  void Execute() override { attributes_ = ReadXattrs(fd_); }
+  void OnError(const Napi::Error& error) override { result.Reject(error.Value()); }
+
+  void OnOK() override {
+    Napi::Array list = Napi::Array::New(Env());
+    for (const auto& [name, value] : attributes_) {
+      Napi::Object attribute = Napi::Object::New(Env());
+      attribute["name"] = FromRaw(Env(), name);
+      attribute["value"] = FromBytes(Env(), value);
+      list[list.Length()] = attribute;
+    }
+    result.Resolve(list);
+  }
+
+  int fd_;
+  std::map<std::string, std::string> attributes_;
+};
+
+Napi::Value ReadXattrsCall(Napi::Env env, int fd) {
+  auto* reader = new XattrReader(env, fd);  // It deletes itself.
+  reader->Queue();
+  return reader->result.Promise();
+}
+
+Napi::Value ProbeKernelCall(Napi::Env env) {
+  const Features features = ProbeKernel();
+  Napi::Object result = Napi::Object::New(env);
+  for (const auto& [name, member] : kFeatures) result[name] = features.*member;
+  return result;
+}
+
+void ExportSockets(Napi::Object exports) {
+  Export<ToText>(exports, "connectUnix", [](Napi::Env env, const std::string& path) {
+    return Napi::Value::From(env, ConnectUnix(path).Release());
+  });
+  Export<ToFd, ToBytes, ToInt>(exports, "send", [](Napi::Env env, auto... arguments) {
+    return Napi::Value::From(env, Send(arguments...));
+  });
+  Export<ToFd>(exports, "receive", ReceiveCall);
+  Export<ToText, ToBytes>(exports, "sendDatagram", [](Napi::Env env, auto... arguments) {
+    return Napi::Value::From(env, SendDatagram(arguments...));
+  });
+}
+
+void ExportFiles(Napi::Object exports) {
+  Export<ToFd>(exports, "readXattrs", ReadXattrsCall);
+  Export<ToFd, ToRaw, ToBytes>(exports, "writeXattr",
+                               [](Napi::Env, auto... arguments) { WriteXattr(arguments...); });
+  Export<ToFd, ToBig, ToBig>(exports, "setTimes",
+                             [](Napi::Env, auto... arguments) { SetTimes(arguments...); });
+  Export<ToFd>(exports, "tryLock",
+               [](Napi::Env env, int fd) { return Napi::Value::From(env, TryLock(fd)); });
+  Export<ToFd>(exports, "longPathOf",
+               [](Napi::Env env, int fd) { return FromBytes(env, LongPathOf(fd)); });
+  Export<ToFd>(exports, "closeInBackground",
+               [](Napi::Env, int fd) { Closer::Get().Close(Fd(fd)); });
+  Export<ToFd>(exports, "copyOutOfTheWay", [](Napi::Env env, int fd) {
+    return Napi::Value::From(env, Worker::CopyOutOfTheWay(fd).Release());
+  });
+}
+
+}  // namespace
+
+void ExportSystemCalls(Napi::Object exports) {
+  ExportSockets(exports);
+  ExportFiles(exports);
+  Export(exports, "probeKernel", ProbeKernelCall);
+  Export<ToCount>(exports, "killAfter",
+                  [](Napi::Env, uint64_t ms) { KillAfter(std::chrono::milliseconds(ms)); });
+  Export<ToInt>(exports, "exitNow", [](Napi::Env, int status) { _exit(status); });
+}
+
+}  // namespace fangate

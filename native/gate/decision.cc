@@ -1,0 +1,92 @@
+#include "gate/decision.h"
+
+namespace fangate {
+namespace {
+
+// Why the file may be opened wherever it lies and by anyone, if so.
+std::optional<Reason> WhyHarmless(const OpenFacts& open) {
+  if (!open.file.regular) return Reason::kNotRegular;
+  if (open.cached && open.cached->verdict == Reason::kClean) return Reason::kCachedClean;
+  if (open.file.stamp.size == 0 && open.file.known && open.lane != LaneKind::kRemote) {
+    return Reason::kEmpty;
+  }
+  return std::nullopt;
+}
+
+// Why the open needs no verdict, if so. The checks go from cheapest to dearest.
+std::optional<Reason> WhyLetThrough(OpenFacts& open, Depth depth) {
+  const std::optional<Reason> harmless = WhyHarmless(open);
+  if (harmless && depth == Depth::kQuickest) return harmless;
+  const Scope& scope = open.Place();
+  if (!scope.treatment) return scope.excluded_by ? Reason::kExcluded : Reason::kOutOfScope;
+  if (harmless) return harmless;
+  if (open.IsWriteOnly()) return Reason::kWriteOnly;
+  if (open.IsExempt()) return Reason::kExempt;
+  return std::nullopt;
+}
+
+class OrdinaryRead : public OpenFacts {
+ public:
+  OrdinaryRead(const SupposedOpen& open, const VerdictTable::Entry* cached, const Scope& scope)
+      : OpenFacts(open.file, open.lane, cached), scope_(scope) {}
+
+  const Scope& Place() override { return scope_; }
+  bool IsWriteOnly() override { return false; }
+  bool IsExempt() override { return false; }
+
+ private:
+  const Scope& scope_;
+};
+
+}  // namespace
+
+std::optional<Outcome> Decide(const Rules& rules, OpenFacts& open, Depth depth) {
+  if (const std::optional<Reason> reason = WhyLetThrough(open, depth)) return Outcome{*reason, {}};
+  return OutcomeWithoutScan(rules, open.file, open.cached);
+}
+
+std::optional<Outcome> OutcomeWithoutScan(const Rules& rules, const FileState& file,
+                                          const VerdictTable::Entry* cached) {
+  if (cached) {
+    return Outcome{cached->verdict == Reason::kInfected ? Reason::kCachedInfected : cached->verdict,
+                   cached->signature ? *cached->signature : ""};
+  }
+  if (file.stamp.size > rules.max_file_size) {
+    return Outcome{Reason::kOversize, "larger than scanner.max_file_size"};
+  }
+  return rules.no_scanner;
+}
+
+bool Denies(const Treatment& treatment, Reason reason, const FileState& file) {
+  if (!treatment.enforce) return false;
+  if (IsThreat(reason)) return true;
+  if (!treatment.denying_fallbacks.Has(reason)) return false;
+  // Node is larger than most size limits, and without it nobody could run `fangate reload`.
+  static const FileId our_program = CachedStateOf(AT_FDCWD, "/proc/self/exe").id;
+  return !(file.known && file.id == our_program);
+}
+
+Prediction Predict(const Rules& rules, const SupposedOpen& open) {
+  const Scope scope = ScopeOfPath(rules, open.path, open.file.mount_id, Access::kOpen);
+  Prediction prediction;
+  if (scope.watch) prediction.watch = scope.watch - rules.watches.data();
+  if (scope.excluded_by) prediction.excluded_by = scope.excluded_by - rules.excluded_paths.data();
+  if (!open.marked) {
+    prediction.reason = Reason::kOutOfScope;
+    return prediction;
+  }
+
+  VerdictTable::Entry entry;
+  if (open.cached) entry.verdict = *open.cached;
+  OrdinaryRead read(open, open.cached ? &entry : nullptr, scope);
+  const Treatment treatment = scope.treatment.value_or(Treatment());
+  if (const std::optional<Outcome> outcome = Decide(rules, read, Depth::kPlaced)) {
+    prediction.reason = outcome->reason;
+    prediction.denied = Denies(treatment, outcome->reason, open.file);
+  } else if (!treatment.enforce) {
+    prediction.reason = Reason::kMonitor;
+  }
+  return prediction;
+}
+
+}  // namespace fangate

@@ -1,0 +1,56 @@
+// What an open gets, from the rules and from facts about the open. It changes nothing and answers
+// nobody, so the lanes and `fangate explain` share it.
+#pragma once
+
+#include <optional>
+
+#include "cache/verdict_table.h"
+#include "protocol/messages.h"
+#include "scope/scope.h"
+
+namespace fangate {
+
+// An open, real or supposed. The methods cost more, and are called only if the answer matters.
+class OpenFacts {
+ public:
+  OpenFacts(const FileState& file, LaneKind lane, const VerdictTable::Entry* cached)
+      : file(file), lane(lane), cached(cached) {}
+  virtual ~OpenFacts() = default;
+
+  virtual const Scope& Place() = 0;
+  virtual bool IsWriteOnly() = 0;
+  virtual bool IsExempt() = 0;
+
+  const FileState& file;
+  const LaneKind lane;
+  const VerdictTable::Entry* const cached;  // The verdict that still holds, if any.
+};
+
+// Both give the same answer. A harmless file outside the watches differs in its reason alone.
+enum class Depth {
+  kQuickest,  // The first reason found.
+  kPlaced,    // Where the file lies comes first, as a reader would expect.
+};
+
+// The outcome that an open has at once, or nothing if it needs a scan.
+std::optional<Outcome> Decide(const Rules& rules, OpenFacts& open, Depth depth);
+
+// The last steps of that, for a file in scope which is not known to be clean.
+std::optional<Outcome> OutcomeWithoutScan(const Rules& rules, const FileState& file,
+                                          const VerdictTable::Entry* cached);
+
+// For any opener but one that the scanner's recovery needs, which no fallback denies.
+bool Denies(const Treatment& treatment, Reason reason, const FileState& file);
+
+struct SupposedOpen {
+  std::string path;
+  FileState file;
+  LaneKind lane{};
+  bool marked = false;  // If its filesystem is not, the gate never hears of it.
+  std::optional<Reason> cached;
+};
+
+// What an ordinary process would get if it opened the file for reading.
+Prediction Predict(const Rules& rules, const SupposedOpen& open);
+
+}  // namespace fangate

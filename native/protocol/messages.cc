@@ -1,0 +1,152 @@
+#include "protocol/messages.h"
+
+#include <sys/sysmacros.h>
+
+#include "protocol/json.h"
+
+namespace fangate {
+namespace {
+
+Json OfType(std::string_view type) { return Json().Text("type", type); }
+
+Json Reply(std::string_view type, uint32_t request) {
+  return OfType(type).Number("request", request);
+}
+
+std::string Spell(const FileId& id) {
+  return std::to_string(major(id.device)) + ":" + std::to_string(minor(id.device)) + ":" +
+         std::to_string(id.inode);
+}
+
+Json ToJson(const Opener& opener) {
+  return Json()
+      .Number("pid", opener.pid)
+      .Number("uid", opener.uid)
+      .Text("exe", opener.exe)
+      .Number("login_uid", opener.login_uid)
+      .Text("cgroup", opener.cgroup);
+}
+
+Json ToJson(const ScanMessage& scan) {
+  return OfType("scan")
+      .Number("lane", scan.lane)
+      .Number("id", scan.id)
+      .Number("size", scan.size)
+      .Number("uid", scan.uid)
+      .Text("priority", NameOf(scan.priority))
+      .Flag("remote", scan.remote)
+      .Text("exe", scan.exe)
+      .Text("path", scan.path);
+}
+
+Json ToJson(const DecisionMessage& decision) {
+  return OfType("decision")
+      .Text("event", NameOf(decision.event))
+      .Text("decision", decision.denied ? "deny" : "allow")
+      .Text("reason", NameOf(decision.reason))
+      .Text("access", NameOf(decision.access))
+      .Text("path", decision.path)
+      .Text("file_id", Spell(decision.file.id))
+      .Text("text", decision.text)
+      .Object("opener", ToJson(decision.opener))
+      .Flag("monitored", decision.monitored)
+      .Flag("quarantine", decision.quarantine)
+      .Flag("remote", decision.remote)
+      .Number("size", decision.file.stamp.size)
+      .Text("modified_ns", std::to_string(decision.file.stamp.modified_ns));
+}
+
+Json ToJson(const ChangeMessage& change) {
+  return OfType("change")
+      .Text("kind", NameOf(change.kind))
+      .Text("path", change.path)
+      .Flag("directory", change.directory)
+      .Flag("wanted", change.wanted)
+      .Object("opener", ToJson(change.opener));
+}
+
+Json ToJson(const OverflowMessage&) { return OfType("overflow"); }
+
+Json ToJson(const DoneReply& reply) { return Reply("done", reply.request); }
+
+Json ToJson(const FailedReply& reply) {
+  return Reply("failed", reply.request).Number("errno", reply.error);
+}
+
+Json ToJson(const MarkedReply& reply) {
+  return Reply("marked", reply.request).Text("fsid", std::to_string(reply.fsid));
+}
+
+Json ToJson(const InspectedReply& reply) {
+  return Reply("inspected", reply.request).Number("scan", reply.scan);
+}
+
+Json ToJson(const CachedReply& reply) {
+  return Reply("cached", reply.request)
+      .Text("verdict", NameOf(reply.verdict))
+      .Text("signature", reply.signature)
+      .Number("age_seconds", reply.age / std::chrono::seconds(1));
+}
+
+Json ToJson(const NotCachedReply& reply) { return Reply("not_cached", reply.request); }
+
+Json ToJson(const MarkListReply& reply) {
+  return Reply("mark_list", reply.request).Text("fdinfo", reply.fdinfo);
+}
+
+template <class Enum>
+Json CountsByName(const std::array<Counters::Count, kCountOf<Enum>>& counts) {
+  Json json;
+  for (size_t at = 0; at < counts.size(); at++) json.Number(NamesOf(Enum{})[at], counts[at].load());
+  return json;
+}
+
+}  // namespace
+
+std::string Encode(const Message& message) {
+  return std::visit([](const auto& each) { return ToJson(each).str(); }, message);
+}
+
+std::string Encode(const Prediction& prediction) {
+  Json open;
+  if (prediction.reason) {
+    open.Text("decision", prediction.denied ? "deny" : "allow")
+        .Text("reason", NameOf(*prediction.reason));
+  } else {
+    open.Text("decision", "scan").Null("reason");
+  }
+  return Json()
+      .Object("open", open)
+      .Number("watch", prediction.watch)
+      .Number("excludedBy", prediction.excluded_by)
+      .str();
+}
+
+std::string Encode(const Counters& counters) {
+  Json by_reason;
+  for (size_t at = 0; at < counters.decisions.size(); at++) {
+    const auto& [allow, deny] = counters.decisions[at];
+    by_reason.Object(NamesOf(Reason{})[at],
+                     Json().Number("allow", allow.load()).Number("deny", deny.load()));
+  }
+  Json by_bound;
+  for (size_t at = 0; at < Counters::kLatencyBoundsUs.size(); at++) {
+    by_bound.Number(std::to_string(Counters::kLatencyBoundsUs[at]), counters.latency[at].load());
+  }
+  return Json()
+      .Object("decisions", by_reason)
+      .Object("latency_up_to_us", by_bound)
+      .Number("latency_slower", counters.latency.back().load())
+      .Number("latency_sum_ns", counters.latency_sum_ns.load())
+      .Number("detections", counters.detections.load())
+      .Number("cache_entries", counters.cache_entries.load())
+      .Number("ignored_files", counters.ignored_files.load())
+      .Number("held_descriptors", counters.held_descriptors.load())
+      .Number("dropped_reports", counters.dropped_reports.load())
+      .Number("lost_events", counters.lost_events.load())
+      .Object("cache_flushes", CountsByName<FlushCause>(counters.cache_flushes))
+      .Object("failures", CountsByName<Failure>(counters.failures))
+      .str();
+}
+
+}  // namespace fangate

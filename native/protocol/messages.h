@@ -1,0 +1,106 @@
+// Everything that the gate tells TypeScript. src/gate/protocol.ts explains the fields, and the
+// contract test holds the two files together. No other file writes JSON.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <string_view>
+#include <variant>
+
+#include "protocol/counters.h"
+#include "sys/file.h"
+#include "sys/process.h"
+
+namespace fangate {
+
+// A message borrows its text: it is made for one call of Outbox::Send.
+
+struct ScanMessage {
+  uint32_t lane = 0;
+  uint64_t id = 0;
+  uint64_t size = 0;
+  int64_t uid = 0;
+  Priority priority{};
+  bool remote = false;
+  std::string_view exe;
+  std::string_view path;
+};
+
+struct DecisionMessage {
+  ReportKind event{};
+  bool denied = false;
+  Reason reason{};
+  Access access{};
+  std::string_view path;
+  FileState file;
+  std::string_view text;
+  Opener opener;
+  bool monitored = false;
+  bool quarantine = false;
+  bool remote = false;
+};
+
+struct ChangeMessage {
+  ChangeKind kind{};
+  std::string_view path;
+  bool directory = false;
+  bool wanted = false;
+  Opener opener;
+};
+
+struct OverflowMessage {};
+
+// Each command that carries a request's number gets exactly one of these replies.
+
+struct DoneReply {
+  uint32_t request = 0;
+};
+
+struct FailedReply {
+  uint32_t request = 0;
+  int error = 0;  // An errno.
+};
+
+struct MarkedReply {
+  uint32_t request = 0;
+  uint64_t fsid = 0;
+};
+
+struct InspectedReply {
+  uint32_t request = 0;
+  uint64_t scan = 0;
+};
+
+struct CachedReply {
+  uint32_t request = 0;
+  Reason verdict = Reason::kClean;
+  std::string_view signature;
+  Clock::duration age{};
+};
+
+struct NotCachedReply {
+  uint32_t request = 0;
+};
+
+struct MarkListReply {
+  uint32_t request = 0;
+  std::string_view fdinfo;
+};
+
+using Message = std::variant<ScanMessage, DecisionMessage, ChangeMessage, OverflowMessage,
+                             DoneReply, FailedReply, MarkedReply, InspectedReply, CachedReply,
+                             NotCachedReply, MarkListReply>;
+
+// What an open would get. With no reason it waits for a scan.
+struct Prediction {
+  std::optional<Reason> reason;
+  bool denied = false;
+  ptrdiff_t watch = -1;  // Indexes into the rules.
+  ptrdiff_t excluded_by = -1;
+};
+
+std::string Encode(const Message& message);
+std::string Encode(const Prediction& prediction);
+std::string Encode(const Counters& counters);
+
+}  // namespace fangate

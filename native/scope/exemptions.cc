@@ -1,0 +1,73 @@
+#include "scope/exemptions.h"
+
+#include <unistd.h>
+
+#include <algorithm>
+
+namespace fangate {
+namespace {
+
+using namespace std::chrono_literals;
+
+template <class List, class Value>
+bool Contains(const List& list, const Value& value) {
+  return std::find(list.begin(), list.end(), value) != list.end();
+}
+
+// The name alone proves nothing, since another mount namespace can give it to any file.
+bool RunsOneOf(const std::vector<std::string>& executables, const Opener& opener) {
+  if (!Contains(executables, opener.exe)) return false;
+  const Fd ours = OpenWithoutWaiting(opener.exe, O_PATH);
+  const FileState running = opener.Program();
+  return ours && running.known && CachedStateOf(ours.get()).id == running.id;
+}
+
+}  // namespace
+
+bool IsNeededForRecovery(const Rules& rules, Opener& opener) {
+  if (opener.pid == 1) return true;
+  if (opener.uid != 0) return false;
+  // The service manager's child, on its way to becoming a service.
+  if (opener.parent == 1 && !opener.exe.empty() && opener.exe == ReadLink("/proc/1/exe"))
+    return true;
+  opener.ReadOrigin();
+  return std::any_of(
+      rules.recovery_cgroups.begin(), rules.recovery_cgroups.end(), [&](const std::string& cgroup) {
+        return cgroup.ends_with('/') ? opener.cgroup.starts_with(cgroup) : opener.cgroup == cgroup;
+      });
+}
+
+bool Exemptions::Covers(const Rules& rules, const Opener& opener) {
+  return Contains(rules.exempt_uids, opener.uid) || DescendsFromUsOrScanner(rules, opener) ||
+         RunsOneOf(rules.exempt_executables, opener) ||
+         (opener.uid == 0 && RunsOneOf(rules.scanner_executables, opener));
+}
+
+bool Exemptions::DescendsFromUsOrScanner(const Rules& rules, const Opener& opener) {
+  constexpr int kMaxGenerations = 16;
+  static const pid_t self = getpid();
+  if (opener.pid == self || Contains(rules.scanner_pids, opener.pid)) return true;
+
+  // Process ids are reused, so what we know of one does not last.
+  if (const auto now = Clock::now();
+      now > strangers_expire_ || strangers_to_ != rules.scanner_pids) {
+    strangers_.clear();
+    strangers_to_ = rules.scanner_pids;
+    strangers_expire_ = now + 1s;
+  }
+  pid_t ancestor = opener.parent;
+  for (int generation = 0; generation < kMaxGenerations && ancestor > 0; generation++) {
+    if (ancestor == self) return true;
+    if (ancestor == 1 || strangers_.contains(ancestor)) break;
+    const Ancestor found = Ancestor::Of(ancestor);
+    // What replies on the socket may be a forwarder, such as sshd, whose children are anyone's.
+    if (Contains(rules.scanner_pids, ancestor) && found.name.starts_with(rules.scanner_name)) {
+      return true;
+    }
+    ancestor = found.parent;
+  }
+  strangers_.insert(opener.parent);
+  return false;
+}
+
+}  // namespace fangate

@@ -1,0 +1,125 @@
+// What the daemon says of itself. `--json` prints these objects as they are, so a field here is
+// public.
+import type { Access, ChangeKind, Counters, Reason, Verdict } from './decision.js';
+import type { KernelFeatures } from './features.js';
+import type { Mode, Watch, WatchEvent } from './watch.js';
+
+export interface ScannerStatus {
+  address: string;
+  /** `down` refuses or fails; `set_aside` is silent or stuck. Both are probed and taken back. */
+  state: 'up' | 'down' | 'set_aside';
+  /** Why it is not up, or that it has not answered yet. */
+  problem: string | null;
+  version: string | null;
+  /** The local clamd's process id, once it has replied. */
+  pid: number | null;
+  /** Scans that occupy one of its threads, abandoned ones included. */
+  busy: number;
+}
+
+export interface PoolStatus {
+  scanners: ScannerStatus[];
+  queued: number;
+  /** Scans sent to a scanner since the start. */
+  scans: number;
+  workers: number;
+}
+
+export interface FilesystemStatus {
+  mount_point: string;
+  type: string;
+  /** `MAJOR:MINOR` */
+  device: string;
+  covered: boolean;
+  /** Why it is not covered, or a limit on its coverage. */
+  note: string | null;
+}
+
+export interface WatchStatus {
+  path: string;
+  mode: Mode;
+  events: WatchEvent[];
+  /** False while the path is missing, or a filesystem that should be marked is not. */
+  covered: boolean;
+  filesystems: FilesystemStatus[];
+  /** Why it is not covered, a sentence each. */
+  problems: string[];
+}
+
+export interface Status {
+  state: 'protecting' | 'degraded';
+  /** Why it is degraded, a sentence each. */
+  problems: string[];
+  version: string;
+  pid: number;
+  uptime_seconds: number;
+  policy_file: string | null;
+  watches: WatchStatus[];
+  scanner: PoolStatus;
+  counters: Counters;
+  /** Filesystem marks as the kernel lists them in fdinfo. */
+  marks: { device: string; events: string[] }[];
+  features: KernelFeatures;
+  dropped_log_lines: number;
+}
+
+export interface ReloadResult {
+  ok: boolean;
+  /** `FILE:LINE:COLUMN: message`, when the policy was refused. */
+  faults: string[];
+  /** Changed keys that keep their old value until a restart. */
+  needs_restart: string[];
+}
+
+export interface Explanation {
+  /** With symbolic links resolved. */
+  path: string;
+  exists: boolean;
+  watch: Watch | null;
+  /** The pattern of `exclude.paths` that matches. */
+  excluded_by: string | null;
+  filesystem: FilesystemStatus | null;
+  cached: {
+    verdict: Verdict;
+    signature: string | null;
+    age_seconds: number;
+  } | null;
+  /** What an open by an ordinary process would get. With `scan`, the verdict decides. */
+  open: { decision: 'allow' | 'deny' | 'scan'; reason: Reason | null };
+}
+
+export interface Cost {
+  name: string;
+  scans: number;
+  scan_ms: number;
+  bytes: number;
+}
+
+/** Who has cost the most scan time, dearest first. */
+export interface Top {
+  since: string;
+  executables: Cost[];
+  users: Cost[];
+  files: Cost[];
+}
+
+export interface TraceLine {
+  time: string;
+  /** `dropped` stands for `count` lines that a slow client missed. */
+  what: Access | ChangeKind | 'dropped';
+  path?: string;
+  pid?: number;
+  uid?: number;
+  exe?: string;
+  decision?: 'allow' | 'deny';
+  reason?: Reason;
+  signature?: string;
+  count?: number;
+}
+
+export interface ScanResult {
+  verdict: Verdict | 'error';
+  signature: string | null;
+  /** For an error: why the file was not scanned. */
+  detail: string | null;
+}

@@ -1,0 +1,48 @@
+// Ways to break a daemon on purpose. None of them is in what is shipped.
+import { spawn } from 'node:child_process';
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { onTestFinished } from 'vitest';
+import { collect, type Daemon } from './daemon.js';
+import { PROJECT, until } from './project.js';
+
+export const SHIPPED_ADDON = join(PROJECT, 'native/build/Release/fangate.node');
+/** A sanitizer's build is a test build too. */
+export const TEST_ADDON =
+  process.env['FANGATE_TEST_ADDON'] ?? join(PROJECT, 'out/native-test/build/Release/fangate.node');
+
+/** The environment of a daemon with one of the faults of native/sys/faults.h. */
+export function nativeFault(name: 'ignore_writers' | 'ignore_stamps' | 'stall_gate') {
+  return { FANGATE_ADDON: TEST_ADDON, FANGATE_FAULT: name };
+}
+
+/** The environment of a daemon whose event loop meets the fault at SIGUSR2. */
+export function loopFault(name: 'block' | 'throw') {
+  const preload = `--require "${join(PROJECT, 'test/support/loop-faults.cjs')}"`;
+  return {
+    FANGATE_TEST_LOOP_FAULT: name,
+    NODE_OPTIONS: `${process.env['NODE_OPTIONS'] ?? ''} ${preload}`,
+  };
+}
+
+export function threadsNamed(pid: number, name: string): string[] {
+  return readdirSync(`/proc/${pid}/task`).filter((id) => {
+    try {
+      return readFileSync(`/proc/${pid}/task/${id}/comm`, 'utf8').trim() === name;
+    } catch {
+      return false; // It has just ended.
+    }
+  });
+}
+
+/** Has strace tamper with the local lane's system calls, such as `write:error=EIO`. */
+export async function tamperWithGate(daemon: Daemon, injection: string): Promise<void> {
+  const [lane] = threadsNamed(daemon.pid, 'fangate-gate');
+  const calls = ['-e', `trace=${injection.split(':')[0]}`, '-e', `inject=${injection}`];
+  const strace = spawn('strace', ['-p', lane!, ...calls], { timeout: 50_000 });
+  onTestFinished(() => void strace.kill());
+  const { output } = collect(strace);
+  await until('strace to attach', () => output.stderr.includes('attached'));
+  // A status goes through the lane, which shows that it has been resumed under strace.
+  if (!/^(read|sendmsg)/.test(injection)) await daemon.status();
+}
