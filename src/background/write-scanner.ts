@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Opener } from '../model/decision.js';
 import type { Gate } from '../gate/gate.js';
-import type { ChangeMessage } from '../gate/protocol.js';
+import type { Events } from '../model/events.js';
 import { isWithin } from '../model/raw.js';
 import type { Coverage } from '../coverage/coverage.js';
 import { HungLanes } from './hung-lanes.js';
@@ -28,13 +28,6 @@ const OPEN_PATIENCE_MS = 5000;
 const LIST_PATIENCE_MS = 180_000;
 const NOBODY: Opener = { pid: 0, uid: -1, exe: '', login_uid: -1, cgroup: '' };
 
-export interface WriteScannerListener {
-  /** Whether a scan could succeed now, and what it finds be dealt with. */
-  canScan(): boolean;
-  /** Changes were missed, and every watch that scans writes is about to be walked. */
-  catchingUp(): void;
-}
-
 interface Written {
   writer: Opener;
   first: number;
@@ -53,21 +46,26 @@ export class WriteScanner {
   private walking = false;
 
   constructor(
+    private readonly events: Events,
     private readonly gate: Gate,
     private readonly coverage: Coverage,
     private readonly scanning: Scanning,
-    private readonly listener: WriteScannerListener,
-  ) {}
-
-  add({ path, directory, opener }: ChangeMessage): void {
-    if (directory) this.addDirectory(path, opener);
-    else this.addFile(path, opener);
+    /** Whether a scan could succeed now, and what it finds be dealt with. */
+    private readonly canScan: () => boolean,
+  ) {
+    events.on('changes_missed', () => this.catchUp());
+    events.on('change', ({ wanted, directory, path, opener }) => {
+      if (!wanted) return;
+      if (directory) this.addDirectory(path, opener);
+      else this.addFile(path, opener);
+    });
   }
 
-  catchUp(): void {
+  private catchUp(): void {
     if (this.behind) return;
     this.behind = true;
-    this.listener.catchingUp();
+    this.events.emit('catching_up');
+    this.events.emit('verdicts_stale', 'lost_events', 'events were lost');
     if (!this.walking) void this.walkAll();
   }
 
@@ -162,7 +160,7 @@ export class WriteScanner {
   }
 
   private async turn(): Promise<void> {
-    while (this.active.size >= AT_ONCE || !this.listener.canScan()) {
+    while (this.active.size >= AT_ONCE || !this.canScan()) {
       await (this.active.size >= AT_ONCE ? Promise.race(this.active) : sleep(RETRY_MS));
     }
   }
@@ -184,7 +182,7 @@ export class WriteScanner {
       const outcome = await handed?.verdict;
       if (!outcome || !['error', 'timeout', 'overload'].includes(outcome.reason)) return;
       do await sleep(RETRY_MS);
-      while (!this.listener.canScan());
+      while (!this.canScan());
     }
   }
 }

@@ -15,18 +15,13 @@ import type { KernelFeatures } from '../model/features.js';
 import type { Rules, TreeInterest } from '../gate/protocol.js';
 import type { Policy } from '../policy/policy.js';
 import type { ScannerStatus } from '../model/results.js';
+import type { Events } from '../model/events.js';
 import { CLAMD } from '../scan/clamd/installation.js';
 import { spell } from '../model/raw.js';
 
 const MISSING_PATH_POLL_MS = 100;
 /** For what no event announces: a watched path that is removed, a symbolic link that is changed. */
 const ROUTINE_REFRESH_MS = 30_000;
-
-export interface CoverageListener {
-  scanners(): ScannerStatus[];
-  /** After each round, whether or not anything changed. */
-  refreshed(): void;
-}
 
 export class Coverage {
   plan: Plan = { tree: new MountTree([]), watches: [], targets: new Map() };
@@ -42,15 +37,22 @@ export class Coverage {
   private stopWatching: (() => void) | undefined;
 
   constructor(
+    private readonly events: Events,
     private wanted: Policy,
     private readonly gate: Gate,
     private readonly features: KernelFeatures,
-    private readonly listener: CoverageListener,
+    private readonly scanners: () => ScannerStatus[],
   ) {
     this.policy = wanted;
-    this.marks = new Marks(gate, {
-      configure: () => this.configure(),
-      late: () => void this.refresh(),
+    this.marks = new Marks(
+      gate,
+      () => this.configure(),
+      () => void this.refresh(),
+    );
+    events.on('scanner_changed', () => this.configure());
+    events.on('tracing', (on) => {
+      this.tracing = on;
+      void this.refresh();
     });
   }
 
@@ -76,11 +78,6 @@ export class Coverage {
     await this.refresh();
   }
 
-  async setTracing(tracing: boolean): Promise<void> {
-    this.tracing = tracing;
-    await this.refresh();
-  }
-
   /** Resolves after a round that began after this call. Calls in between share that round. */
   refresh(): Promise<void> {
     return (this.nextRound ??= this.rounds.run(() => {
@@ -99,12 +96,12 @@ export class Coverage {
       features,
       tracing,
       placement,
-      scanners: this.listener.scanners(),
+      scanners: this.scanners(),
     });
   }
 
   /** Sends the gate the rules as they are now. */
-  configure(): void {
+  private configure(): void {
     if (this.stopWatching) this.gate.configure(this.rules());
   }
 
@@ -177,7 +174,7 @@ export class Coverage {
     this.plan = makePlan(placed, new MountTree(readMounts()), policy.exclude.filesystems);
     await this.marks.apply(this.plan, (target) => this.interestIn(target));
     await this.gate.ping();
-    this.listener.refreshed();
+    this.events.emit('coverage_checked', this.watches());
 
     clearTimeout(this.timer);
     if (placed.some(({ problem }) => problem)) this.pollMissingPaths();

@@ -20,6 +20,11 @@ export function laneKindOf(type: string): LaneKind {
   return type === 'overlay' ? 'overlay' : 'remote';
 }
 
+/** Whether a call on a file of this mount can wait for a server. */
+export function isRemote(mount: Mount | undefined): boolean {
+  return !mount || laneKindOf(mount.type) === 'remote';
+}
+
 /** Whether its files can carry device numbers other than the one in the mount table. */
 export function hasSubvolumes(type: string): boolean {
   return type === 'btrfs' || type === 'bcachefs' || type === 'overlay';

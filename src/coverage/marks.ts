@@ -30,13 +30,6 @@ export interface MarkState {
   seesArrivals: boolean;
 }
 
-export interface MarksListener {
-  /** Must send the gate rules that reflect `get` as it is now. */
-  configure(): void;
-  /** A mark that was given up on has been placed or has failed. */
-  late(): void;
-}
-
 async function withMount(mount: Mount, use: (path: number) => Promise<void>): Promise<void> {
   const top = await open(bytesOf(mount.point), O_PATH);
   try {
@@ -57,7 +50,10 @@ export class Marks {
 
   constructor(
     private readonly gate: Gate,
-    private readonly listener: MarksListener,
+    /** Must send the gate rules that reflect `get` as it is now. */
+    private readonly configure: () => void,
+    /** Called when a mark that was given up on has been placed or has failed. */
+    private readonly late: () => void,
   ) {}
 
   get(device: string): Readonly<MarkState> | undefined {
@@ -98,7 +94,7 @@ export class Marks {
     for (const [device, state] of unwanted) {
       jobs.push(() => this.bounded(state, this.remove(device, state, plan)));
     }
-    this.listener.configure();
+    this.configure();
     while (jobs.length > 0) await Promise.all(jobs.splice(0, AT_ONCE).map((job) => job()));
   }
 
@@ -148,7 +144,7 @@ export class Marks {
     });
     const remote = laneKindOf(state.type) === 'remote';
     if (await within(remote ? REMOTE_WAIT_MS : LOCAL_WAIT_MS, done)) return;
-    void done.then(() => this.listener.late());
+    void done.then(() => this.late());
   }
 
   private async place(
@@ -165,7 +161,7 @@ export class Marks {
         const fsid = await this.gate.mark(state.lane, path, id, target.events);
         if (fsid !== state.fsid) {
           state.fsid = fsid;
-          this.listener.configure();
+          this.configure();
         }
         if (interest !== 'none' || state.seesArrivals) {
           // Not every filesystem can name its files by handle. `status` notes that limit.

@@ -1,40 +1,42 @@
 // Wires the parts together, and starts, reloads and stops them. No other file knows them all.
+import { EventEmitter } from 'node:events';
 import { isDeepStrictEqual } from 'node:util';
-import { Serial } from '../sys/serial.js';
-import { within } from '../sys/within.js';
+import { WriteScanner } from '../background/write-scanner.js';
 import type { ControlHandlers } from '../control/protocol.js';
-import type { ReloadResult, Status } from '../model/results.js';
 import { ControlServer } from '../control/server.js';
-import { Gate, type GateListener } from '../gate/gate.js';
-import { withoutScanner } from '../scan/no-scanner.js';
-import { addon } from '../sys/addon.js';
+import { Coverage } from '../coverage/coverage.js';
+import { explainLive } from '../coverage/explain.js';
+import { isRemote } from '../coverage/kinds.js';
+import { Decisions } from '../detections/decisions.js';
+import { LongPaths } from '../detections/long-paths.js';
+import { Notifier } from '../detections/notify.js';
+import { Quarantining } from '../detections/quarantining.js';
+import { Gate } from '../gate/gate.js';
+import type { Events } from '../model/events.js';
 import type { KernelFeatures } from '../model/features.js';
-import type { FlushCause } from '../model/decision.js';
+import { messageOf } from '../model/printable.js';
+import { toRaw } from '../model/raw.js';
+import type { ReloadResult, ScannerStatus } from '../model/results.js';
 import { PolicyError } from '../policy/load.js';
 import type { Policy } from '../policy/policy.js';
 import { keepRestartKeys } from '../policy/restart.js';
-import type { Log } from '../report/log.js';
-import type { Metrics } from '../report/metrics.js';
-import { Notifier } from '../detections/notify.js';
-import { ServiceNotifier } from '../report/service.js';
-import type { ScannerStatus } from '../model/results.js';
-import { ScanPool } from '../scan/pool.js';
-import { messageOf } from '../model/printable.js';
-import { toRaw } from '../model/raw.js';
-import { Quarantining } from '../detections/quarantining.js';
 import { Costs } from '../report/costs.js';
-import { Coverage } from '../coverage/coverage.js';
-import { explainLive } from '../coverage/explain.js';
+import { Heartbeat } from '../report/heartbeat.js';
+import type { Log } from '../report/log.js';
+import { logEvents } from '../report/logging.js';
+import type { Metrics } from '../report/metrics.js';
 import { Problems } from '../report/problems.js';
-import { LongPaths } from '../detections/long-paths.js';
-import { Scanning, scanPath } from '../scan/scanning.js';
+import { ServiceNotifier } from '../report/service.js';
+import { statusOf, type StatusSources, summaryOf } from '../report/status.js';
 import { Tracer } from '../report/tracer.js';
-import { VERSION } from '../sys/version.js';
-import { WriteScanner } from '../background/write-scanner.js';
+import { ClamdBackend } from '../scan/clamd/backend.js';
+import { withoutScanner } from '../scan/no-scanner.js';
+import { ScanPool } from '../scan/pool.js';
+import { scanPath } from '../scan/scan-path.js';
+import { Scanning } from '../scan/scanning.js';
+import { Serial } from '../sys/serial.js';
+import { within } from '../sys/within.js';
 
-const HEARTBEAT_MS = 5000;
-/** In heartbeats: the service manager's watchdog, at four, normally comes first. */
-const KILL_AFTER_BEATS = 6;
 const STOP_STEP_MS = 400;
 
 export interface PolicySource {
@@ -43,53 +45,58 @@ export interface PolicySource {
 }
 
 export class Daemon {
-  private readonly gate = new Gate();
-  private readonly costs = new Costs();
+  private readonly events: Events = new EventEmitter();
+  private readonly gate = new Gate(this.events);
+  private readonly costs = new Costs(this.events);
+  private readonly tracer = new Tracer(this.events);
   private readonly service = new ServiceNotifier();
   private readonly reloads = new Serial();
-  private readonly tracer = new Tracer((tracing) => void this.coverage.setTracing(tracing));
   private readonly control: ControlServer;
-  private readonly notifier: Notifier;
   private readonly pool: ScanPool;
   private readonly coverage: Coverage;
-  private readonly problems: Problems;
   private readonly scanning: Scanning;
+  private readonly decisions: Decisions;
   private readonly quarantining: Quarantining;
-  private readonly writes: WriteScanner;
+  private readonly notifier: Notifier;
+  private readonly status: StatusSources;
+  private readonly heartbeat: Heartbeat;
   private metrics: Metrics | undefined;
-  private heartbeat: NodeJS.Timeout | undefined;
 
   constructor(
     private policy: Policy,
     private readonly source: PolicySource,
-    private readonly features: KernelFeatures,
+    features: KernelFeatures,
     private readonly log: Log,
   ) {
-    const scanners = (): ScannerStatus[] => this.pool.status().scanners;
-    this.control = new ControlServer(policy.control.socket);
+    const { events, gate } = this;
+    const current = (): Policy => this.policy;
+    const pool = (this.pool = new ScanPool(events, new ClamdBackend(events), policy.scanner));
+    const scanners = (): ScannerStatus[] => pool.status().scanners;
+    const coverage = (this.coverage = new Coverage(events, policy, gate, features, scanners));
+    this.scanning = new Scanning(events, gate, pool, current);
+    events.on('verdicts_stale', (cause, detail) => void gate.forgetAll(cause, detail));
+
+    logEvents(events, log);
+    this.decisions = new Decisions(events, new LongPaths(() => pool.scansRemoteFiles));
+    this.quarantining = new Quarantining(events, current);
     this.notifier = new Notifier(log);
-    this.pool = new ScanPool(policy.scanner, {
-      health: (scanner) => this.scannerChanged(scanner),
-      verdictsStale: (cause, why) => void this.forget(cause, why),
-    });
-    this.coverage = new Coverage(policy, this.gate, features, {
-      scanners,
-      refreshed: () => this.problems.coverageChanged(),
-    });
-    this.problems = new Problems(log, this.coverage, scanners);
-    this.scanning = new Scanning(this.gate, this.pool, this.costs, () => this.policy);
-    const longPaths = new LongPaths(() => this.pool.scansRemoteFiles);
-    this.quarantining = new Quarantining(log, this.notifier, longPaths, () => this.policy);
-    this.writes = new WriteScanner(this.gate, this.coverage, this.scanning, {
-      canScan: () => !withoutScanner(scanners()) && !this.quarantining.crowded,
-      catchingUp: () => {
-        log.event(
-          'overflow',
-          'Files changed faster than they could be followed. Walking the watches that scan writes, to catch up.',
-        );
-        void this.forget('lost_events', 'events were lost');
-      },
-    });
+    this.notifier.subscribe(events, () => this.policy.notify.command);
+    const canScan = (): boolean => !withoutScanner(scanners()) && !this.quarantining.crowded;
+    new WriteScanner(events, gate, coverage, this.scanning, canScan);
+
+    const problems = new Problems(events, coverage, scanners);
+    this.status = {
+      policy: current,
+      policyFile: source.file,
+      features,
+      gate,
+      pool,
+      coverage,
+      problems,
+      log,
+    };
+    this.heartbeat = new Heartbeat(events, gate, this.service, () => summaryOf(this.status));
+    this.control = new ControlServer(policy.control.socket);
   }
 
   async start(): Promise<void> {
@@ -97,37 +104,31 @@ export class Daemon {
     await this.control.claim();
     if (this.policy.metrics.listen) {
       const { Metrics } = await import('../report/metrics.js');
-      this.metrics = new Metrics(this.policy.metrics.listen, () => this.status());
+      this.metrics = new Metrics(this.policy.metrics.listen, () => statusOf(this.status));
       await this.metrics.start();
     }
-    this.gate.start(this.coverage.rules(), this.gateListener());
+    this.gate.start(this.coverage.rules(), {
+      scan: (message, fd) => this.scanning.start(message, fd),
+      decision: (message, fd) => this.decisions.take(message, fd),
+    });
     await this.pool.start();
     await this.coverage.start();
     this.control.serve(this.handlers());
-
-    const paths = this.policy.watch.map(({ path }) => path);
-    this.log.event('started', `fangate ${VERSION} is watching ${paths.join(', ')}.`, {
-      version: VERSION,
-      watches: paths,
-    });
-    this.heartbeat = setTimeout(
-      () => void this.beat(),
-      this.service.watchdogIntervalMs ?? HEARTBEAT_MS,
-    );
-    await this.service.ready(this.statusLine());
-    await this.beat();
+    const watches = this.policy.watch.map(({ path }) => path);
+    this.events.emit('started', watches);
+    await this.heartbeat.start();
   }
 
   /** Goes on past any step that fails or hangs. Also for a start that failed half-way. */
   async stop(): Promise<void> {
-    this.service.stopping();
-    clearTimeout(this.heartbeat);
-    this.heartbeat = undefined;
+    this.heartbeat.stop();
+    const drain = (): Promise<void> =>
+      this.decisions.flush().then(() => this.quarantining.drained());
     const steps = [
       () => this.coverage.stop(),
       () => this.gate.stop(),
       () => this.pool.stop(),
-      () => Promise.all([this.quarantining.drained(), this.control.stop(), this.metrics?.stop()]),
+      () => Promise.all([drain(), this.control.stop(), this.metrics?.stop()]),
       () => this.notifier.stop(),
     ];
     for (const step of steps) {
@@ -141,20 +142,14 @@ export class Daemon {
       try {
         const { policy, needsRestart } = keepRestartKeys(this.policy, await this.source.load());
         await this.adopt(policy);
-        const rest =
-          needsRestart.length > 0 ? ` A restart is needed for ${needsRestart.join(', ')}.` : '';
-        this.log.event('reloaded', `The new policy is in force.${rest}`, {
-          needs_restart: needsRestart,
-        });
+        this.events.emit('reloaded', needsRestart);
         return { ok: true, faults: [], needs_restart: needsRestart };
       } catch (error) {
         const faults = error instanceof PolicyError ? error.faults : [messageOf(error)];
-        this.log.event('reload_failed', `The old policy stays in force: ${faults.join('; ')}`, {
-          faults,
-        });
+        this.events.emit('reload_failed', faults);
         return { ok: false, faults, needs_restart: [] };
       } finally {
-        await this.service.ready(this.statusLine());
+        await this.service.ready(summaryOf(this.status));
       }
     });
   }
@@ -170,90 +165,19 @@ export class Daemon {
     this.log.setLevel(policy.log.level);
     this.pool.configure(policy.scanner);
     await this.coverage.setPolicy(policy);
-    if (stale) await this.forget('policy', 'the policy changed');
-  }
-
-  private async forget(cause: FlushCause, why: string): Promise<void> {
-    await this.gate.forgetAll(cause);
-    this.log.event('cache_dropped', `Dropped the cached verdicts: ${why}.`, { cause, detail: why });
-  }
-
-  private scannerChanged(scanner: ScannerStatus): void {
-    this.coverage.configure();
-    this.problems.scannerChanged(scanner);
-    if (this.heartbeat) this.service.status(this.statusLine());
-  }
-
-  private gateListener(): GateListener {
-    return {
-      scan: (message, fd) => this.scanning.start(message, fd),
-      decision: (message, fd) => {
-        this.tracer.show(message);
-        if (message.event === 'fallback') this.problems.fellBack(message.reason);
-        if (message.event !== 'decision') this.quarantining.handle(message, fd);
-      },
-      change: (message) => {
-        this.tracer.show(message);
-        if (message.wanted) this.writes.add(message);
-      },
-      overflow: () => this.writes.catchUp(),
-    };
+    if (stale) await this.gate.forgetAll('policy', 'the policy changed');
   }
 
   private handlers(): ControlHandlers {
+    const { gate, pool, coverage } = this;
     return {
-      status: async () => {
-        await this.coverage.refresh();
-        return this.status();
-      },
+      status: () => coverage.refresh().then(() => statusOf(this.status)),
       reload: () => this.reload(),
-      explain: (path) =>
-        explainLive(this.policy, path, this.gate, this.coverage, this.pool.status().scanners),
+      explain: (path) => explainLive(this.policy, path, gate, coverage, pool.status().scanners),
       top: () => this.costs.top(),
       scan: (path) =>
-        scanPath(path, this.coverage.plan.tree.mountAt(toRaw(path)), this.pool, this.policy),
-      trace: (path, send) => this.tracer.add(path ? toRaw(path) : '/', send),
-    };
-  }
-
-  /** The watchdog is fed only when both the event loop and the gate thread have just done work. */
-  private async beat(): Promise<void> {
-    await this.gate.ping();
-    this.service.watchdog();
-    const period = this.service.watchdogIntervalMs;
-    if (period) addon().killAfter(period * KILL_AFTER_BEATS);
-    this.problems.review(this.gate.counters());
-    this.service.status(this.statusLine());
-    this.heartbeat?.refresh();
-  }
-
-  private statusLine(): string {
-    const problems = this.problems.list();
-    if (problems.length > 0) return `Degraded: ${problems.join(' ')}`;
-    const denied = Object.values(this.gate.counters().decisions).reduce(
-      (sum, { deny }) => sum + deny,
-      0,
-    );
-    const paths = this.policy.watch.map(({ path }) => path).join(', ');
-    return `Protecting ${paths}: ${this.pool.status().scans} scans, ${denied} denied`;
-  }
-
-  private async status(): Promise<Status> {
-    const marks = await this.coverage.kernelMarks();
-    const problems = this.problems.list();
-    return {
-      state: problems.length > 0 ? 'degraded' : 'protecting',
-      problems,
-      version: VERSION,
-      pid: process.pid,
-      uptime_seconds: Math.round(process.uptime()),
-      policy_file: this.source.file,
-      watches: this.coverage.watches(),
-      scanner: this.pool.status(),
-      counters: this.gate.counters(),
-      marks,
-      features: this.features,
-      dropped_log_lines: this.log.dropped,
+        scanPath(path, isRemote(coverage.plan.tree.mountAt(toRaw(path))), pool, this.policy),
+      trace: (path, send) => this.tracer.add(path, send),
     };
   }
 }

@@ -3,6 +3,8 @@ import { spawn, type ChildProcess } from 'node:child_process';
 import { writeFile } from 'node:fs/promises';
 import { getPriority, setPriority } from 'node:os';
 import { messageOf } from '../model/printable.js';
+import type { Events } from '../model/events.js';
+import { detectionFields } from '../report/describe.js';
 import type { Log } from '../report/log.js';
 
 const LIMITS = { running: 4, waiting: 256, timeMs: 60_000 };
@@ -53,6 +55,13 @@ export class Notifier {
     private readonly log: Pick<Log, 'event'>,
     private readonly limits = LIMITS,
   ) {}
+
+  /** Sends each threat once the quarantine has dealt with it, so that the command learns the id. */
+  subscribe(events: Events, command: () => string[]): void {
+    events.on('threat_handled', (decision, id) => {
+      this.send(command(), { ...detectionFields(decision), quarantine_id: id });
+    });
+  }
 
   /** Does nothing when `command` is empty. */
   send(command: string[], fields: Notice['fields']): void {

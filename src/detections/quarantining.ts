@@ -1,21 +1,15 @@
-// What follows an answer: the log line, the quarantine and the notification, in that order.
+// Takes infected files to the quarantine, one at a time, and says what became of each threat.
 import { fstat } from 'node:fs';
-import { setImmediate } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { Serial } from '../sys/serial.js';
-import { within } from '../sys/within.js';
-import type { Decision } from '../model/decision.js';
 import { closeFile } from '../gate/gate.js';
-import { addon } from '../sys/addon.js';
-import type { DecisionMessage } from '../gate/protocol.js';
+import type { Decision } from '../model/decision.js';
+import type { Events, FileToQuarantine } from '../model/events.js';
+import { messageOf } from '../model/printable.js';
 import type { Policy } from '../policy/policy.js';
 import type { Quarantine } from '../quarantine/store.js';
-import { detectionFields } from '../report/describe.js';
-import type { Log } from '../report/log.js';
-import type { Notifier } from './notify.js';
-import { messageOf, printable } from '../model/printable.js';
-import { bytesOf, spell } from '../model/raw.js';
-import type { LongPaths } from './long-paths.js';
+import { addon } from '../sys/addon.js';
+import { Serial } from '../sys/serial.js';
+import { within } from '../sys/within.js';
 
 /** Each holds a descriptor. */
 const MAX_WAITING_FOR_QUARANTINE = 24;
@@ -23,22 +17,6 @@ const MAX_WAITING_FOR_QUARANTINE = 24;
 const MAX_FOLLOWERS = 256;
 /** After this a file on a hung server no longer holds up the ones behind it. */
 const QUARANTINE_PATIENCE_MS = 30_000;
-
-function decisionOf(message: DecisionMessage): Decision {
-  const { event, decision, reason, access, file_id, opener, monitored } = message;
-  const text = bytesOf(message.text).toString();
-  return {
-    event,
-    decision,
-    reason,
-    access,
-    file_id,
-    monitored,
-    path: bytesOf(message.path),
-    opener: { ...opener, exe: spell(opener.exe), cgroup: spell(opener.cgroup) },
-    ...(text && (event === 'detection' ? { signature: text } : { detail: text })),
-  };
-}
 
 export class Quarantining {
   private readonly line = new Serial();
@@ -49,18 +27,14 @@ export class Quarantining {
   private store: { directory: string; quarantine: Quarantine } | undefined;
 
   constructor(
-    private readonly log: Log,
-    private readonly notifier: Notifier,
-    private readonly longPaths: LongPaths,
+    private readonly events: Events,
     private readonly policy: () => Policy,
-  ) {}
-
-  /** Takes over `fd`. */
-  handle(message: DecisionMessage, fd: number): void {
-    if (message.path) return this.report(decisionOf(message), message, fd);
-    void this.longPaths
-      .of(message.remote ? -1 : fd)
-      .then((path) => this.report({ ...decisionOf(message), path }, message, fd));
+  ) {
+    events.on('threat', (decision, file) => {
+      const handled = (id?: string): void => void events.emit('threat_handled', decision, id);
+      if (file) void this.quarantine(decision, file).then(handled);
+      else handled();
+    });
   }
 
   /** Whether work that can wait should, to leave the quarantine room for waiting openers' files. */
@@ -68,31 +42,17 @@ export class Quarantining {
     return this.taking.size >= MAX_WAITING_FOR_QUARANTINE / 2;
   }
 
-  /** Logs what waits for its path, and resolves when the quarantine has dealt with what it has. */
+  /** Resolves when it has dealt with what it has. */
   async drained(): Promise<void> {
-    this.longPaths.giveUp();
-    await setImmediate();
     await Promise.all(this.taking.values());
-  }
-
-  private report(decision: Decision, message: DecisionMessage, fd: number): void {
-    this.log.decision(decision);
-    if (!message.quarantine) closeFile(fd, message.remote);
-    if (decision.event !== 'detection' || decision.reason === 'allowlisted') return;
-    const notify = (id?: string): void => {
-      const { command } = this.policy().notify;
-      this.notifier.send(command, { ...detectionFields(decision), quarantine_id: id });
-    };
-    if (message.quarantine) void this.quarantine(decision, message, fd).then(notify);
-    else notify();
   }
 
   private async quarantine(
     decision: Decision,
-    message: DecisionMessage,
-    fd: number,
+    file: FileToQuarantine,
   ): Promise<string | undefined> {
-    const { file_id, remote } = message;
+    const { file_id } = decision;
+    const { fd, remote } = file;
     const begun = this.taking.get(file_id);
     if (begun) {
       closeFile(fd, remote);
@@ -109,7 +69,7 @@ export class Quarantining {
     }
     const taken = new Promise<string | undefined>((resolve) => {
       void this.line.run(() =>
-        within(QUARANTINE_PATIENCE_MS, this.take(decision, message, fd).then(resolve)),
+        within(QUARANTINE_PATIENCE_MS, this.take(decision, file).then(resolve)),
       );
     });
     this.taking.set(file_id, taken);
@@ -122,27 +82,16 @@ export class Quarantining {
     }
   }
 
-  private async take(
-    decision: Decision,
-    scanned: DecisionMessage,
-    fd: number,
-  ): Promise<string | undefined> {
+  private async take(decision: Decision, scanned: FileToQuarantine): Promise<string | undefined> {
+    const { fd } = scanned;
     const unchanged = async (): Promise<boolean> => {
       const { size, mtimeNs } = await promisify(fstat)(fd, { bigint: true });
-      return (
-        Number(size) === scanned.size && BigInt.asUintN(64, mtimeNs) === BigInt(scanned.modified_ns)
-      );
+      return Number(size) === scanned.size && BigInt.asUintN(64, mtimeNs) === scanned.modifiedNs;
     };
     try {
-      const { id, removed, note } = await (await this.open()).take(decision, fd, unchanged);
-      const what = `${removed ? 'Moved' : 'Copied'} ${printable(decision.path)} to the quarantine as ${id}`;
-      this.log.event('quarantined', note ? `${what}: ${note}` : `${what}.`, {
-        ...detectionFields(decision),
-        quarantine_id: id,
-        removed,
-        note,
-      });
-      return id;
+      const taken = await (await this.open()).take(decision, fd, unchanged);
+      this.events.emit('quarantined', decision, taken);
+      return taken.id;
     } catch (error) {
       return this.failed(decision, messageOf(error));
     }
@@ -158,10 +107,6 @@ export class Quarantining {
   }
 
   private failed(decision: Decision, detail: string): undefined {
-    this.log.event(
-      'quarantine_failed',
-      `Could not quarantine ${printable(decision.path)}: ${detail}.`,
-      { ...detectionFields(decision), detail },
-    );
+    this.events.emit('quarantine_failed', decision, detail);
   }
 }

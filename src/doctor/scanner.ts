@@ -1,9 +1,7 @@
 // Checks that each clamd answers, that its signatures are fresh, and which files it leaves unread.
 import type { Policy, ScannerAddress } from '../policy/policy.js';
 import { formatSize } from '../policy/values.js';
-import { type Answer, ask } from '../scan/clamd/connection.js';
-import { quote } from '../scan/clamd/reply.js';
-import { spell } from '../model/raw.js';
+import { greet } from '../scan/clamd/greeting.js';
 import { failure, type Finding, ok, warning } from './finding.js';
 
 const ANSWER_MS = 3000;
@@ -11,11 +9,6 @@ const DAY_MS = 86_400_000;
 const STALE_DAYS = 3;
 const UPDATE =
   'Run freshclam on that host, and keep it on: "systemctl enable --now clamav-freshclam".';
-
-function whySilent(answer: Answer): string {
-  if (answer.kind === 'answer') return `answers PING with ${quote(answer.text)}`;
-  return 'detail' in answer ? `cannot be reached (${answer.detail})` : 'does not answer';
-}
 
 /** `version` is clamd's reply, such as `ClamAV 1.4.3/27800/Mon Oct 20 09:00:00 2025`. */
 export function signatureFinding(address: string, version: string | null, now: number): Finding {
@@ -35,15 +28,11 @@ export function signatureFinding(address: string, version: string | null, now: n
 }
 
 async function probe(address: ScannerAddress): Promise<Finding[]> {
-  const never = new AbortController().signal;
-  const ping = await ask(address, 'zPING\0', ANSWER_MS, never);
-  if (ping.kind !== 'answer' || ping.text !== 'PONG\0') {
+  const { problem, version } = await greet(address, ANSWER_MS);
+  if (problem) {
     const remedy = 'Start it ("systemctl restart clamav-daemon"), or correct scanner.address.';
-    return [failure('clamd', `clamd at ${address.text} ${whySilent(ping)}.`, remedy)];
+    return [failure('clamd', `clamd at ${address.text} ${problem}.`, remedy)];
   }
-  const reply = await ask(address, 'zVERSION\0', ANSWER_MS, never);
-  const told = reply.kind === 'answer' ? /^ClamAV [^\0]{1,200}/.exec(reply.text) : null;
-  const version = told && spell(told[0]);
   return [
     ok('clamd', `clamd at ${address.text} answers${version ? `: ${version}` : ''}.`),
     signatureFinding(address.text, version, Date.now()),

@@ -1,8 +1,7 @@
-// TypeScript's end of the gate: turns commands into promises, and messages into calls.
+// TypeScript's end of the gate: turns commands into promises, and messages into events.
 import { closeSync } from 'node:fs';
 import { addon } from '../sys/addon.js';
 import type {
-  ChangeMessage,
   DecisionMessage,
   LaneKind,
   Message,
@@ -15,6 +14,7 @@ import type {
 } from './protocol.js';
 import { parseCounters } from './counters.js';
 import type { Access, Counters, FlushCause, Opener } from '../model/decision.js';
+import type { Events } from '../model/events.js';
 import { type KernelMark, parseMarks } from './fdinfo.js';
 import { gateCalls } from './native.js';
 import { LaneClosedError, type ReplyOf, Requests, unlessClosed } from './requests.js';
@@ -23,13 +23,10 @@ export const LOCAL_LANE = 0;
 /** So that a flood of messages leaves the event loop time for everything else. */
 const MESSAGES_PER_TURN = 128;
 
-/** A descriptor that is not -1 is the listener's, to give to closeFile. */
-export interface GateListener {
+/** A message with a descriptor has one owner, who gives it to closeFile. It may be -1. */
+export interface FileOwners {
   scan(message: ScanMessage, fd: number): void;
   decision(message: DecisionMessage, fd: number): void;
-  change(message: ChangeMessage): void;
-  /** Changes to the tree were missed. */
-  overflow(): void;
 }
 
 export function closeFile(fd: number, remote: boolean): void {
@@ -55,14 +52,16 @@ export class Gate {
   private readonly requests = new Requests();
   private lastLane = LOCAL_LANE;
 
-  start(rules: Rules, listener: GateListener): void {
+  constructor(private readonly events: Events) {}
+
+  start(rules: Rules, owners: FileOwners): void {
     const { channel } = (this.started = gateCalls().startGate(rules));
     addon().whenReadable(channel, () => {
       for (let count = 0; count < MESSAGES_PER_TURN; count++) {
         const received = addon().receive(channel);
         if (!received) return;
         const [text, fd] = received;
-        this.deliver(JSON.parse(text) as Message, fd, listener);
+        this.deliver(JSON.parse(text) as Message, fd, owners);
       }
     });
   }
@@ -113,11 +112,12 @@ export class Gate {
   }
 
   /** Resolves once the local lane has forgotten. The others do before their next event. */
-  async forgetAll(cause: FlushCause): Promise<void> {
+  async forgetAll(cause: FlushCause, detail: string): Promise<void> {
     for (const [lane, kind] of this.kinds) {
       if (kind === 'overlay') this.forget(lane, null, cause).catch(unlessClosed);
     }
     await this.forget(LOCAL_LANE, null, cause);
+    this.events.emit('cache_dropped', cause, detail);
   }
 
   /** Has a written file scanned if it needs it. Gives the id of that scan, or 0. */
@@ -179,16 +179,16 @@ export class Gate {
     return this.requests.ask(lane, expected, send);
   }
 
-  private deliver(message: Message, fd: number, listener: GateListener): void {
+  private deliver(message: Message, fd: number, owners: FileOwners): void {
     switch (message.type) {
       case 'scan':
-        return listener.scan(message, outOfTheWay(fd, message.remote));
+        return owners.scan(message, outOfTheWay(fd, message.remote));
       case 'decision':
-        return listener.decision(message, outOfTheWay(fd, message.remote));
+        return owners.decision(message, outOfTheWay(fd, message.remote));
       case 'change':
-        return listener.change(message);
+        return void this.events.emit('change', message);
       case 'overflow':
-        return listener.overflow();
+        return void this.events.emit('changes_missed');
       default:
         return this.requests.settle(message);
     }

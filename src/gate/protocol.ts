@@ -2,7 +2,7 @@
 // other. native/protocol/ is the other side, and the contract test holds the two together.
 import type {
   Access,
-  ChangeKind,
+  Change,
   Counters,
   Decision,
   FallbackReason,
@@ -172,14 +172,8 @@ export interface DecisionMessage {
   modified_ns: string;
 }
 
-export interface ChangeMessage {
+export interface ChangeMessage extends Change {
   type: 'change';
-  kind: ChangeKind;
-  path: string;
-  directory: boolean;
-  /** To be scanned, and not only traced. */
-  wanted: boolean;
-  opener: Opener;
 }
 
 export type Message = Reply | ScanMessage | DecisionMessage | ChangeMessage | { type: 'overflow' };

@@ -68,6 +68,15 @@ export interface Decision {
 /** How a watched tree has changed. */
 export type ChangeKind = 'write' | 'create' | 'move_in' | 'move_out' | 'delete' | 'attrib';
 
+export interface Change {
+  kind: ChangeKind;
+  path: string;
+  directory: boolean;
+  /** To be scanned, and not only traced. */
+  wanted: boolean;
+  opener: Opener;
+}
+
 /** Why cached verdicts were dropped. */
 export type FlushCause = 'policy' | 'signatures' | 'scanner' | 'mounts' | 'lost_events';
 

@@ -1,6 +1,6 @@
 // Adds up scan time by program, user and file, in bounded memory, for `fangate top`.
 import type { Cost, Top } from '../model/results.js';
-import type { ScanMessage } from '../gate/protocol.js';
+import type { Events } from '../model/events.js';
 import { spell } from '../model/raw.js';
 
 const KEPT = 100;
@@ -40,10 +40,12 @@ export class Costs {
   private readonly users = new Tally();
   private readonly files = new Tally();
 
-  add({ exe, uid, path, size }: ScanMessage, ms: number): void {
-    this.executables.add(exe || 'unknown', ms, size);
-    this.users.add(uid < 0 ? 'unknown' : String(uid), ms, size);
-    this.files.add(path || '.../', ms, size);
+  constructor(events: Events) {
+    events.on('scanned', ({ exe, uid, path, size, ms }) => {
+      this.executables.add(exe || 'unknown', ms, size);
+      this.users.add(uid < 0 ? 'unknown' : String(uid), ms, size);
+      this.files.add(path || '.../', ms, size);
+    });
   }
 
   top(): Top {

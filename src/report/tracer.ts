@@ -1,46 +1,58 @@
-// Hands events and decisions to whoever runs `fangate trace`.
+// Hands changes and decisions to whoever runs `fangate trace`.
+import type { Change, Decision } from '../model/decision.js';
+import type { Events } from '../model/events.js';
+import { printable } from '../model/printable.js';
+import { isWithin, spell, toRaw } from '../model/raw.js';
 import type { TraceLine } from '../model/results.js';
-import type { ChangeMessage, DecisionMessage } from '../gate/protocol.js';
-import { isWithin, spell } from '../model/raw.js';
 
 interface Client {
-  /** Raw. */
-  below: string;
+  /** Null for everything, files whose path is unknown included. */
+  below: string | null;
   send: (line: TraceLine) => void;
 }
 
 export class Tracer {
   private readonly clients = new Set<Client>();
 
-  /** `wanted` is called when the first client comes and when the last one goes. */
-  constructor(private readonly wanted: (tracing: boolean) => void) {}
+  constructor(private readonly events: Events) {
+    events.on('change', (change) => this.clients.size > 0 && this.showChange(change));
+    events.on('decision', (decision) => this.clients.size > 0 && this.showDecision(decision));
+  }
 
-  add(below: string, send: Client['send']): () => void {
-    const client = { below, send };
-    if (this.clients.add(client).size === 1) this.wanted(true);
+  /** Sends what happens at or below `path`, until the returned function is called. */
+  add(path: Buffer | null, send: Client['send']): () => void {
+    const client = { below: path && path.length > 1 ? toRaw(path) : null, send };
+    if (this.clients.add(client).size === 1) this.events.emit('tracing', true);
     return () => {
-      if (this.clients.delete(client) && this.clients.size === 0) this.wanted(false);
+      if (this.clients.delete(client) && this.clients.size === 0)
+        this.events.emit('tracing', false);
     };
   }
 
-  show(message: DecisionMessage | ChangeMessage): void {
-    const { path, opener } = message;
-    if (opener.pid === process.pid) return;
+  private showChange({ kind, path, opener: { pid, uid, exe } }: Change): void {
+    this.show(path, { what: kind, path: spell(path), pid, uid, exe: spell(exe) });
+  }
+
+  private showDecision({ access, path, opener, decision, reason, signature }: Decision): void {
+    const { pid, uid, exe } = opener;
+    const found = signature && { signature: printable(Buffer.from(signature)) };
+    this.show(toRaw(path), {
+      what: access,
+      path: printable(path),
+      pid,
+      uid,
+      exe,
+      decision,
+      reason,
+      ...found,
+    });
+  }
+
+  private show(path: string, line: Omit<TraceLine, 'time'>): void {
+    if (line.pid === process.pid) return;
+    const time = new Date().toISOString();
     for (const { below, send } of this.clients) {
-      if (below !== '/' && !isWithin(path, below)) continue;
-      send({
-        time: new Date().toISOString(),
-        what: message.type === 'change' ? message.kind : message.access,
-        path: spell(path),
-        pid: opener.pid,
-        uid: opener.uid,
-        exe: spell(opener.exe),
-        ...(message.type === 'decision' && {
-          decision: message.decision,
-          reason: message.reason,
-          ...(message.event === 'detection' && { signature: spell(message.text) }),
-        }),
-      });
+      if (below === null || isWithin(path, below)) send({ time, ...line });
     }
   }
 }

@@ -1,33 +1,32 @@
 // Gets each job a verdict from one of the scanners, or says why there is none. The gate answers the
 // opener at its deadline by itself, so a scan that runs late goes on: its verdict is still of use.
+import type { Events } from '../model/events.js';
+import type { PoolStatus } from '../model/results.js';
+import type { ScannerAddress } from '../policy/policy.js';
 import { within } from '../sys/within.js';
-import type { Policy, ScannerAddress } from '../policy/policy.js';
+import {
+  type AttemptResult,
+  type Backend,
+  HARD_LIMIT_MS,
+  type Scanner,
+  type ScannerSettings,
+} from './backend.js';
 import { BorrowedFile } from './borrowed-file.js';
-import type { Result } from './clamd/connection.js';
 import type { ScanJob, ScanOutcome } from './job.js';
-import type { PoolStatus, ScannerStatus } from '../model/results.js';
+import { withoutScanner } from './no-scanner.js';
 import { FairQueue } from './queue.js';
-import { HARD_LIMIT_MS, Scanner } from './clamd/scanner.js';
 import { WorkerLimits, type Workers } from './worker-limits.js';
-import { SignatureWatch } from './clamd/signatures.js';
 
 export const QUEUE_CAPACITY = 1024;
 const START_WAIT_MS = 250;
-/** So that a file which crashes clamd is not carried round a whole farm. */
+/** So that a file which crashes a scanner is not carried round a whole farm. */
 const MAX_FAILURES = 3;
 const STOPPING = 'fangate is stopping';
 
-export interface PoolListener {
-  /** A scanner's state or process id is new. */
-  health(changed: ScannerStatus): void;
-  /** Verdicts given so far, or by scans now running, may no longer be what clamd would say. */
-  verdictsStale(cause: 'scanner' | 'signatures', why: string): void;
-}
-
 class Task extends BorrowedFile {
   queued = false;
-  readonly runningOn: Scanner<Task>[] = [];
-  readonly failedOn: Scanner<Task>[] = [];
+  readonly runningOn: Scanner[] = [];
+  readonly failedOn: Scanner[] = [];
 
   constructor(
     job: ScanJob,
@@ -39,34 +38,32 @@ class Task extends BorrowedFile {
 }
 
 export class ScanPool {
-  private scanners: Scanner<Task>[] = [];
+  private scanners: Scanner[] = [];
   private readonly queue = new FairQueue<Task>(QUEUE_CAPACITY);
   private readonly limits = new WorkerLimits();
-  private signatures: SignatureWatch | undefined;
+  /** The tasks that some scanner has, oldest first. */
+  private readonly started = new Set<Task>();
   /** Runs only while there is work, in place of a timer for each scan. */
   private ticker: NodeJS.Timeout | undefined;
   private running = false;
   private scans = 0;
 
   constructor(
-    private settings: Policy['scanner'],
-    private readonly listener: PoolListener,
+    private readonly events: Events,
+    private readonly backend: Backend,
+    private settings: ScannerSettings,
   ) {}
 
   /** Probes each address. One that is slow to answer counts as up, with a `problem`, for now. */
   async start(): Promise<void> {
     this.running = true;
     this.scanners = this.settings.addresses.map((address) => this.scannerAt(address));
-    this.watchSignatures();
-    await within(
-      START_WAIT_MS,
-      Promise.all(this.scanners.map(({ availability }) => availability.start())),
-    );
+    this.configureBackend();
+    await within(START_WAIT_MS, Promise.all(this.scanners.map((scanner) => scanner.start())));
   }
 
   /** Addresses that stay keep their state. Scans on one that goes are sent to another. */
-  configure(settings: Policy['scanner']): void {
-    const { clamd } = this.settings;
+  configure(settings: ScannerSettings): void {
     this.settings = settings;
     if (!this.running) return;
 
@@ -78,16 +75,12 @@ export class ScanPool {
     const added = this.scanners.filter((scanner) => !old.includes(scanner));
     const removed = old.filter((scanner) => !this.scanners.includes(scanner));
     for (const scanner of this.scanners) scanner.settings = settings;
-    for (const scanner of added) void scanner.availability.start();
+    for (const scanner of added) void scanner.start();
     for (const scanner of removed) scanner.stop('the scanner was taken out of the policy');
-    if (added.length + removed.length > 0)
-      this.listener.verdictsStale('scanner', 'the scanners changed');
-    if (
-      clamd.databaseDirectory !== settings.clamd.databaseDirectory ||
-      clamd.selfCheckSeconds !== settings.clamd.selfCheckSeconds
-    ) {
-      this.watchSignatures();
+    if (added.length + removed.length > 0) {
+      this.events.emit('verdicts_stale', 'scanner', 'the scanners changed');
     }
+    this.configureBackend();
     this.dispatch();
   }
 
@@ -119,31 +112,23 @@ export class ScanPool {
   /** Every job that is left gets an error. */
   stop(): void {
     this.running = false;
-    this.signatures?.stop();
+    this.backend.stop();
     clearTimeout(this.ticker);
     for (const scanner of this.scanners) scanner.stop(STOPPING);
     this.dispatch();
   }
 
-  private scannerAt(address: ScannerAddress): Scanner<Task> {
-    return new Scanner<Task>(address, this.settings, {
-      changed: (scanner) => {
-        if (!this.scanners.some((ours) => ours === scanner)) return;
-        this.listener.health(scanner.status());
-        this.dispatch();
-      },
-      verdictsStale: (why) => this.listener.verdictsStale('scanner', why),
+  private scannerAt(address: ScannerAddress): Scanner {
+    const scanner = this.backend.scannerAt(address, this.settings, () => {
+      if (!this.scanners.includes(scanner)) return;
+      this.events.emit('scanner_changed', scanner.status());
+      this.dispatch();
     });
+    return scanner;
   }
 
-  private watchSignatures(): void {
-    this.signatures?.stop();
-    this.signatures = new SignatureWatch(
-      this.settings.clamd,
-      () => this.status().scanners,
-      (why) => this.listener.verdictsStale('signatures', why),
-    );
-    this.signatures.start();
+  private configureBackend(): void {
+    this.backend.configure(this.settings, () => this.status().scanners);
   }
 
   private enqueue(task: Task, place: 'first' | 'last'): void {
@@ -167,7 +152,7 @@ export class ScanPool {
     const workers: Workers = { total: each * usable.length, free: 0 };
     for (const scanner of usable) workers.free += Math.max(0, each - scanner.busy);
     const now = performance.now();
-    let chosen: Scanner<Task> | undefined;
+    let chosen: Scanner | undefined;
     const mayStart = (task: Task, background: boolean): boolean =>
       this.limits.allow(task.job, background, workers) && !!(chosen = this.choose(task, usable));
     for (; workers.free > 0 && this.queue.size > 0; workers.free--) {
@@ -178,17 +163,15 @@ export class ScanPool {
   }
 
   /** The scanners that are up, less the doubted ones if that leaves any. */
-  private usable(): Scanner<Task>[] {
-    const up = this.scanners.filter(
-      (scanner) => this.running && scanner.availability.state === 'up',
-    );
+  private usable(): Scanner[] {
+    const up = this.scanners.filter((scanner) => this.running && scanner.state === 'up');
     return up.every(isDoubted) || !up.some(isDoubted) ? up : up.filter((one) => !one.doubted);
   }
 
   /** The least busy scanner with a free worker, and not one that failed this task if others remain. */
-  private choose(task: Task, usable: Scanner<Task>[]): Scanner<Task> | undefined {
+  private choose(task: Task, usable: Scanner[]): Scanner | undefined {
     const avoided = hasUntried(task, usable) ? task.failedOn : undefined;
-    let best: Scanner<Task> | undefined;
+    let best: Scanner | undefined;
     // Equals take turns, so that every scanner's failure is noticed.
     for (let step = 0; step < usable.length; step++) {
       const scanner = usable[(this.scans + step) % usable.length];
@@ -198,20 +181,22 @@ export class ScanPool {
     return best;
   }
 
-  private begin(task: Task, scanner: Scanner<Task>): void {
+  private begin(task: Task, scanner: Scanner): void {
     this.scans++;
     task.queued = false;
     task.runningOn.push(scanner);
+    this.started.add(task);
     this.limits.count(task.job, 1);
     void scanner.scan(task, (result) => {
       task.runningOn.splice(task.runningOn.indexOf(scanner), 1);
+      if (task.runningOn.length === 0) this.started.delete(task);
       this.limits.count(task.job, -1);
       if (!task.returned) this.conclude(task, scanner, result);
       this.dispatch();
     });
   }
 
-  private conclude(task: Task, scanner: Scanner<Task>, result: Result): void {
+  private conclude(task: Task, scanner: Scanner, result: AttemptResult): void {
     const { kind } = result;
     if (kind === 'clean' || kind === 'infected' || kind === 'oversize')
       return this.settle(task, result);
@@ -242,12 +227,8 @@ export class ScanPool {
   }
 
   private whyNoScanner(): ScanOutcome {
-    if (!this.running) return { kind: 'error', detail: STOPPING };
-    const aside = this.scanners.some(({ availability }) => availability.state === 'set_aside');
-    const problems = this.scanners.map(
-      ({ address, availability }) => `${address.text}: ${availability.problem}`,
-    );
-    return { kind: aside ? 'timeout' : 'error', detail: problems.join('; ') };
+    const why = this.running ? withoutScanner(this.status().scanners) : null;
+    return { kind: why?.reason ?? 'error', detail: why?.text ?? STOPPING };
   }
 
   private keepTicking(): void {
@@ -261,14 +242,11 @@ export class ScanPool {
 
     // A scan on a scanner that has gone quiet is sent to another as well. The first verdict wins.
     const usable = this.usable();
-    for (const scanner of this.scanners) {
-      if (scanner.attempts.size > 0) this.keepTicking();
-      if (usable.length === 0 || usable.includes(scanner)) continue;
-      for (const { file: task } of scanner.attempts) {
-        const covered = task.queued || task.runningOn.some((other) => usable.includes(other));
-        if (covered || task.returned || task.failedOn.length >= MAX_FAILURES) continue;
-        this.enqueue(task, 'first');
-      }
+    if (this.started.size > 0) this.keepTicking();
+    for (const task of usable.length > 0 ? this.started : []) {
+      const covered = task.queued || task.runningOn.some((scanner) => usable.includes(scanner));
+      if (covered || task.returned || task.failedOn.length >= MAX_FAILURES) continue;
+      this.enqueue(task, 'first');
     }
     for (const task of this.queue.remove(({ deadline }) => now - deadline > HARD_LIMIT_MS)) {
       this.turnAway(task, { kind: 'timeout', detail: 'no worker became free' });
@@ -277,10 +255,10 @@ export class ScanPool {
   }
 }
 
-function isDoubted(scanner: Scanner<Task>): boolean {
+function isDoubted(scanner: Scanner): boolean {
   return scanner.doubted;
 }
 
-function hasUntried(task: Task, scanners: Scanner<Task>[]): boolean {
+function hasUntried(task: Task, scanners: Scanner[]): boolean {
   return scanners.some((scanner) => !task.failedOn.includes(scanner));
 }

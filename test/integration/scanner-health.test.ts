@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import { QUEUE_CAPACITY } from '../../src/scan/pool.js';
-import { HARD_LIMIT_MS } from '../../src/scan/clamd/scanner.js';
+import { HARD_LIMIT_MS } from '../../src/scan/backend.js';
 import { startPool, startSlowClamd, tcp, TRANSPORTS, unix } from '../support/clamd.js';
 import { FakeClamd } from '../support/fake-clamd.js';
 import { testSandbox } from '../support/fixtures.js';

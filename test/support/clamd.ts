@@ -1,10 +1,13 @@
 // A real clamd whose scans take as long as a test wants, and a scan pool with no daemon round it.
+import { EventEmitter } from 'node:events';
 import { close, fstatSync, openSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { PrivateClamd, PrivateClamdOptions } from '../../src/demo/private-clamd.js';
 import type { ClamdConf, Policy, ScannerAddress } from '../../src/policy/policy.js';
 import type { ScanJob } from '../../src/scan/job.js';
 import type { ScannerStatus } from '../../src/model/results.js';
+import type { Events } from '../../src/model/events.js';
+import { ClamdBackend } from '../../src/scan/clamd/backend.js';
 import { ScanPool } from '../../src/scan/pool.js';
 import { until } from './project.js';
 import { startClamd } from './protect.js';
@@ -58,10 +61,10 @@ export async function startPool(
   };
   const changes: ScannerStatus[] = [];
   const stale: string[] = [];
-  const pool = new ScanPool(settings, {
-    health: (changed) => changes.push(changed),
-    verdictsStale: (_, why) => stale.push(why),
-  });
+  const events: Events = new EventEmitter();
+  events.on('scanner_changed', (changed) => changes.push(changed));
+  events.on('verdicts_stale', (_, why) => stale.push(why));
+  const pool = new ScanPool(events, new ClamdBackend(events), settings);
   box.defer(() => pool.stop());
   await pool.start();
   await until('the first probes', () => changes.length >= addresses.length);

@@ -23,6 +23,7 @@ const STATUS = {
     latency: { bounds_seconds: [0.001, 0.1], counts: [4, 2, 1], sum_seconds: 3.5 },
     ...{ cache_entries: 3, ignored_files: 0, held_descriptors: 0 },
     ...{ detections: 0, dropped_reports: 0, lost_events: 0 },
+    ...{ cache_flushes: { policy: 2 }, failures: { answer: 1 } },
   },
 } as Status;
 
@@ -58,6 +59,10 @@ test('a scrape shows the status, with cumulative buckets and escaped labels', as
       'fangate_decision_seconds_count 7',
       'fangate_watch_covered{path="/a\\"} 1\\nb",mode="enforce"} 0',
       'fangate_scanner_up{address="/run/c"} 0',
+      ...[
+        'fangate_cache_flushes_total{cause="policy"} 2',
+        'fangate_failures_total{kind="answer"} 1',
+      ],
       ...['fangate_degraded 1', 'fangate_cache_entries 3', 'fangate_dropped_log_lines_total 6'],
     ]),
   );

@@ -7,7 +7,8 @@ import type { DaemonOptions } from '../daemon.js';
 import { absolutePath } from '../options.js';
 import { formatCount, isTerminal, paint, plural, print, printJson } from '../output.js';
 import { ProgressBar } from '../progress.js';
-import { chooseScanner, type FileScanner } from '../scan/scanner.js';
+import { chooseScanner } from '../scan/scanner.js';
+import type { FileScanner } from '../scan/file-scanner.js';
 import { walk, type Entry } from '../../background/walk.js';
 
 type FileResult = { path: string } & ScanResult;

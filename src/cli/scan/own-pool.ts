@@ -1,15 +1,19 @@
 // Scans without a daemon, through the same code and under the same policy.
-import { scanPath } from '../../scan/scanning.js';
+import { EventEmitter } from 'node:events';
+import { isRemote } from '../../coverage/kinds.js';
+import type { Events } from '../../model/events.js';
+import { ClamdBackend } from '../../scan/clamd/backend.js';
+import { scanPath } from '../../scan/scan-path.js';
 import { MountTree, readMounts } from '../../coverage/mountinfo.js';
 import { ScanPool } from '../../scan/pool.js';
 import { toRaw } from '../../model/raw.js';
 import { policyOrDefaults } from '../policy.js';
-import type { FileScanner } from './scanner.js';
+import type { FileScanner } from './file-scanner.js';
 
 export async function startOwnPool(config: string | undefined): Promise<FileScanner> {
   const policy = await policyOrDefaults(config);
-  const listener = { health: () => undefined, verdictsStale: () => undefined };
-  const pool = new ScanPool(policy.scanner, listener);
+  const events: Events = new EventEmitter();
+  const pool = new ScanPool(events, new ClamdBackend(events), policy.scanner);
   await pool.start();
   const { scanners, workers } = pool.status();
   if (scanners.every(({ state }) => state === 'down')) {
@@ -21,7 +25,7 @@ export async function startOwnPool(config: string | undefined): Promise<FileScan
   return {
     name: 'own',
     width: workers,
-    scan: (path) => scanPath(path, mounts.mountAt(toRaw(path)), pool, policy),
+    scan: (path) => scanPath(path, isRemote(mounts.mountAt(toRaw(path))), pool, policy),
     stop: () => pool.stop(),
   };
 }

@@ -1,17 +1,9 @@
 // Chooses who scans for `fangate scan`: the daemon where it can, else a pool of this process's own.
 import { ControlError } from '../../control/client.js';
-import type { ScanResult } from '../../model/results.js';
 import { fileView } from '../../control/view.js';
 import { daemonClient, type DaemonOptions } from '../daemon.js';
 import { printError } from '../output.js';
-
-export interface FileScanner {
-  name: 'daemon' | 'own';
-  /** How many files to give it at once. */
-  width: number;
-  scan(path: Buffer): Promise<ScanResult>;
-  stop(): void;
-}
+import type { FileScanner } from './file-scanner.js';
 
 const DAEMON_WIDTH = 8;
 

@@ -7,6 +7,8 @@
 // clamd answers PING outside its scanning threads, so our own scans cannot hold that up. The trial
 // needs a thread, and is sent only while a worker is free.
 import type { ScannerAddress } from '../../policy/policy.js';
+import type { FlushCause } from '../../model/decision.js';
+import type { Events } from '../../model/events.js';
 import { spell } from '../../model/raw.js';
 import { type Answer, ask } from './connection.js';
 import type { ScannerStatus } from '../../model/results.js';
@@ -28,10 +30,11 @@ export interface Load {
   agesMs: number[];
 }
 
-export interface AvailabilityListener {
+/** The scanner whose availability this is. */
+interface Owner {
+  load(): Load;
   /** The state or the process id is new. */
   changed(): void;
-  verdictsStale(why: string): void;
   /** It works again after a silence in which connections may have been lost. */
   backInTouch(): void;
 }
@@ -59,12 +62,12 @@ export class Availability {
   private readonly restarts: RestartWatch;
 
   constructor(
+    private readonly events: Events,
     private readonly address: ScannerAddress,
-    private readonly load: () => Load,
-    private readonly listener: AvailabilityListener,
+    private readonly owner: Owner,
   ) {
     this.restarts = new RestartWatch(address, () => {
-      listener.verdictsStale(`clamd at ${address.text} may have restarted`);
+      this.verdictsStale('scanner', 'may have restarted');
       this.probeWithin(0);
     });
   }
@@ -100,6 +103,7 @@ export class Availability {
     if (this.state !== 'up') this.probeWithin(0);
   }
 
+  /** The process that gave a new session's first verdict. */
   answeredBy(pid: number): void {
     if (this.state === 'up' && this.everAnswered) this.enter('up', null, pid || null);
   }
@@ -110,6 +114,10 @@ export class Availability {
     this.restarts.release();
     this.enter('down', problem, null);
     this.probeWithin(RETRY_MS);
+  }
+
+  private verdictsStale(cause: FlushCause, what: string): void {
+    this.events.emit('verdicts_stale', cause, `clamd at ${this.address.text} ${what}`);
   }
 
   private arm(): void {
@@ -147,7 +155,7 @@ export class Availability {
   }
 
   private keptSilent(): void {
-    const { timeoutMs, agesMs } = this.load();
+    const { timeoutMs, agesMs } = this.owner.load();
     const now = performance.now();
     const waitedMs = Math.max(now - this.pingUnansweredSince, ...agesMs);
     const silentMs = Math.min(waitedMs, now - this.lastVerdictAt);
@@ -164,7 +172,7 @@ export class Availability {
       const previous = this.version;
       this.version = spell(version.text.slice(0, -1));
       if (previous !== null && previous !== this.version) {
-        this.listener.verdictsStale(`clamd at ${this.address.text} is now ${this.version}`);
+        this.verdictsStale('signatures', `is now ${this.version}`);
       }
     }
     if (pid === null) this.restarts.keepOpen();
@@ -174,12 +182,12 @@ export class Availability {
     this.everAnswered = true;
     if (problem || !this.lostTouch) return;
     this.lostTouch = false;
-    this.listener.backInTouch();
+    this.owner.backInTouch();
   }
 
   /** Why a scanner that answers PING is of no use all the same, if so. */
   private judgeScans(): string | null {
-    const { timeoutMs, workers, agesMs } = this.load();
+    const { timeoutMs, workers, agesMs } = this.owner.load();
     const now = performance.now();
     const timeouts = agesMs.reduce((sum, age) => sum + Math.floor(age / timeoutMs), 0);
     const keepsTimingOut =
@@ -208,7 +216,6 @@ export class Availability {
   }
 
   private enter(state: ScannerStatus['state'], problem: string | null, pid: number | null): void {
-    const { text } = this.address;
     const restarted =
       this.everAnswered && state !== 'down' && (this.state === 'down' || pid !== this.pid);
     const changed =
@@ -216,7 +223,7 @@ export class Availability {
     this.state = state;
     this.problem = problem;
     this.pid = pid;
-    if (restarted) this.listener.verdictsStale(`clamd at ${text} restarted`);
-    if (changed) this.listener.changed();
+    if (restarted) this.verdictsStale('scanner', 'restarted');
+    if (changed) this.owner.changed();
   }
 }

@@ -1,6 +1,13 @@
 // One clamd address: the scans that it has been sent, and how each gets there.
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Policy, ScannerAddress } from '../../policy/policy.js';
+import type { Events } from '../../model/events.js';
+import {
+  type AttemptResult,
+  HARD_LIMIT_MS,
+  type Scanner,
+  type ScannerSettings,
+} from '../backend.js';
+import type { ScannerAddress } from '../../policy/policy.js';
 import { messageOf } from '../../model/printable.js';
 import type { BorrowedFile } from '../borrowed-file.js';
 import { Cancellation, type Result } from './connection.js';
@@ -9,58 +16,62 @@ import type { ScannerStatus } from '../../model/results.js';
 import { Sessions } from './sessions.js';
 import { streamScan } from './stream.js';
 
-/** Above clamd's default MaxScanTime, after which it would have answered. */
-export const HARD_LIMIT_MS = 150_000;
 /** How long a scanner that is back gets to answer what it was sent before. */
 const CATCH_UP_MS = 1000;
 const BACKLOG_RETRY_MS = 50;
 
-export interface ScannerListener {
-  changed(scanner: Scanner): void;
-  verdictsStale(why: string): void;
-}
-
 /** One scan on one scanner. clamd cannot cancel it, so it holds a worker until it ends. */
-class Attempt<File> extends Cancellation {
+class Attempt extends Cancellation {
   readonly startedAt = performance.now();
   /** When its connection counts as lost. */
   lostAt = Infinity;
 
-  constructor(readonly file: File) {
+  constructor(readonly file: BorrowedFile) {
     super();
   }
 }
 
-export class Scanner<File extends BorrowedFile = BorrowedFile> {
-  readonly availability: Availability;
+function forThePool(result: Result): AttemptResult {
+  if (result.kind === 'clean' || result.kind === 'infected') return result;
+  const { kind, detail } = result;
+  return { kind: kind === 'refused' || kind === 'backlog' ? 'error' : kind, detail };
+}
+
+export class ClamdScanner implements Scanner {
+  private readonly availability: Availability;
   /** Oldest first. */
-  readonly attempts = new Set<Attempt<File>>();
-  /** Silent for so long that its scans had better go elsewhere, though it is not set aside yet. */
+  private readonly attempts = new Set<Attempt>();
+
   doubted = false;
   private readonly sessions: Sessions | undefined;
 
   constructor(
+    events: Events,
     readonly address: ScannerAddress,
-    public settings: Policy['scanner'],
-    listener: ScannerListener,
+    public settings: ScannerSettings,
+    changed: () => void,
   ) {
-    this.availability = new Availability(address, () => this.load(), {
-      changed: () => listener.changed(this),
-      verdictsStale: (why) => listener.verdictsStale(why),
+    this.availability = new Availability(events, address, {
+      load: () => this.load(),
+      changed,
       backInTouch: () => {
         this.doubted = false;
         for (const attempt of this.attempts) attempt.lostAt = performance.now() + CATCH_UP_MS;
       },
     });
-    if (address.kind !== 'unix') return;
-    this.sessions = new Sessions(address.path, {
-      answeredBy: (pid) => this.availability.answeredBy(pid),
-      hungUp: () => this.availability.probeWithin(0),
-    });
+    if (address.kind === 'unix') this.sessions = new Sessions(address.path, this.availability);
+  }
+
+  get state(): ScannerStatus['state'] {
+    return this.availability.state;
   }
 
   get busy(): number {
     return this.attempts.size + Number(this.availability.onTrial);
+  }
+
+  start(): Promise<void> {
+    return this.availability.start();
   }
 
   status(): ScannerStatus {
@@ -68,8 +79,7 @@ export class Scanner<File extends BorrowedFile = BorrowedFile> {
     return { address: this.address.text, state, problem, version, pid, busy: this.busy };
   }
 
-  /** Never rejects. `done` is called later, just as the worker becomes free. */
-  async scan(file: File, done: (result: Result) => void): Promise<void> {
+  async scan(file: BorrowedFile, done: (result: AttemptResult) => void): Promise<void> {
     const attempt = new Attempt(file);
     this.attempts.add(attempt);
     let result: Result;
@@ -82,10 +92,9 @@ export class Scanner<File extends BorrowedFile = BorrowedFile> {
     if (result.kind === 'clean' || result.kind === 'infected') this.availability.gaveVerdict();
     else if (result.kind === 'unreachable') this.availability.failed(result.detail);
     else if (result.kind === 'closed') this.availability.probeWithin(0);
-    done(result);
+    done(forThePool(result));
   }
 
-  /** Called several times in each timeout while the pool has work. */
   review(now: number): void {
     const { timeoutMs } = this.settings;
     this.doubted = this.availability.silentFor(timeoutMs / 8, now);
@@ -116,7 +125,7 @@ export class Scanner<File extends BorrowedFile = BorrowedFile> {
     };
   }
 
-  private async send(attempt: Attempt<File>): Promise<Result> {
+  private async send(attempt: Attempt): Promise<Result> {
     const { file } = attempt;
     // A descriptor on a dead file server would hold one of clamd's threads for good.
     let sessions = file.job.remote ? undefined : this.sessions;

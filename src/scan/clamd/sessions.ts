@@ -1,6 +1,7 @@
 // Passes descriptors to a local clamd over connections that stay open. Each carries one scan at a
 // time, since clamd discards every pending reply of a session in which one command fails.
 import type { BorrowedFile } from '../borrowed-file.js';
+import type { Availability } from './availability.js';
 import { type Cancellation, notConnected, RawSocket, type Result } from './connection.js';
 import { isComplete, parseReply } from './reply.js';
 
@@ -9,13 +10,6 @@ const SCAN = Buffer.from('zFILDES\0\0');
 const BEGIN_AND_SCAN = Buffer.concat([Buffer.from('zIDSESSION\0'), SCAN]);
 /** clamd counts a session's commands in an int. */
 const MAX_SCANS = 1_000_000;
-
-export interface SessionListener {
-  /** The process that gave a new session's first verdict. */
-  answeredBy(pid: number): void;
-  /** An idle session ended: clamd tired of it, or is gone. */
-  hungUp(): void;
-}
 
 class Session {
   scans = 0;
@@ -54,7 +48,7 @@ export class Sessions {
 
   constructor(
     private readonly path: string,
-    private readonly listener: SessionListener,
+    private readonly availability: Availability,
   ) {}
 
   async scan(file: BorrowedFile, cancellation: Cancellation): Promise<Result> {
@@ -67,7 +61,7 @@ export class Sessions {
       }
       const result = await session.scan(file.job.fd, cancellation);
       const verdict = result.kind === 'clean' || result.kind === 'infected';
-      if (verdict && session.scans === 1) this.listener.answeredBy(session.socket.pid);
+      if (verdict && session.scans === 1) this.availability.answeredBy(session.socket.pid);
       if (verdict && session.scans < MAX_SCANS && !this.closed) this.idle.push(session);
       else session.socket.close();
 
@@ -86,6 +80,7 @@ export class Sessions {
   private forget(session: Session): void {
     session.socket.close();
     this.idle = this.idle.filter((other) => other !== session);
-    this.listener.hungUp();
+    // clamd has tired of it, or is gone.
+    this.availability.probeWithin(0);
   }
 }

@@ -1,0 +1,56 @@
+// Publishes the decisions that the gate reports, once each has its path.
+import { setImmediate } from 'node:timers/promises';
+import { closeFile } from '../gate/gate.js';
+import type { DecisionMessage } from '../gate/protocol.js';
+import type { Decision } from '../model/decision.js';
+import type { Events } from '../model/events.js';
+import { bytesOf, spell } from '../model/raw.js';
+import type { LongPaths } from './long-paths.js';
+
+function decisionOf(message: DecisionMessage): Decision {
+  const { event, decision, reason, access, file_id, opener, monitored } = message;
+  const text = bytesOf(message.text).toString();
+  return {
+    event,
+    decision,
+    reason,
+    access,
+    file_id,
+    monitored,
+    path: bytesOf(message.path),
+    opener: { ...opener, exe: spell(opener.exe), cgroup: spell(opener.cgroup) },
+    ...(text && (event === 'detection' ? { signature: text } : { detail: text })),
+  };
+}
+
+export class Decisions {
+  constructor(
+    private readonly events: Events,
+    private readonly longPaths: LongPaths,
+  ) {}
+
+  /** Takes over `fd`. */
+  take(message: DecisionMessage, fd: number): void {
+    const decision = decisionOf(message);
+    const named = decision.path.length > 0 || decision.event === 'decision';
+    if (named) return this.publish(decision, message, fd);
+    void this.longPaths
+      .of(message.remote ? -1 : fd)
+      .then((path) => this.publish({ ...decision, path }, message, fd));
+  }
+
+  /** Publishes whatever still waits for its path. */
+  async flush(): Promise<void> {
+    this.longPaths.giveUp();
+    await setImmediate();
+  }
+
+  private publish(decision: Decision, message: DecisionMessage, fd: number): void {
+    const { quarantine, remote, size, modified_ns } = message;
+    this.events.emit('decision', decision);
+    if (!quarantine) closeFile(fd, remote);
+    if (decision.event !== 'detection' || decision.reason === 'allowlisted') return;
+    const file = quarantine ? { fd, remote, size, modifiedNs: BigInt(modified_ns) } : null;
+    this.events.emit('threat', decision, file);
+  }
+}

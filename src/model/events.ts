@@ -1,0 +1,60 @@
+// All that happens in the daemon which another part may care about, as one typed stream. A part
+// publishes without knowing who subscribes. Subscribers run at once, in the order in which
+// daemon/daemon.ts made them, and must not wait.
+import type { EventEmitter } from 'node:events';
+import type { Change, Counters, Decision, FlushCause } from './decision.js';
+import type { ScannerStatus, WatchStatus } from './results.js';
+
+/** An infected file that the policy wants quarantined, as it was when it was scanned. */
+export interface FileToQuarantine {
+  /** The quarantine's to close, and no other subscriber's to use. -1 if none could be had. */
+  fd: number;
+  remote: boolean;
+  size: number;
+  modifiedNs: bigint;
+}
+
+export interface FinishedScan {
+  exe: string;
+  uid: number;
+  path: string;
+  size: number;
+  ms: number;
+}
+
+export interface EventMap {
+  started: [watches: string[]];
+  reloaded: [needsRestart: string[]];
+  reload_failed: [faults: string[]];
+  /** Both the event loop and the gate thread have just done work. */
+  heartbeat: [counters: Counters];
+
+  /** A detection or a fallback, and while someone traces, every answer within a watch. */
+  decision: [decision: Decision];
+  /** Follows the `decision` of a detection that is no listed false positive. */
+  threat: [decision: Decision, file: FileToQuarantine | null];
+  quarantined: [decision: Decision, taken: { id: string; removed: boolean; note: string | null }];
+  quarantine_failed: [decision: Decision, detail: string];
+  /** Follows each `threat`, once the quarantine has done what it can. */
+  threat_handled: [decision: Decision, quarantineId: string | undefined];
+
+  change: [change: Change];
+  /** Changes to the tree were missed. */
+  changes_missed: [];
+  /** Every watch that scans writes is about to be walked, to make up for that. */
+  catching_up: [];
+
+  scanned: [scan: FinishedScan];
+  /** A scanner's state or process id is new. */
+  scanner_changed: [scanner: ScannerStatus];
+  /** Verdicts given so far, or by scans now running, may no longer hold. */
+  verdicts_stale: [cause: FlushCause, detail: string];
+  cache_dropped: [cause: FlushCause, detail: string];
+
+  /** After each look at the mounts, whether or not anything changed. */
+  coverage_checked: [watches: WatchStatus[]];
+  /** The first client of `fangate trace` has come, or the last has gone. */
+  tracing: [on: boolean];
+}
+
+export type Events = EventEmitter<EventMap>;

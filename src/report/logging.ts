@@ -1,0 +1,107 @@
+// The log's subscriptions: which events get a line, and in what words.
+import type { Events } from '../model/events.js';
+import { printable } from '../model/printable.js';
+import type { ScannerStatus } from '../model/results.js';
+import { VERSION } from '../sys/version.js';
+import { detectionFields } from './describe.js';
+import type { Log } from './log.js';
+
+function logLifeCycle(events: Events, log: Log): void {
+  events.on('started', (watches) => {
+    log.event('started', `fangate ${VERSION} is watching ${watches.join(', ')}.`, {
+      version: VERSION,
+      watches,
+    });
+  });
+  events.on('reloaded', (keys) => {
+    const rest = keys.length > 0 ? ` A restart is needed for ${keys.join(', ')}.` : '';
+    log.event('reloaded', `The new policy is in force.${rest}`, { needs_restart: keys });
+  });
+  events.on('reload_failed', (faults) => {
+    log.event('reload_failed', `The old policy stays in force: ${faults.join('; ')}`, { faults });
+  });
+  events.on('cache_dropped', (cause, detail) => {
+    log.event('cache_dropped', `Dropped the cached verdicts: ${detail}.`, { cause, detail });
+  });
+}
+
+function logDetections(events: Events, log: Log): void {
+  events.on('decision', (decision) => log.decision(decision));
+  events.on('quarantined', (decision, { id, removed, note }) => {
+    const what = `${removed ? 'Moved' : 'Copied'} ${printable(decision.path)} to the quarantine as ${id}`;
+    log.event('quarantined', note ? `${what}: ${note}` : `${what}.`, {
+      ...detectionFields(decision),
+      quarantine_id: id,
+      removed,
+      note,
+    });
+  });
+  events.on('quarantine_failed', (decision, detail) => {
+    const message = `Could not quarantine ${printable(decision.path)}: ${detail}.`;
+    log.event('quarantine_failed', message, { ...detectionFields(decision), detail });
+  });
+}
+
+function logScanners(events: Events, log: Log): void {
+  const states = new Map<string, ScannerStatus['state']>();
+  events.on('scanner_changed', ({ address, state, problem, version }) => {
+    if (states.get(address) === state) return;
+    states.set(address, state);
+    if (state === 'up') {
+      log.event('scanner_up', `The scanner at ${address} is answering.`, { address, version });
+    } else {
+      const how = state === 'down' ? 'is down' : 'is set aside';
+      const message = `The scanner at ${address} ${how}: ${problem}.`;
+      log.event('scanner_down', message, { address, state, detail: problem });
+    }
+  });
+}
+
+/** Each line is written when it becomes true. */
+function logCoverage(events: Events, log: Log): void {
+  let logged = new Set<string>();
+  events.on('coverage_checked', (watches) => {
+    const lines = new Map<string, { path: string; covered?: boolean }>();
+    for (const { path, problems, filesystems } of watches) {
+      for (const { mount_point, type, device, covered, note } of filesystems) {
+        const line = covered
+          ? `Covering ${mount_point} (${type}, ${device}).`
+          : `${mount_point} is not covered: ${note}.`;
+        // Only a problem says `covered: false`, which makes the line a warning.
+        lines.set(line, covered ? { path: mount_point, covered } : { path: mount_point });
+      }
+      for (const problem of problems) lines.set(problem, { path, covered: false });
+    }
+    for (const [line, fields] of lines) if (!logged.has(line)) log.event('coverage', line, fields);
+    logged = new Set(lines.keys());
+  });
+}
+
+function logLosses(events: Events, log: Log): void {
+  events.on('catching_up', () => {
+    log.event(
+      'overflow',
+      'Files changed faster than they could be followed. Walking the watches that scan writes, to catch up.',
+    );
+  });
+  let before = { dropped_reports: 0, lost_events: 0 };
+  events.on('heartbeat', (counters) => {
+    const dropped = counters.dropped_reports - before.dropped_reports;
+    const lost = counters.lost_events - before.lost_events;
+    before = counters;
+    if (dropped > 0) {
+      const message = `${dropped} detections or fallbacks came too fast to be logged.`;
+      log.event('dropped', message, { count: dropped });
+    }
+    if (lost > 0) {
+      const message = `The kernel could not open the files of ${lost} events for fangate, and denied their openers.`;
+      log.event('dropped', message, { count: lost });
+    }
+  });
+}
+
+export function logEvents(events: Events, log: Log): void {
+  for (const subscribe of [logLifeCycle, logDetections, logScanners, logCoverage, logLosses]) {
+    subscribe(events, log);
+  }
+}

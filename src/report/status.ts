@@ -1,0 +1,50 @@
+// Gathers the daemon's state: whole for `fangate status` and the metrics, and in a line for systemd.
+import type { Coverage } from '../coverage/coverage.js';
+import type { Gate } from '../gate/gate.js';
+import type { KernelFeatures } from '../model/features.js';
+import type { Status } from '../model/results.js';
+import type { Policy } from '../policy/policy.js';
+import type { ScanPool } from '../scan/pool.js';
+import { VERSION } from '../sys/version.js';
+import type { Log } from './log.js';
+import type { Problems } from './problems.js';
+
+export interface StatusSources {
+  policy: () => Policy;
+  policyFile: string | null;
+  features: KernelFeatures;
+  gate: Gate;
+  pool: ScanPool;
+  coverage: Coverage;
+  problems: Problems;
+  log: Log;
+}
+
+export async function statusOf(sources: StatusSources): Promise<Status> {
+  const { gate, pool, coverage } = sources;
+  const marks = await coverage.kernelMarks();
+  const problems = sources.problems.list();
+  return {
+    state: problems.length > 0 ? 'degraded' : 'protecting',
+    problems,
+    version: VERSION,
+    pid: process.pid,
+    uptime_seconds: Math.round(process.uptime()),
+    policy_file: sources.policyFile,
+    watches: coverage.watches(),
+    scanner: pool.status(),
+    counters: gate.counters(),
+    marks,
+    features: sources.features,
+    dropped_log_lines: sources.log.dropped,
+  };
+}
+
+export function summaryOf(sources: StatusSources): string {
+  const problems = sources.problems.list();
+  if (problems.length > 0) return `Degraded: ${problems.join(' ')}`;
+  const answers = Object.values(sources.gate.counters().decisions);
+  const denied = answers.reduce((sum, { deny }) => sum + deny, 0);
+  const paths = sources.policy().watch.map(({ path }) => path);
+  return `Protecting ${paths.join(', ')}: ${sources.pool.status().scans} scans, ${denied} denied`;
+}
