@@ -1,53 +1,66 @@
-// Lists what `fangate scan` is to scan. It opens no file and follows no symbolic link.
-import { lstat, readdir } from 'node:fs/promises';
-import { PSEUDO_TYPES } from '../coverage/kinds.js';
-import { MountTree, readMounts } from '../coverage/mountinfo.js';
+// The one tree walker. It opens no file and follows no symbolic link.
 import { whyUnreadable } from '../model/printable.js';
-import { bytesOf, toRaw } from '../model/raw.js';
+import { childOf, latin1Of, lengthOf, type Raw, toRaw } from '../model/raw.js';
+import { openDirectoryAt } from './no-links.js';
+
+const BATCH = 10_000;
+/** Reaching a directory takes a step for each of its parents, so a walk must end somewhere. */
+const MAX_PATH_BYTES = 8192;
+
+/** `other` is a link, FIFO, socket or device: it has no content. */
+export type Batch = { kind: 'file' | 'directory' | 'other'; path: Raw }[];
 
 export type Entry =
-  | { kind: 'file'; path: Buffer }
-  /** A link, FIFO, socket, device or pseudo filesystem inside a directory: it has no content. */
-  | { kind: 'skipped'; path: Buffer }
-  | { kind: 'error'; path: Buffer; detail: string };
+  | { kind: 'file' | 'other' | 'boundary'; path: Raw }
+  /** A directory that could not be listed, or not to its end. */
+  | { kind: 'error'; path: Raw; detail: string };
 
-const SLASH = Buffer.from('/');
-
-/**
- * For each pseudo filesystem's mount point, the mounts directly below it. A walk goes straight to
- * those, so that /dev/shm is scanned although /dev is not.
- */
-function shortcuts(): Map<string, Buffer[]> {
-  const tree = new MountTree(readMounts());
-  const visible = tree.mounts.filter((mount) => tree.isVisible(mount));
-  const below = (id: number): Buffer[] =>
-    visible.filter(({ parent }) => parent === id).map(({ point }) => bytesOf(point));
-  const pseudo = visible.filter(({ type }) => PSEUDO_TYPES.has(type));
-  return new Map(pseudo.map(({ id, point }) => [point, below(id)]));
+export interface WalkOptions {
+  /** Wraps `entriesOf`, for a caller that must leave some directories alone or limit the time. */
+  list?: (directory: Raw) => AsyncIterable<Batch>;
+  /** Paths that are given to the caller as they are, and not entered. */
+  boundaries?: ReadonlySet<Raw>;
 }
 
-export async function* walk(roots: Buffer[]): AsyncGenerator<Entry> {
-  const named = new Set(roots);
-  const pseudo = shortcuts();
-  const pending = roots.toReversed();
-  for (let path; (path = pending.pop());) {
-    const mountsBelow = pseudo.get(toRaw(path));
-    if (mountsBelow && !named.has(path)) {
-      pending.push(...mountsBelow);
-      yield { kind: 'skipped', path };
-      continue;
-    }
+function inOrder(batch: Batch): Batch {
+  return batch.sort((a, b) => (latin1Of(a.path) < latin1Of(b.path) ? -1 : 1));
+}
+
+/** The directory is closed before the last batch comes, so a small one keeps no filesystem busy. */
+export async function* entriesOf(directory: Raw): AsyncGenerator<Batch, void> {
+  if (lengthOf(directory) > MAX_PATH_BYTES) throw new Error('name too long');
+  const batch: Batch = [];
+  for await (const entry of await openDirectoryAt(directory)) {
+    const kind = entry.isFile() ? 'file' : entry.isDirectory() ? 'directory' : 'other';
+    const path = childOf(directory, toRaw(entry.name));
+    if (batch.push({ kind, path }) >= BATCH) yield inOrder(batch.splice(0));
+  }
+  yield inOrder(batch);
+}
+
+/** Everything below the directory `top`: each directory's files, and then its subdirectories. */
+export async function* walk(
+  top: Raw,
+  { list = entriesOf, boundaries }: WalkOptions = {},
+): AsyncGenerator<Entry> {
+  const pending = [top];
+  for (let directory; (directory = pending.pop());) {
+    const below: Raw[] = [];
     try {
-      const stats = await lstat(path);
-      if (stats.isFile()) yield { kind: 'file', path };
-      else if (stats.isDirectory()) {
-        const parent = path.equals(SLASH) ? path : Buffer.concat([path, SLASH]);
-        const names = (await readdir(path, 'buffer')).sort((a, b) => b.compare(a));
-        for (const name of names) pending.push(Buffer.concat([parent, name]));
-      } else if (!named.has(path)) yield { kind: 'skipped', path };
-      else yield { kind: 'error', path, detail: 'not a regular file or a directory' };
+      for await (const batch of list(directory)) {
+        for (const { kind, path } of batch) {
+          if (boundaries?.has(path)) yield { kind: 'boundary', path };
+          else if (kind === 'directory') below.push(path);
+          else yield { kind, path };
+        }
+      }
     } catch (error) {
-      yield { kind: 'error', path, detail: whyUnreadable(error) };
+      yield {
+        kind: 'error',
+        path: directory,
+        detail: whyUnreadable((error as Error).cause ?? error),
+      };
     }
+    for (const path of below.reverse()) pending.push(path);
   }
 }

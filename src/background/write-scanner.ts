@@ -1,15 +1,16 @@
 // Scans files that were written or moved in, once they have settled, a few at a time. It remembers
 // paths and never descriptors, so that it keeps no filesystem busy while it waits.
-import type { Dirent } from 'node:fs';
+
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Opener } from '../model/decision.js';
 import type { Gate } from '../gate/gate.js';
 import type { Events } from '../model/events.js';
-import { isWithin } from '../model/raw.js';
+import { isWithin, NO_NAME, type Raw, ROOT } from '../model/raw.js';
 import type { Coverage } from '../coverage/coverage.js';
 import { HungLanes } from './hung-lanes.js';
-import { entriesOf, withFileAt } from './no-links.js';
+import { withFileAt } from './no-links.js';
+import { type Batch, entriesOf, walk } from './walk.js';
 import type { Scanning } from '../scan/scanning.js';
 
 const SETTLE_MS = 250;
@@ -17,8 +18,6 @@ const SETTLE_MS = 250;
 const MAX_DELAY_MS = 10_000;
 const MAX_FILES = 20_000;
 const MAX_DIRECTORIES = 1000;
-/** Reaching a directory takes a step for each of its parents, so a walk must end somewhere. */
-const MAX_PATH_BYTES = 8192;
 const AT_ONCE = 4;
 const MAX_ATTEMPTS = 3;
 const RETRY_MS = 500;
@@ -26,18 +25,18 @@ const CATCH_UP_EVERY_MS = 10_000;
 
 const OPEN_PATIENCE_MS = 5000;
 const LIST_PATIENCE_MS = 180_000;
-const NOBODY: Opener = { pid: 0, uid: -1, exe: '', login_uid: -1, cgroup: '' };
+const NOBODY: Opener<Raw> = { pid: 0, uid: -1, exe: NO_NAME, login_uid: -1, cgroup: NO_NAME };
 
 interface Written {
-  writer: Opener;
+  writer: Opener<Raw>;
   first: number;
   last: number;
 }
 
 export class WriteScanner {
-  /** By raw path, in the order in which they fall due. */
-  private readonly files = new Map<string, Written>();
-  private readonly directories = new Map<string, Opener>();
+  /** By path, in the order in which they fall due. */
+  private readonly files = new Map<Raw, Written>();
+  private readonly directories = new Map<Raw, Opener<Raw>>();
   private readonly active = new Set<Promise<unknown>>();
   private readonly hung = new HungLanes(() => this.catchUp());
   private behind = false;
@@ -69,7 +68,7 @@ export class WriteScanner {
     if (!this.walking) void this.walkAll();
   }
 
-  private addFile(path: string, opener: Opener): void {
+  private addFile(path: Raw, opener: Opener<Raw>): void {
     const now = performance.now();
     const known = this.files.get(path);
     if (!known && this.files.size >= MAX_FILES) return this.catchUp();
@@ -81,7 +80,7 @@ export class WriteScanner {
     if (!this.draining) void this.drain();
   }
 
-  private addDirectory(path: string, mover: Opener): void {
+  private addDirectory(path: Raw, mover: Opener<Raw>): void {
     if (this.directories.size >= MAX_DIRECTORIES) return this.catchUp();
     this.directories.set(path, mover);
     if (!this.walking) void this.walkAll();
@@ -109,18 +108,18 @@ export class WriteScanner {
         this.nextCatchUp = performance.now() + CATCH_UP_EVERY_MS;
         this.behind = false;
         this.directories.clear();
-        this.directories.set('/', NOBODY);
+        this.directories.set(ROOT, NOBODY);
       }
       for (const [directory, mover] of [...this.directories]) {
         this.directories.delete(directory);
-        for (const top of this.watchedParts(directory)) await this.walk(top, mover);
+        for (const top of this.watchedParts(directory)) await this.scanTree(top, mover);
       }
     }
     this.walking = false;
   }
 
   /** The topmost directories at or below `directory` in which writes are scanned. */
-  private watchedParts(directory: string): string[] {
+  private watchedParts(directory: Raw): Raw[] {
     const watched = this.coverage.plan.watches
       .filter(({ watch }) => watch.events.includes('write'))
       .map(({ path }) => path);
@@ -132,29 +131,27 @@ export class WriteScanner {
     );
   }
 
-  private async walk(top: string, mover: Opener): Promise<void> {
-    const pending = [top];
-    for (let directory; (directory = pending.pop()) !== undefined;) {
-      for await (const entry of this.list(directory, mover)) {
-        const path = `${directory === '/' ? '' : directory}/${entry.name}`;
-        if (entry.isDirectory() && path.length <= MAX_PATH_BYTES) pending.push(path);
-        if (!entry.isFile()) continue;
-        await this.turn();
-        this.begin(path, mover);
-      }
+  private async scanTree(top: Raw, mover: Opener<Raw>): Promise<void> {
+    for await (const { kind, path } of walk(top, {
+      list: (directory) => this.list(directory, mover),
+    })) {
+      // An error means that a directory has gone or moved, and a move has an event of its own.
+      if (kind !== 'file') continue;
+      await this.turn();
+      this.begin(path, mover);
     }
   }
 
-  private async *list(directory: string, mover: Opener): AsyncGenerator<Dirent> {
+  /** Lists only what is gated, and only for as long as its filesystem answers. */
+  private async *list(directory: Raw, mover: Opener<Raw>): AsyncGenerator<Batch> {
     const lane = this.coverage.laneAt(directory);
     if (lane === undefined) return;
     if (this.hung.postpones(lane, () => this.addDirectory(directory, mover))) return;
     const batches = entriesOf(directory);
     for (;;) {
-      // A failure means that it has gone or moved, and a move has an event of its own.
-      const next = await this.hung.watch(lane, LIST_PATIENCE_MS, batches.next()).catch(() => null);
+      const next = await this.hung.watch(lane, LIST_PATIENCE_MS, batches.next());
       if (!next || next.done) break;
-      yield* next.value;
+      yield next.value;
     }
     batches.return().catch(() => undefined);
   }
@@ -165,12 +162,12 @@ export class WriteScanner {
     }
   }
 
-  private begin(path: string, writer: Opener): void {
+  private begin(path: Raw, writer: Opener<Raw>): void {
     const work: Promise<unknown> = this.scan(path, writer).then(() => this.active.delete(work));
     this.active.add(work);
   }
 
-  private async scan(path: string, writer: Opener): Promise<void> {
+  private async scan(path: Raw, writer: Opener<Raw>): Promise<void> {
     for (let attempt = 1; attempt <= MAX_ATTEMPTS; attempt++) {
       const lane = this.coverage.laneAt(path);
       if (lane === undefined) return;

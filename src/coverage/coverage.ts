@@ -17,7 +17,7 @@ import type { Policy } from '../policy/policy.js';
 import type { ScannerStatus } from '../model/results.js';
 import type { Events } from '../model/events.js';
 import { CLAMD } from '../scan/clamd/installation.js';
-import { spell } from '../model/raw.js';
+import { fromLatin1, type Raw, spell } from '../model/raw.js';
 
 const MISSING_PATH_POLL_MS = 100;
 /** For what no event announces: a watched path that is removed, a symbolic link that is changed. */
@@ -27,7 +27,7 @@ export class Coverage {
   plan: Plan = { tree: new MountTree([]), watches: [], targets: new Map() };
   /** The one that `plan` was made from. */
   private policy: Policy;
-  private executables = { exempt: [] as string[], scanner: [] as string[] };
+  private executables = { exempt: [] as Raw[], scanner: [] as Raw[] };
   private tracing = false;
   private readonly resolver = new Resolver(() => void this.refresh());
   private readonly marks: Marks;
@@ -105,8 +105,8 @@ export class Coverage {
     if (this.stopWatching) this.gate.configure(this.rules());
   }
 
-  /** The lane that gates a path, which is raw and has no symbolic links. */
-  laneAt(path: string): number | undefined {
+  /** The lane that gates a path, which has no symbolic links. */
+  laneAt(path: Raw): number | undefined {
     const mount = this.plan.tree.mountAt(path);
     return mount && this.marks.get(mount.device)?.lane;
   }
@@ -120,7 +120,7 @@ export class Coverage {
     const { point, type, device } = mount;
     return {
       mount_point: spell(point),
-      type: spell(type),
+      type: spell(fromLatin1(type)),
       device,
       covered: !problem,
       note: problem ?? this.limitOn(mount),
@@ -161,7 +161,7 @@ export class Coverage {
 
   private async round(): Promise<void> {
     const policy = this.wanted;
-    const resolveAll = (paths: string[]): Promise<string[]> =>
+    const resolveAll = (paths: string[]): Promise<Raw[]> =>
       Promise.all(paths.map(async (path) => (await this.resolver.resolve(path)).path));
     const [placed, exempt, scanner] = await Promise.all([
       this.resolver.place(policy.watch),

@@ -5,7 +5,7 @@ import type { Gate } from '../gate/gate.js';
 import { predict } from '../gate/native.js';
 import type { Outcome } from '../gate/protocol.js';
 import { printable } from '../model/printable.js';
-import { bytesOf, spell, toRaw } from '../model/raw.js';
+import { bytesOf, fromLatin1, type Raw, spell, toRaw } from '../model/raw.js';
 import type { Explanation, FilesystemStatus, ScannerStatus } from '../model/results.js';
 import type { Policy } from '../policy/policy.js';
 import { withoutScanner } from '../scan/no-scanner.js';
@@ -23,7 +23,7 @@ const RECALL_WAIT_MS = 2000;
 /** What only a running daemon knows. */
 interface Knowledge {
   describe(mount: Mount, leftOut: string | null): FilesystemStatus;
-  cached(path: string): Promise<Explanation['cached']>;
+  cached(path: Raw): Promise<Explanation['cached']>;
   noScanner: Outcome | null;
 }
 
@@ -98,7 +98,7 @@ export async function explainOffline(policy: Policy, path: Buffer): Promise<Expl
   return explain(policy, plan, path, {
     describe: ({ point, type, device }, leftOut) => ({
       mount_point: spell(point),
-      type: spell(type),
+      type: spell(fromLatin1(type)),
       device,
       covered: !leftOut,
       note: leftOut,

@@ -1,5 +1,6 @@
-// The mount table, and which mount a path leads to. All paths here are raw strings.
+// The mount table, and which mount a path leads to.
 import { readFileSync } from 'node:fs';
+import { fromLatin1, latin1Of, type Raw, ROOT } from '../model/raw.js';
 
 export const MOUNTINFO = '/proc/self/mountinfo';
 
@@ -9,8 +10,8 @@ export interface Mount {
   /** `MAJOR:MINOR` of the filesystem. */
   device: string;
   /** The directory of the filesystem that appears at `point`. */
-  root: string;
-  point: string;
+  root: Raw;
+  point: Raw;
   /** Such as `shared:1` and `master:2`. */
   propagation: string[];
   type: string;
@@ -35,8 +36,8 @@ export function parseMountinfo(text: string): Mount[] {
       id: Number(id),
       parent: Number(parent),
       device,
-      root: unescape(root),
-      point: unescape(point),
+      root: fromLatin1(unescape(root)),
+      point: fromLatin1(unescape(point)),
       propagation: optional.split(' ').slice(1),
       type: unescape(type),
       superOptions: options.split(','),
@@ -56,15 +57,15 @@ export class MountTree {
     const ids = new Set(mounts.map(({ id }) => id));
     for (const mount of mounts) {
       const onTop = !ids.has(mount.parent) || mount.parent === mount.id;
-      this.byPlace.set(`${onTop ? '' : mount.parent} ${mount.point}`, mount);
+      this.byPlace.set(`${onTop ? '' : mount.parent} ${latin1Of(mount.point)}`, mount);
     }
   }
 
   /** Follows an absolute path without symbolic links as the kernel would, into each mount on it. */
-  mountAt(path: string): Mount | undefined {
+  mountAt(path: Raw): Mount | undefined {
     let current: Mount | undefined;
     let walked = '';
-    for (const name of path === '/' ? [''] : path.split('/')) {
+    for (const name of path === ROOT ? [''] : latin1Of(path).split('/')) {
       walked += walked.endsWith('/') ? name : `/${name}`;
       for (let next; (next = this.byPlace.get(`${current?.id ?? ''} ${walked}`));) current = next;
     }

@@ -1,14 +1,14 @@
 // Works out which filesystems a policy needs marked, and for what. It touches none of them.
 import type { Access } from '../model/decision.js';
 import type { Watch } from '../model/watch.js';
-import { isWithin } from '../model/raw.js';
+import { isWithin, lengthOf, type Raw } from '../model/raw.js';
 import { PSEUDO_TYPES, whyLeftOut } from './kinds.js';
 import type { Mount, MountTree } from './mountinfo.js';
 
 export interface PlacedWatch {
   watch: Watch;
-  /** Raw, with symbolic links resolved. */
-  path: string;
+  /** With symbolic links resolved. */
+  path: Raw;
   /** Why it cannot be watched now. */
   problem: string | null;
 }
@@ -83,6 +83,7 @@ export function makePlan(placed: PlacedWatch[], tree: MountTree, excludedTypes: 
   }
   for (const mount of tree.mounts) targets.get(mount.device)?.mounts.push(mount);
   // The mount that reaches most of a filesystem is the best one through which to look up a file.
-  for (const { mounts } of targets.values()) mounts.sort((a, b) => a.root.length - b.root.length);
+  for (const { mounts } of targets.values())
+    mounts.sort((a, b) => lengthOf(a.root) - lengthOf(b.root));
   return { tree, watches, targets };
 }

@@ -4,7 +4,7 @@ import { basename, dirname, join } from 'node:path';
 import { within } from '../sys/within.js';
 import type { Watch } from '../model/watch.js';
 import { codeOf, messageOf } from '../model/printable.js';
-import { bytesOf, toRaw } from '../model/raw.js';
+import { bytesOf, fromLatin1, latin1Of, type Raw, ROOT, toRaw } from '../model/raw.js';
 import type { PlacedWatch } from './plan.js';
 
 type Resolved = Omit<PlacedWatch, 'watch'>;
@@ -23,12 +23,14 @@ async function lookUp(path: string): Promise<Resolved> {
   }
 }
 
-/** For a raw path whose last components may be missing. */
-export async function resolveAsFarAsItExists(path: string): Promise<string> {
+/** For a path whose last components may be missing. */
+export async function resolveAsFarAsItExists(path: Raw): Promise<Raw> {
   try {
     return toRaw(await realpath(bytesOf(path), 'buffer'));
   } catch {
-    return path === '/' ? path : join(await resolveAsFarAsItExists(dirname(path)), basename(path));
+    if (path === ROOT) return path;
+    const parent = await resolveAsFarAsItExists(fromLatin1(dirname(latin1Of(path))));
+    return fromLatin1(join(latin1Of(parent), basename(latin1Of(path))));
   }
 }
 

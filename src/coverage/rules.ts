@@ -7,7 +7,7 @@ import type { Outcome, Rules, DecisionRules, Treatment } from '../gate/protocol.
 import type { Policy } from '../policy/policy.js';
 import type { Watch } from '../model/watch.js';
 import type { ScannerStatus } from '../model/results.js';
-import { isWithin, toRaw } from '../model/raw.js';
+import { fromLatin1, isWithin, latin1Of, lengthOf, type Raw, ROOT, toRaw } from '../model/raw.js';
 import { CLAMD } from '../scan/clamd/installation.js';
 import { withoutScanner } from '../scan/no-scanner.js';
 import { FALLBACK_REASONS } from '../model/decision.js';
@@ -31,15 +31,15 @@ export interface RuleInputs {
   policy: Policy;
   plan: Plan;
   placement: Placement;
-  /** Raw, with symbolic links resolved. */
-  executables: { exempt: string[]; scanner: string[] };
+  /** With symbolic links resolved. */
+  executables: { exempt: Raw[]; scanner: Raw[] };
   scanners: ScannerStatus[];
   features: KernelFeatures;
   tracing: boolean;
 }
 
-function withoutEndSlash(path: string): string {
-  return path.replace(/\/+$/, '');
+function withoutEndSlash(path: Raw): Raw {
+  return fromLatin1(latin1Of(path).replace(/\/+$/, ''));
 }
 
 /** The strictest mix of the watches, except that all must agree before a file is taken away. */
@@ -59,13 +59,13 @@ function treatmentOf(watches: Watch[], mayQuarantine = true): Treatment {
 
 function isWhollyWatched({ mounts }: Target, plan: Plan): boolean {
   return mounts.some(
-    ({ root, point }) => root === '/' && plan.watches.some(({ path }) => isWithin(point, path)),
+    ({ root, point }) => root === ROOT && plan.watches.some(({ path }) => isWithin(point, path)),
   );
 }
 
 /** In the order of DecisionRules.watches. */
 export function longestFirst(plan: Plan): PlannedWatch[] {
-  return plan.watches.toSorted((a, b) => b.path.length - a.path.length);
+  return plan.watches.toSorted((a, b) => lengthOf(b.path) - lengthOf(a.path));
 }
 
 export function compileDecisionRules(

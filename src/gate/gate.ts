@@ -15,6 +15,7 @@ import type {
 import { parseCounters } from './counters.js';
 import type { Access, Counters, FlushCause, Opener } from '../model/decision.js';
 import type { Events } from '../model/events.js';
+import type { Raw } from '../model/raw.js';
 import { type KernelMark, parseMarks } from './fdinfo.js';
 import { gateCalls } from './native.js';
 import { LaneClosedError, type ReplyOf, Requests, unlessClosed } from './requests.js';
@@ -121,7 +122,7 @@ export class Gate {
   }
 
   /** Has a written file scanned if it needs it. Gives the id of that scan, or 0. */
-  async inspect(lane: number, fd: number, writer: Opener): Promise<number> {
+  async inspect(lane: number, fd: number, writer: Opener<Raw>): Promise<number> {
     const send = (request: number): void => this.native.inspect(lane, request, fd, writer);
     return (await this.ask(lane, ['inspected'], send)).scan;
   }

@@ -14,6 +14,7 @@ import type {
   Verdict,
 } from '../model/decision.js';
 import type { KernelFeatures } from '../model/features.js';
+import type { Raw } from '../model/raw.js';
 import type { Explanation } from '../model/results.js';
 
 /** native/protocol/words.h says what each kind can be trusted with. */
@@ -35,7 +36,7 @@ export interface Outcome {
 
 /** What a prediction needs. native/scope/rules.h explains the fields of this and of Rules. */
 export interface DecisionRules {
-  watches: { path: string; treatment: Treatment }[];
+  watches: { path: Raw; treatment: Treatment }[];
   filesystems: {
     device: string;
     fsid: string;
@@ -43,16 +44,16 @@ export interface DecisionRules {
     hasSubvolumes: boolean;
     gatesOpens: boolean;
     strictest: Treatment;
-    mounts: { id: number; root: string; point: string }[];
+    mounts: { id: number; root: Raw; point: Raw }[];
   }[];
-  excludedPaths: string[];
+  excludedPaths: Raw[];
   maxFileSizeBytes: number;
   noScanner: Outcome | null;
 }
 
 export interface Rules extends DecisionRules {
-  exemptExecutables: string[];
-  scannerExecutables: string[];
+  exemptExecutables: Raw[];
+  scannerExecutables: Raw[];
   exemptUids: number[];
   scannerPids: number[];
   scannerName: string;
@@ -69,7 +70,7 @@ export interface Rules extends DecisionRules {
 }
 
 export interface SupposedOpen {
-  path: string;
+  path: Raw;
   mountId: number;
   laneKind: LaneKind;
   /** Whether its filesystem has a mark. */
@@ -113,7 +114,7 @@ export interface NativeGate {
   mark(lane: number, request: number, path: number, mountId: number, events: Access[]): void;
   markTree(request: number, path: number, mountId: number, interest: TreeInterest): void;
   forget(lane: number, request: number, device: string | null, cause: FlushCause): void;
-  inspect(lane: number, request: number, fd: number, writer: Opener): void;
+  inspect(lane: number, request: number, fd: number, writer: Opener<Raw>): void;
   recall(lane: number, request: number, fd: number): void;
   listMarks(lane: number, request: number): void;
   ping(lane: number, request: number): void;
@@ -133,7 +134,7 @@ export type Reply = { request: number } & (
   | { type: 'marked'; fsid: string }
   /** The scan that is under way, or 0 if the file needs none. */
   | { type: 'inspected'; scan: number }
-  | { type: 'cached'; verdict: Verdict; signature: string; age_seconds: number }
+  | { type: 'cached'; verdict: Verdict; signature: Raw; age_seconds: number }
   | { type: 'not_cached' }
   | { type: 'mark_list'; fdinfo: string }
 );
@@ -147,8 +148,8 @@ export interface ScanMessage {
   uid: number;
   priority: Priority;
   remote: boolean;
-  exe: string;
-  path: string;
+  exe: Raw;
+  path: Raw;
 }
 
 /**
@@ -161,10 +162,10 @@ export interface DecisionMessage {
   decision: Decision['decision'];
   reason: Reason;
   access: Access;
-  path: string;
+  path: Raw;
   file_id: string;
-  text: string;
-  opener: Opener;
+  text: Raw;
+  opener: Opener<Raw>;
   monitored: boolean;
   quarantine: boolean;
   remote: boolean;

@@ -1,4 +1,6 @@
 // The words in which the gate describes what it did. Logs, counters, metrics and docs share them.
+import type { Printable } from './printable.js';
+import type { Raw } from './raw.js';
 
 /** Why there was no verdict. Each has its own answer in the policy. */
 export const FALLBACK_REASONS = ['timeout', 'error', 'overload', 'oversize'] as const;
@@ -31,17 +33,17 @@ export type Access = 'open' | 'exec' | 'read' | 'write';
 export type Priority = 'exec' | 'open' | 'background';
 
 /** The process behind an event, as it was when the event arrived. */
-export interface Opener {
+export interface Opener<Name extends Raw | Printable = Printable> {
   /** 0 for a process outside the daemon's PID namespace, or where no process is known. */
   pid: number;
   /** Effective user id, or -1 when unknown. */
   uid: number;
-  /** Printable. Empty when unknown. */
-  exe: string;
+  /** Empty when unknown. */
+  exe: Name;
   /** The user who logged in, or -1. Read only for detections. */
   login_uid: number;
   /** The process's cgroup path, or empty. Read only for detections. */
-  cgroup: string;
+  cgroup: Name;
 }
 
 /** A fallback is an answer without a verdict. Plain decisions are sent only while tracing. */
@@ -70,11 +72,11 @@ export type ChangeKind = 'write' | 'create' | 'move_in' | 'move_out' | 'delete' 
 
 export interface Change {
   kind: ChangeKind;
-  path: string;
+  path: Raw;
   directory: boolean;
   /** To be scanned, and not only traced. */
   wanted: boolean;
-  opener: Opener;
+  opener: Opener<Raw>;
 }
 
 /** Why cached verdicts were dropped. */

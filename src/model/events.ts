@@ -3,6 +3,7 @@
 // daemon/daemon.ts made them, and must not wait.
 import type { EventEmitter } from 'node:events';
 import type { Change, Counters, Decision, FlushCause } from './decision.js';
+import type { Raw } from './raw.js';
 import type { ScannerStatus, WatchStatus } from './results.js';
 
 /** An infected file that the policy wants quarantined, as it was when it was scanned. */
@@ -15,9 +16,9 @@ export interface FileToQuarantine {
 }
 
 export interface FinishedScan {
-  exe: string;
+  exe: Raw;
   uid: number;
-  path: string;
+  path: Raw;
   size: number;
   ms: number;
 }

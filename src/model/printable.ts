@@ -3,6 +3,10 @@
 import { isUtf8 } from 'node:buffer';
 import { getSystemErrorMap } from 'node:util';
 
+declare const safe: unique symbol;
+/** A name as `printable` spells it. A field of this type takes no other string. */
+export type Printable = string & { readonly [safe]: true };
+
 const UNSAFE = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu;
 
 function hex(bytes: Buffer): string {
@@ -18,17 +22,17 @@ export function escapeControls(text: string): string {
  * Spells a byte string so that no two differ in their bytes alone: a backslash is doubled, and
  * control characters and bytes that are not UTF-8 become `\xNN`.
  */
-export function printable(bytes: Buffer): string {
+export function printable(bytes: Buffer): Printable {
   const spell = (valid: Buffer): string =>
     escapeControls(valid.toString().replaceAll('\\', '\\\\'));
-  if (isUtf8(bytes)) return spell(bytes);
+  if (isUtf8(bytes)) return spell(bytes) as Printable;
   let text = '';
   for (let at = 0; at < bytes.length;) {
     const length = [1, 2, 3, 4].find((count) => isUtf8(bytes.subarray(at, at + count)));
     const character = bytes.subarray(at, (at += length ?? 1));
     text += length ? spell(character) : hex(character);
   }
-  return text;
+  return text as Printable;
 }
 
 export function messageOf(error: unknown): string {

@@ -2,6 +2,7 @@
 // public.
 import type { Access, ChangeKind, Counters, Reason, Verdict } from './decision.js';
 import type { KernelFeatures } from './features.js';
+import type { Printable } from './printable.js';
 import type { Mode, Watch, WatchEvent } from './watch.js';
 
 export interface ScannerStatus {
@@ -26,7 +27,7 @@ export interface PoolStatus {
 }
 
 export interface FilesystemStatus {
-  mount_point: string;
+  mount_point: Printable;
   type: string;
   /** `MAJOR:MINOR` */
   device: string;
@@ -73,11 +74,11 @@ export interface ReloadResult {
 
 export interface Explanation {
   /** With symbolic links resolved. */
-  path: string;
+  path: Printable;
   exists: boolean;
   watch: Watch | null;
   /** The pattern of `exclude.paths` that matches. */
-  excluded_by: string | null;
+  excluded_by: Printable | null;
   filesystem: FilesystemStatus | null;
   cached: {
     verdict: Verdict;
@@ -89,7 +90,7 @@ export interface Explanation {
 }
 
 export interface Cost {
-  name: string;
+  name: Printable;
   scans: number;
   scan_ms: number;
   bytes: number;
@@ -107,10 +108,10 @@ export interface TraceLine {
   time: string;
   /** `dropped` stands for `count` lines that a slow client missed. */
   what: Access | ChangeKind | 'dropped';
-  path?: string;
+  path?: Printable;
   pid?: number;
   uid?: number;
-  exe?: string;
+  exe?: Printable;
   decision?: 'allow' | 'deny';
   reason?: Reason;
   signature?: string;

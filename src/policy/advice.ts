@@ -2,7 +2,7 @@
 // them: they look at the watched paths, which the daemon must not wait for.
 import { stat } from 'node:fs/promises';
 import { codeOf } from '../model/printable.js';
-import { isWithin } from '../model/raw.js';
+import { isWithin, toRaw } from '../model/raw.js';
 import type { Inspection } from './load.js';
 import { quote } from './suggest.js';
 
@@ -25,7 +25,7 @@ export async function addAdvice({ policy, findings }: Inspection): Promise<void>
     if (
       mode === 'enforce' &&
       fallback.error === 'deny' &&
-      ['/usr', '/etc'].some((vital) => isWithin(vital, path))
+      ['/usr', '/etc'].some((vital) => isWithin(toRaw(vital), toRaw(path)))
     ) {
       findings.note(
         place,
@@ -36,7 +36,7 @@ export async function addAdvice({ policy, findings }: Inspection): Promise<void>
   for (const [at, glob] of exclude.paths.entries()) {
     const place = ['exclude', 'paths', at];
     const directory = glob.replace(/\/?\*\*$|\/\*$/, '');
-    const emptied = watch.find(({ path }) => isWithin(path, directory));
+    const emptied = watch.find(({ path }) => isWithin(toRaw(path), toRaw(directory)));
     if (emptied) findings.note(place, `this excludes all of the watch ${quote(emptied.path)}`);
     if (/\[.+\]|\{.*,.*\}/.test(glob)) findings.note(place, '[ ] and { } match only themselves');
   }

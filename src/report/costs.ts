@@ -1,15 +1,19 @@
 // Adds up scan time by program, user and file, in bounded memory, for `fangate top`.
 import type { Cost, Top } from '../model/results.js';
 import type { Events } from '../model/events.js';
-import { spell } from '../model/raw.js';
+import { NO_NAME, type Raw, spell, toRaw } from '../model/raw.js';
 
 const KEPT = 100;
+const UNKNOWN = toRaw('unknown');
+const UNKNOWN_PATH = toRaw('.../');
+
+type Sum = Omit<Cost, 'name'> & { name: Raw };
 
 /** When it grows to ten times KEPT, it forgets all but the dearest. */
 class Tally {
-  private costs = new Map<string, Cost>();
+  private costs = new Map<Raw, Sum>();
 
-  add(name: string, ms: number, bytes: number): void {
+  add(name: Raw, ms: number, bytes: number): void {
     let cost = this.costs.get(name);
     if (!cost) {
       if (this.costs.size >= 10 * KEPT)
@@ -29,7 +33,7 @@ class Tally {
     }));
   }
 
-  private dearest(): Cost[] {
+  private dearest(): Sum[] {
     return [...this.costs.values()].sort((a, b) => b.scan_ms - a.scan_ms).slice(0, KEPT);
   }
 }
@@ -42,9 +46,9 @@ export class Costs {
 
   constructor(events: Events) {
     events.on('scanned', ({ exe, uid, path, size, ms }) => {
-      this.executables.add(exe || 'unknown', ms, size);
-      this.users.add(uid < 0 ? 'unknown' : String(uid), ms, size);
-      this.files.add(path || '.../', ms, size);
+      this.executables.add(exe === NO_NAME ? UNKNOWN : exe, ms, size);
+      this.users.add(uid < 0 ? UNKNOWN : toRaw(String(uid)), ms, size);
+      this.files.add(path === NO_NAME ? UNKNOWN_PATH : path, ms, size);
     });
   }
 

@@ -2,12 +2,12 @@
 import type { Change, Decision } from '../model/decision.js';
 import type { Events } from '../model/events.js';
 import { printable } from '../model/printable.js';
-import { isWithin, spell, toRaw } from '../model/raw.js';
+import { isWithin, type Raw, spell, toRaw } from '../model/raw.js';
 import type { TraceLine } from '../model/results.js';
 
 interface Client {
   /** Null for everything, files whose path is unknown included. */
-  below: string | null;
+  below: Raw | null;
   send: (line: TraceLine) => void;
 }
 
@@ -48,7 +48,7 @@ export class Tracer {
     });
   }
 
-  private show(path: string, line: Omit<TraceLine, 'time'>): void {
+  private show(path: Raw, line: Omit<TraceLine, 'time'>): void {
     if (line.pid === process.pid) return;
     const time = new Date().toISOString();
     for (const { below, send } of this.clients) {

@@ -6,7 +6,6 @@ import { type FileHandle, lstat, mkdir, open, readdir, rmdir } from 'node:fs/pro
 import { getSystemErrorMap } from 'node:util';
 import { O_PATH } from './addon.js';
 import { codeOf, messageOf, printable } from '../model/printable.js';
-import { bytesOf, spell, toRaw } from '../model/raw.js';
 
 export class Directory {
   private constructor(readonly handle: FileHandle) {}
@@ -18,7 +17,7 @@ export class Directory {
 
   /** The directory that holds an absolute path of any length, reached through no symbolic link. */
   static async holding(path: Buffer): Promise<{ parent: Directory; name: Buffer }> {
-    const names = toRaw(path).split('/');
+    const names = path.toString('latin1').split('/');
     const name = names.pop();
     if (names.shift() !== '' || !name || [...names, name].some((n) => /^\.{0,2}$/.test(n))) {
       throw new Error(`${printable(path)} is not the full path of a file`);
@@ -26,11 +25,11 @@ export class Directory {
     let parent = await Directory.open('/');
     for (const [depth, step] of names.entries()) {
       const above = parent;
-      const next = above.at(bytesOf(step));
+      const next = above.at(Buffer.from(step, 'latin1'));
       try {
         parent = await Directory.open(next);
       } catch (error) {
-        const shown = spell(`/${names.slice(0, depth + 1).join('/')}`);
+        const shown = printable(Buffer.from(`/${names.slice(0, depth + 1).join('/')}`, 'latin1'));
         const isLink = (await lstat(next).catch(() => null))?.isSymbolicLink();
         const what = isLink ? ' is a symbolic link' : `: ${causeOf(error)}`;
         throw new Error(shown + what, { cause: error });
@@ -38,7 +37,7 @@ export class Directory {
         await above.close();
       }
     }
-    return { parent, name: bytesOf(name) };
+    return { parent, name: Buffer.from(name, 'latin1') };
   }
 
   at(name: string | Buffer): Buffer {

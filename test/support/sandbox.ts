@@ -8,7 +8,7 @@
 import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
-import { isWithin } from '../../src/model/raw.js';
+
 import { run } from './project.js';
 
 export const FILESYSTEMS = ['tmpfs', 'ext4', 'xfs', 'btrfs'] as const;
@@ -16,6 +16,10 @@ export type Filesystem = (typeof FILESYSTEMS)[number];
 
 /** Images are sparse. mkfs.xfs takes nothing under 300 MiB. */
 const IMAGE_BYTES = 512 * 2 ** 20;
+
+function isWithin(path: string, directory: string): boolean {
+  return `${path}/`.startsWith(`${directory}/`);
+}
 
 function mounts(): { device: string; point: string }[] {
   const lines = fs.readFileSync('/proc/self/mountinfo', 'utf8').trim().split('\n');

@@ -3,7 +3,7 @@ import { realpath } from 'node:fs/promises';
 import { posix } from 'node:path';
 import { type Entry, Quarantine } from '../../quarantine/store.js';
 import { escapeControls, printable } from '../../model/printable.js';
-import { bytesOf, spell, toRaw } from '../../model/raw.js';
+import { fromLatin1, spell } from '../../model/raw.js';
 import { type CommonOptions, typedBytes } from '../options.js';
 import { formatBytes, paint, print, printError, printJson, table } from '../output.js';
 import { policyOrDefaults } from '../policy.js';
@@ -54,7 +54,7 @@ function viewOf({ id, record }: Entry): View {
     atime: dateOf(record.atime_ns),
     mtime: dateOf(record.mtime_ns),
     xattrs: record.xattrs.map(({ name, value_base64 }) => ({
-      name: spell(name),
+      name: spell(fromLatin1(name)),
       value: decode(value_base64),
     })),
   };
@@ -126,10 +126,10 @@ It will be detected again. If it is a false positive, add one of these to the po
 
 /** By its text alone: resolving links here would follow the ones that restore refuses. */
 async function absolute(path: Buffer): Promise<Buffer> {
-  const text = toRaw(path);
+  const text = path.toString('latin1');
   if (/(^|\/)\.{0,2}$/.test(text)) throw new Error('--to needs the name of a file to create');
   const base = text.startsWith('/') ? '/' : await realpath('.', 'latin1');
-  return bytesOf(posix.resolve(base, text));
+  return Buffer.from(posix.resolve(base, text), 'latin1');
 }
 
 async function remove(quarantine: Quarantine, prefix: string, { json }: Options): Promise<number> {

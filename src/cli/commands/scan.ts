@@ -9,7 +9,7 @@ import { formatCount, isTerminal, paint, plural, print, printJson } from '../out
 import { ProgressBar } from '../progress.js';
 import { chooseScanner } from '../scan/scanner.js';
 import type { FileScanner } from '../scan/file-scanner.js';
-import { walk, type Entry } from '../../background/walk.js';
+import { type Target, targetsAt } from '../scan/targets.js';
 
 type FileResult = { path: string } & ScanResult;
 type Totals = Record<ScanResult['verdict'] | 'skipped', number>;
@@ -42,7 +42,7 @@ export async function run(words: string[], options: DaemonOptions): Promise<numb
     bar?.clear();
     print(`${paint(style, label.padEnd(11))}  ${printable(path)}  ${why}`);
   };
-  const entries = walk(roots);
+  const entries = targetsAt(roots);
   const work = async (): Promise<void> => {
     for await (const entry of entries) {
       if (entry.kind === 'skipped') totals.skipped++;
@@ -50,7 +50,7 @@ export async function run(words: string[], options: DaemonOptions): Promise<numb
     }
   };
 
-  if (bar) void showProgress(bar, walk(roots));
+  if (bar) void showProgress(bar, targetsAt(roots));
   // A worker that throws ends the shared walk, and so the others.
   const ends = await Promise.allSettled(Array.from({ length: scanner.width }, work));
   bar?.stop();
@@ -64,7 +64,7 @@ export async function run(words: string[], options: DaemonOptions): Promise<numb
   return totals.error > 0 || broken ? 2 : 0;
 }
 
-async function resultFor(entry: Entry, scanner: FileScanner): Promise<ScanResult> {
+async function resultFor(entry: Target, scanner: FileScanner): Promise<ScanResult> {
   if (entry.kind === 'error') return { verdict: 'error', signature: null, detail: entry.detail };
   try {
     const result = await scanner.scan(entry.path);
@@ -77,7 +77,7 @@ async function resultFor(entry: Entry, scanner: FileScanner): Promise<ScanResult
 }
 
 /** Counts on a second walk, so that no list of the whole tree is ever held. */
-async function showProgress(bar: ProgressBar, entries: AsyncIterable<Entry>): Promise<void> {
+async function showProgress(bar: ProgressBar, entries: AsyncIterable<Target>): Promise<void> {
   bar.start();
   for await (const { kind } of entries) if (kind !== 'skipped') bar.total++;
 }

@@ -9,7 +9,7 @@
 import type { ScannerAddress } from '../../policy/policy.js';
 import type { FlushCause } from '../../model/decision.js';
 import type { Events } from '../../model/events.js';
-import { spell } from '../../model/raw.js';
+import { fromLatin1, spell } from '../../model/raw.js';
 import { type Answer, ask } from './connection.js';
 import type { ScannerStatus } from '../../model/results.js';
 import { parseReply, quote } from './reply.js';
@@ -170,7 +170,7 @@ export class Availability {
   private answered(pid: number | null, version: Answer | undefined): void {
     if (version?.kind === 'answer' && /^ClamAV [^\0]{1,200}\0$/.test(version.text)) {
       const previous = this.version;
-      this.version = spell(version.text.slice(0, -1));
+      this.version = spell(fromLatin1(version.text.slice(0, -1)));
       if (previous !== null && previous !== this.version) {
         this.verdictsStale('signatures', `is now ${this.version}`);
       }

@@ -1,5 +1,5 @@
 // Asks a clamd once whether it is there, and which version it is.
-import { spell } from '../../model/raw.js';
+import { fromLatin1, spell } from '../../model/raw.js';
 import type { ScannerAddress } from '../../policy/policy.js';
 import { type Answer, ask } from './connection.js';
 import { quote } from './reply.js';
@@ -19,5 +19,5 @@ export async function greet(
     return { problem: whySilent(ping), version: null };
   const reply = await ask(address, 'zVERSION\0', limitMs, never);
   const told = reply.kind === 'answer' ? /^ClamAV [^\0]{1,200}/.exec(reply.text) : null;
-  return { problem: null, version: told && spell(told[0]) };
+  return { problem: null, version: told && spell(fromLatin1(told[0])) };
 }

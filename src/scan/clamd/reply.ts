@@ -1,6 +1,6 @@
 // Reads clamd's replies. Only the exact words that clamd uses for a clean file, under the id that
 // was asked, mean clean. Replies are raw strings, a character for each byte.
-import { spell } from '../../model/raw.js';
+import { fromLatin1, spell } from '../../model/raw.js';
 import type { ScanOutcome } from '../job.js';
 
 export const MAX_REPLY_BYTES = 4096;
@@ -51,7 +51,7 @@ export function parseReply(received: string, id: number | 'stream'): ClamdReply 
     return garbled('a reply out of turn', received);
   }
   if (name === undefined) return CLEAN;
-  const signature = spell(name);
+  const signature = spell(fromLatin1(name));
   return name.startsWith('Heuristics.Limits.Exceeded')
     ? { kind: 'oversize', detail: `clamd stopped at a limit: ${signature}` }
     : { kind: 'infected', signature };
@@ -59,7 +59,7 @@ export function parseReply(received: string, id: number | 'stream'): ClamdReply 
 
 /** The start of a reply, safe to log. */
 export function quote(received: string): string {
-  return `"${spell(received.replace(/\0$/, '').slice(0, 100))}"`;
+  return `"${spell(fromLatin1(received.replace(/\0$/, '').slice(0, 100)))}"`;
 }
 
 function garbled(what: string, received: string): ClamdReply {
