@@ -1,19 +1,17 @@
 // Puts a listening socket at the control path, for one daemon only. A socket that refuses
 // connections has lost its process; any other is held, even if that process is frozen.
 //
-// Replacing a stale socket takes two steps, so rivals must take turns. Each listens on a ticket, a
-// socket with a name of its own, and then looks for other live tickets. Of two rivals the later
-// always sees the earlier. Whoever sees none renames its ticket to the control path.
-import { randomBytes } from 'node:crypto';
+// Replacing a stale socket takes two steps, so rivals take turns under a lock. It is not held for
+// the daemon's life: the socket is the better proof, and release 0.1 knows of no lock.
 import { once } from 'node:events';
-import { lstat, mkdir, readdir, rename, rm } from 'node:fs/promises';
+import { lstat, mkdir, rm } from 'node:fs/promises';
 import { connect, type Server } from 'node:net';
-import { dirname, join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { dirname } from 'node:path';
+
 import { MAX_SOCKET_PATH_BYTES } from '../policy/values.js';
 import { codeOf } from '../model/printable.js';
+import { withLock } from '../sys/lock.js';
 
-const TICKET = /^\.fg[0-9a-f]{8}$/;
 const PATIENCE_MS = 3000;
 
 async function occupant(path: string): Promise<'none' | 'stale' | 'live' | 'not a socket'> {
@@ -43,21 +41,7 @@ async function listenPrivately(server: Server, path: string): Promise<void> {
   await once(server, 'listening');
 }
 
-async function hasRival(ticket: string): Promise<boolean> {
-  const directory = dirname(ticket);
-  for (const name of await readdir(directory)) {
-    const other = join(directory, name);
-    if (!TICKET.test(name) || other === ticket) continue;
-    const state = await occupant(other);
-    if (state === 'live') return true;
-    if (state === 'stale') await rm(other, { force: true });
-  }
-  return false;
-}
-
-async function takeTurn(ticket: string, path: string): Promise<boolean> {
-  // Rivals first: one that is no longer among the tickets is at the control path by now.
-  const contested = await hasRival(ticket);
+async function refuseIfHeld(path: string): Promise<void> {
   const state = await occupant(path);
   if (state === 'live') {
     throw new Error('another fangate is already running there; stop it, or set control.socket');
@@ -65,34 +49,21 @@ async function takeTurn(ticket: string, path: string): Promise<boolean> {
   if (state === 'not a socket') {
     throw new Error('that is not a socket; move it away, or set control.socket');
   }
-  if (contested) return false;
-  try {
-    await rename(ticket, path);
-    return true;
-  } catch (error) {
-    // Between its bind and its listen, a rival took this ticket for stale.
-    if (codeOf(error) === 'ENOENT') return false;
-    throw error;
-  }
 }
 
 export async function claimSocket(server: Server, path: string): Promise<void> {
-  const giveUpAt = performance.now() + PATIENCE_MS;
-  do {
-    const ticket = join(dirname(path), `.fg${randomBytes(4).toString('hex')}`);
-    if ([path, ticket].some((name) => Buffer.byteLength(name) > MAX_SOCKET_PATH_BYTES)) {
-      throw new Error('the path is too long for a socket; set a shorter control.socket');
-    }
-    await mkdir(dirname(path), { recursive: true, mode: 0o755 });
-    await listenPrivately(server, ticket);
-    let won = false;
-    try {
-      won = await takeTurn(ticket, path);
-    } finally {
-      if (!won) server.close();
-    }
-    if (won) return;
-    await sleep(Math.random() * 100);
-  } while (performance.now() < giveUpAt);
-  throw new Error('another fangate is already starting there; stop it, or set control.socket');
+  if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES) {
+    throw new Error('the path is too long for a socket; set a shorter control.socket');
+  }
+  await mkdir(dirname(path), { recursive: true, mode: 0o755 });
+  // Once before the lock too: a frozen daemon that gates this directory would hold its open.
+  await refuseIfHeld(path);
+  const claimed = await withLock(`${path}.lock`, PATIENCE_MS, async () => {
+    await refuseIfHeld(path);
+    await rm(path, { force: true });
+    await listenPrivately(server, path);
+  });
+  if (!claimed) {
+    throw new Error('another fangate is already starting there; stop it, or set control.socket');
+  }
 }

@@ -1,6 +1,6 @@
 // The daemon's end of the control socket. It owns the clients, and bounds all that they can cost:
 // their number, the length of a request, the time to send it and the output that waits for them.
-import { lstat, unlink } from 'node:fs/promises';
+import { lstat } from 'node:fs/promises';
 import { createServer, type Server, type Socket } from 'node:net';
 import { messageOf } from '../model/printable.js';
 import { claimSocket } from './claim.js';
@@ -121,14 +121,10 @@ export class ControlServer {
     const { server } = this;
     if (!server) return;
     this.server = undefined;
-    try {
-      // While the socket still listens, no other daemon can replace it between these two calls.
-      const { ino } = await lstat(this.socketPath, { bigint: true });
-      if (ino === this.inode) await unlink(this.socketPath);
-    } catch {
-      // A socket that stays behind is stale, and the next daemon replaces it.
-    }
-    server.close();
+    // close() removes whatever has the socket's name, which by now may be another daemon's socket.
+    const there = await lstat(this.socketPath, { bigint: true }).catch(() => null);
+    if (there?.ino === this.inode) server.close();
+    else server.unref();
     for (const client of this.clients) client.destroy();
   }
 

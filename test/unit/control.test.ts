@@ -10,6 +10,8 @@ import { ControlClient } from '../../src/control/client.js';
 import type { ControlHandlers } from '../../src/control/protocol.js';
 import type { TraceLine } from '../../src/model/results.js';
 import { ControlServer, LIMITS } from '../../src/control/server.js';
+import { addon } from '../../src/sys/addon.js';
+import { withLock } from '../../src/sys/lock.js';
 import { until } from '../support/project.js';
 
 const TOP = { since: 'the start', executables: [], users: [], files: [] };
@@ -81,9 +83,9 @@ describe('claiming the socket', () => {
     expect(process.umask(umask)).toBe(0);
   });
 
-  test('replaces the socket of a killed daemon, and the ticket of one killed as it started', async () => {
+  test('replaces the socket of a killed daemon, and the lock of one killed as it started', async () => {
     await leaveStaleSocket(path);
-    await leaveStaleSocket(join(directory, '.fg0123abcd'));
+    fs.writeFileSync(`${path}.lock`, '');
     await serving();
     expect(await client.ask({ command: 'top' })).toEqual(TOP);
     expect(fs.readdirSync(directory)).toEqual(['control.sock']);
@@ -131,16 +133,28 @@ describe('claiming the socket', () => {
 
   test('waits for a rival that is half-way through replacing a stale socket', async () => {
     await leaveStaleSocket(path);
-    const ticket = join(directory, '.fg0123abcd');
-    let looks = 0;
-    const rival = createServer((peer) => {
-      peer.destroy();
-      // A second look shows that the claim stood back after the first.
-      if (++looks === 2) fs.renameSync(ticket, path);
-    });
+    const rival = createServer();
     onTestFinished(() => void rival.close());
-    await once(rival.listen(ticket), 'listening');
-    await expect(newServer().claim()).rejects.toThrow('another fangate is already');
+    const tries = vi.spyOn(addon(), 'tryLock');
+    onTestFinished(() => tries.mockRestore());
+    let claim!: Promise<unknown>;
+    await withLock(`${path}.lock`, 1000, async () => {
+      claim = newServer().claim().catch(String);
+      await until('the claim to meet the lock', () =>
+        tries.mock.results.some(({ value }) => value === false),
+      );
+      fs.unlinkSync(path);
+      await once(rival.listen(path), 'listening');
+    });
+    expect(await claim).toContain('another fangate is already running');
+  });
+
+  test('gives up on a rival that is frozen half-way, and leaves its lock', async () => {
+    await withLock(`${path}.lock`, 1000, async () => {
+      await expect(newServer().claim()).rejects.toThrow('another fangate is already starting');
+      expect(fs.readdirSync(directory)).toEqual(['control.sock.lock']);
+      expect(fs.statSync(`${path}.lock`).mode & 0o777).toBe(0o600);
+    });
   });
 
   test('refuses a path that the kernel would cut short', async () => {

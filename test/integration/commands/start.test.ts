@@ -122,7 +122,16 @@ describe('a second daemon on the same control socket', () => {
       const watch = [{ path: box.mount('tmpfs', 'second') }];
       const policy = idlePolicy(box, clamd, { watch, control: { socket: first.controlSocket } });
       const calls = join(box.aside, 'calls');
-      const strace = ['strace', '-f', '-qq', '-y', '-e', 'trace=fanotify_mark,bind', '-o', calls];
+      const strace = [
+        'strace',
+        '-f',
+        '-qq',
+        '-y',
+        '-e',
+        'trace=fanotify_mark,connect',
+        '-o',
+        calls,
+      ];
       const tied = ['setpriv', '--pdeathsig', 'KILL'];
 
       if (state === 'frozen') first.child.kill('SIGSTOP');
@@ -130,7 +139,7 @@ describe('a second daemon on the same control socket', () => {
       first.child.kill('SIGCONT');
       expect(second.code).toBe(1);
       expect(second.stderr).toContain(`${first.controlSocket}: another fangate is already running`);
-      expect(readFileSync(calls, 'utf8')).toContain('bind(');
+      expect(readFileSync(calls, 'utf8')).toContain('connect(');
       // The probe of the kernel's features names no file, and so ends in EBADF.
       expect(readFileSync(calls, 'utf8')).not.toMatch(/FAN_MARK_FILESYSTEM(?!.*EBADF)/);
       expect((await first.status()).pid).toBe(first.pid);
