@@ -85,11 +85,28 @@ export function unknownKey(name: string, issue: Z.core.$ZodIssueUnrecognizedKeys
   return `unknown key ${quote(name)}; ${hint}`;
 }
 
+const readOnlyAtStart = new WeakSet<object>();
+
+/** The keys that a running daemon cannot change. Policy has each under the same two names. */
+export const RESTART_KEYS: [section: string, key: string][] = [];
+
+function needsRestart<T>(schema: Schema<T>): Schema<T> {
+  readOnlyAtStart.add(schema);
+  const json = annotations.get(schema) ?? {};
+  return annotate(schema, {
+    ...json,
+    description: `${String(json['description'])} A change needs a restart.`,
+  });
+}
+
 function section<S extends Z.core.$ZodLooseShape>(
   name: string,
   description: string,
   shape: S,
 ): Schema<Z.output<Z.ZodMiniObject<S, Z.core.$strict>>> {
+  for (const [key, schema] of Object.entries<object>(shape)) {
+    if (readOnlyAtStart.has(schema)) RESTART_KEYS.push([name, key]);
+  }
   const object = lenient((input) => input ?? {}, keys(`under ${name}`, shape));
   return annotate(z.prefault(object, {}), { description });
 }
@@ -248,14 +265,12 @@ export const policySchema = keys('at the top level', {
     ),
   }),
   control: section('control', 'How commands reach the daemon.', {
-    socket: key(
-      single(ABSOLUTE, values.readSocketPath),
-      DEFAULT_CONTROL_SOCKET,
-      'The control socket. A change needs a restart.',
+    socket: needsRestart(
+      key(single(ABSOLUTE, values.readSocketPath), DEFAULT_CONTROL_SOCKET, 'The control socket.'),
     ),
   }),
   metrics: section('metrics', 'Prometheus metrics.', {
-    listen: key(z.nullable(listen), null, 'host:port, or null for none. A change needs a restart.'),
+    listen: needsRestart(key(z.nullable(listen), null, 'host:port, or null for none.')),
   }),
   log: section('log', 'Logging.', {
     level: key(
