@@ -1,5 +1,5 @@
 // The commands that wait for a lane's reply. Each ends with a reply of its own type, or an error.
-import { getSystemErrorName } from 'node:util';
+import { constants } from 'node:os';
 import type { Reply } from './protocol.js';
 
 export type ReplyOf<Type extends Reply['type']> = Extract<Reply, { type: Type }>;
@@ -13,6 +13,13 @@ export class LaneClosedError extends Error {
 /** For a command that a closed lane has no need of. Any other error goes on. */
 export function unlessClosed(error: unknown): undefined {
   if (!(error instanceof LaneClosedError)) throw error;
+}
+
+/** Node's own getSystemErrorName lacks ESTALE. */
+function nameOf(errno: number): string {
+  return (
+    Object.entries(constants.errno).find(([, each]) => each === errno)?.[0] ?? `errno ${errno}`
+  );
 }
 
 interface Waiter {
@@ -36,7 +43,7 @@ export class Requests {
       send(request);
       this.waiting.set(request, { lane, resolve, reject });
     });
-    if (reply.type === 'failed') throw new Error(getSystemErrorName(-reply.errno));
+    if (reply.type === 'failed') throw new Error(nameOf(reply.errno));
     if (expected.some((type) => type === reply.type)) return reply as ReplyOf<Type>;
     throw new Error(`the gate replied "${reply.type}" instead of "${expected.join('" or "')}"`);
   }

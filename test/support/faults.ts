@@ -3,13 +3,9 @@ import { spawn } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
+import { TEST_ADDON } from './addons.js';
 import { collect, type Daemon } from './daemon.js';
 import { PROJECT, until } from './project.js';
-
-export const SHIPPED_ADDON = join(PROJECT, 'native/build/Release/fangate.node');
-/** A sanitizer's build is a test build too. */
-export const TEST_ADDON =
-  process.env['FANGATE_TEST_ADDON'] ?? join(PROJECT, 'out/native-test/build/Release/fangate.node');
 
 /** The environment of a daemon with one of the faults of native/sys/faults.h. */
 export function nativeFault(name: 'ignore_writers' | 'ignore_stamps' | 'stall_gate') {
@@ -43,6 +39,4 @@ export async function tamperWithGate(daemon: Daemon, injection: string): Promise
   onTestFinished(() => void strace.kill());
   const { output } = collect(strace);
   await until('strace to attach', () => output.stderr.includes('attached'));
-  // A status goes through the lane, which shows that it has been resumed under strace.
-  if (!/^(read|sendmsg)/.test(injection)) await daemon.status();
 }

@@ -32,6 +32,17 @@ async function underLoad(box: Sandbox, files: string[], work: () => Promise<void
   return tally(rounds.flat());
 }
 
+test('a reload that bears on verdicts is counted as a flush for the policy, and no other is', async () => {
+  const box = testSandbox();
+  const daemon = await protect(box, clamd, { log: { level: 'debug' } });
+  const flushes = async () => (await daemon.status()).counters.cache_flushes;
+  await reloadAtOnce(daemon, { ...daemon.policy, mode: 'monitor' });
+  expect(await flushes()).toMatchObject({ policy: 0, mounts: 1, lost_events: 0 });
+  await reloadAtOnce(daemon, { ...daemon.policy, allow: { signatures: [SIGNATURES.eicar] } });
+  expect(await flushes()).toMatchObject({ policy: 1, mounts: 1, lost_events: 0 });
+  await daemon.waitForLog({ event: 'cache_dropped', cause: 'policy' });
+});
+
 test('the new policy decides the very next open, whatever was cached', async () => {
   const box = testSandbox();
   const other = box.mkdir('other');

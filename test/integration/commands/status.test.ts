@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { statSync } from 'node:fs';
+import { readFileSync, statSync } from 'node:fs';
 import { type AddressInfo, connect, createServer } from 'node:net';
 import { beforeAll, describe, expect, test } from 'vitest';
 import type { Explanation, Top, TraceLine } from '../../../src/model/results.js';
@@ -13,7 +13,7 @@ import {
   inShell,
   launch,
 } from '../../support/commands.js';
-import { Daemon, fangate } from '../../support/daemon.js';
+import { Daemon, ENTRY, fangate } from '../../support/daemon.js';
 import { suiteSandbox, testSandbox } from '../../support/fixtures.js';
 import { Opener, openerProgram, tryOpen, USER } from '../../support/opener.js';
 import { until } from '../../support/project.js';
@@ -199,6 +199,31 @@ describe('explain', () => {
     ])('%s: %s', async (name, outcome, content) => {
       expect(await openAsExplained(box.write(name, content, { uid: USER }))).toBe(outcome);
     });
+  });
+
+  test("knows that no fallback denies the daemon's own Node, as the gate does", async () => {
+    const box = testSandbox();
+    const [node, twin] = ['node', 'twin'].map((name) =>
+      box.write(name, readFileSync(process.execPath)),
+    );
+    const policy = idlePolicy(box, clamd, {
+      scanner: { max_file_size: '1MiB' },
+      fallback: { oversize: 'deny' },
+    });
+    const explain = async (file: string) => {
+      const { stdout } = await execute(box, [
+        node!,
+        ENTRY,
+        'explain',
+        file,
+        '--json',
+        '-c',
+        policy,
+      ]);
+      return JSON.parse(stdout).open;
+    };
+    expect(await explain(twin!)).toEqual({ decision: 'deny', reason: 'oversize' });
+    expect(await explain(node!)).toEqual({ decision: 'allow', reason: 'oversize' });
   });
 
   test('answers from the policy when no daemon runs, for a relative name that is not UTF-8', async () => {

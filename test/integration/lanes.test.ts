@@ -1,0 +1,68 @@
+// Commands and their replies, against a real gate in this process that marks nothing.
+import { EventEmitter } from 'node:events';
+import { closeSync, openSync } from 'node:fs';
+import { expect, onTestFinished, test } from 'vitest';
+import { Gate, LOCAL_LANE } from '../../src/gate/gate.js';
+import { gateCalls } from '../../src/gate/native.js';
+import { LaneClosedError, Requests } from '../../src/gate/requests.js';
+import { NO_NAME } from '../../src/model/raw.js';
+import { O_PATH } from '../../src/sys/addon.js';
+import { testSandbox } from '../support/fixtures.js';
+import { sampleRules } from '../support/rules.js';
+
+const NOBODY = { pid: 0, uid: -1, exe: NO_NAME, login_uid: -1, cgroup: NO_NAME };
+const NO_SUCH_MOUNT = 2 ** 40;
+const rules = await sampleRules();
+const gate = new Gate(new EventEmitter());
+gate.start(rules, { scan: () => {}, decision: () => {} });
+
+function sandboxDirectory(): number {
+  const fd = openSync(testSandbox().root, O_PATH);
+  onTestFinished(() => closeSync(fd));
+  return fd;
+}
+
+function commandsFor(lane: number, fd: number) {
+  return [
+    gate.forget(lane, null, 'policy'),
+    gate.inspect(lane, fd, NOBODY),
+    gate.recall(lane, fd),
+    gate.listMarks(lane),
+    gate.mark(lane, fd, NO_SUCH_MOUNT, []),
+  ];
+}
+
+const endsOf = (commands: Promise<unknown>[]) =>
+  Promise.all(commands.map((command) => command.catch((error) => error)));
+
+test('an open lane gives each command its own reply, and a failure its errno', async () => {
+  const ends = await endsOf(commandsFor(gate.openLane('overlay'), sandboxDirectory()));
+  expect(ends).toEqual([undefined, 0, null, [], new Error('ESTALE')]);
+});
+
+test('every command fails if its lane has closed, or closes before the reply is read', async () => {
+  const [lane, fd] = [gate.openLane('remote'), sandboxDirectory()];
+  const before = commandsFor(lane, fd);
+  gate.closeLane(lane);
+  for (const end of await endsOf([...before, ...commandsFor(lane, fd)])) {
+    expect(end).toBeInstanceOf(LaneClosedError);
+  }
+  expect(await gate.listMarks(LOCAL_LANE)).toEqual([]);
+});
+
+test('the addon itself refuses a lane that is not open, and opens none twice', () => {
+  const native = gateCalls().startGate(rules);
+  native.openLane(1, 'remote');
+  expect(() => native.openLane(1, 'remote')).toThrow('lane 1 is open already');
+  native.closeLane(1);
+  expect(() => native.ping(1, 1)).toThrow('lane 1 is not open');
+  expect(() => native.closeLane(1)).toThrow('lane 1 is not open');
+});
+
+test('a reply of the wrong type is an error', async () => {
+  const requests = new Requests();
+  const asked = requests.ask(LOCAL_LANE, ['marked'], (request) => {
+    queueMicrotask(() => requests.settle({ type: 'done', request }));
+  });
+  await expect(asked).rejects.toThrow('the gate replied "done" instead of "marked"');
+});
