@@ -96,6 +96,14 @@ auto ToOptional(const Input& input) {
 Napi::Value FromBytes(Napi::Env env, std::string_view bytes);
 Napi::Value FromRaw(Napi::Env env, std::string_view bytes);
 
+template <class Texts>
+Napi::Array FromRawList(Napi::Env env, const Texts& texts) {
+  Napi::Array list = Napi::Array::New(env);
+  uint32_t at = 0;
+  for (const auto& text : texts) list[at++] = FromRaw(env, text);
+  return list;
+}
+
 // Adds a function to `object` that takes one argument for each converter, and calls `body` with
 // the environment and their results. A failed system call becomes an Error with a `code`.
 template <auto... kConverters, class Body>

@@ -3,7 +3,9 @@
 
 #include "binding/exports.h"
 #include "binding/gate_inputs.h"
+#include "binding/in_thread_pool.h"
 #include "sys/attributes.h"
+#include "sys/listing.h"
 #include "sys/sockets.h"
 #include "threads/closer.h"
 #include "threads/last_resort.h"
@@ -24,36 +26,24 @@ Napi::Value ReceiveCall(Napi::Env env, int socket) {
   return result;
 }
 
-// On one of libuv's threads, since the file may be on a server that does not answer.
-class XattrReader : public Napi::AsyncWorker {
- public:
-  XattrReader(Napi::Env env, int fd) : AsyncWorker(env), result(env), fd_(fd) {}
-
-  const Napi::Promise::Deferred result;
-
- private:
-  void Execute() override { attributes_ = ReadXattrs(fd_); }
-  void OnError(const Napi::Error& error) override { result.Reject(error.Value()); }
-
-  void OnOK() override {
-    Napi::Array list = Napi::Array::New(Env());
-    for (const auto& [name, value] : attributes_) {
-      Napi::Object attribute = Napi::Object::New(Env());
-      attribute["name"] = FromRaw(Env(), name);
-      attribute["value"] = FromBytes(Env(), value);
-      list[list.Length()] = attribute;
-    }
-    result.Resolve(list);
+Napi::Value FromXattrs(Napi::Env env, const std::map<std::string, std::string>& attributes) {
+  Napi::Array list = Napi::Array::New(env);
+  for (const auto& [name, value] : attributes) {
+    Napi::Object attribute = Napi::Object::New(env);
+    attribute["name"] = FromRaw(env, name);
+    attribute["value"] = FromBytes(env, value);
+    list[list.Length()] = attribute;
   }
+  return list;
+}
 
-  int fd_;
-  std::map<std::string, std::string> attributes_;
-};
-
-Napi::Value ReadXattrsCall(Napi::Env env, int fd) {
-  auto* reader = new XattrReader(env, fd);  // It deletes itself.
-  reader->Queue();
-  return reader->result.Promise();
+Napi::Value FromListing(Napi::Env env, const Listing& listing) {
+  Napi::Object result = Napi::Object::New(env);
+  result["file"] = FromRawList(env, listing.files);
+  result["directory"] = FromRawList(env, listing.directories);
+  result["other"] = FromRawList(env, listing.others);
+  result["ended"] = listing.ended;
+  return result;
 }
 
 Napi::Value ProbeKernelCall(Napi::Env env) {
@@ -77,7 +67,14 @@ void ExportSockets(Napi::Object exports) {
 }
 
 void ExportFiles(Napi::Object exports) {
-  Export<ToFd>(exports, "readXattrs", ReadXattrsCall);
+  Export<ToFd>(exports, "readXattrs", [](Napi::Env env, int fd) {
+    return InThreadPool(
+        env, [fd] { return ReadXattrs(fd); }, FromXattrs);
+  });
+  Export<ToFd, ToCount>(exports, "listDirectory", [](Napi::Env env, int fd, size_t enough) {
+    return InThreadPool(
+        env, [=] { return ListDirectory(fd, enough); }, FromListing);
+  });
   Export<ToFd, ToRaw, ToBytes>(exports, "writeXattr",
                                [](Napi::Env, auto... arguments) { WriteXattr(arguments...); });
   Export<ToFd, ToBig, ToBig>(exports, "setTimes",
@@ -87,7 +84,10 @@ void ExportFiles(Napi::Object exports) {
   Export<ToFd>(exports, "longPathOf",
                [](Napi::Env env, int fd) { return FromBytes(env, LongPathOf(fd)); });
   Export<ToFd>(exports, "closeInBackground",
-               [](Napi::Env, int fd) { Closer::Get().Close(Fd(fd)); });
+               [](Napi::Env, int fd) { Closer::ForJavaScript().Close(Fd(fd)); });
+  Export(exports, "closesAreStuck", [](Napi::Env env) {
+    return Napi::Value::From(env, !Closer::ForJavaScript().AwaitAllBegun());
+  });
   Export<ToFd>(exports, "copyOutOfTheWay", [](Napi::Env env, int fd) {
     return Napi::Value::From(env, Worker::CopyOutOfTheWay(fd).Release());
   });

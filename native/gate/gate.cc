@@ -29,7 +29,7 @@ void Gate::Configure(const SharedRules& rules) {
 void Gate::OpenLane(uint32_t id, LaneKind kind) {
   if (lanes_.contains(id))
     throw std::invalid_argument("lane " + std::to_string(id) + " is open already");
-  Closer& closer = Closer::Get();
+  Closer& closer = Closer::ForLanes();
   auto lane = std::make_unique<Worker>(
       "fangate-gate", Worker::Table::kOwn, sender_.get(), [&](Outbox& outbox) {
         return std::make_unique<Lane>(

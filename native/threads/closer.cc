@@ -12,17 +12,22 @@ namespace fangate {
 namespace {
 
 constexpr int kThreadsAtRest = 2;
-// A file server that stops can take a thread for each of its files that is being scanned.
-constexpr int kMaxThreads = 1024;
 
 }  // namespace
 
-Closer& Closer::Get() {
-  static auto* closer = new Closer();
+Closer& Closer::ForLanes() {
+  static auto* closer = new Closer(128);
   return *closer;
 }
 
-Closer::Closer() {
+// A file server that stops can take two threads for each of its files that waits for a scan.
+Closer& Closer::ForJavaScript() {
+  static auto* closer = new Closer(4096);
+  return *closer;
+}
+
+Closer::Closer(int max_threads) : max_threads_(max_threads) {
+  Check(sem_init(&pending_, 0, 0), "sem_init");
   std::tie(receiver_, sender_) = MakeChannel();
   const std::lock_guard lock(lock_);
   AddThread();  // The only one that must succeed: a throw would leave it without its object.
@@ -33,12 +38,19 @@ void Closer::Close(Fd file) {
     const std::lock_guard lock(lock_);
     waiting_.push_back(std::move(file));
   }
-  pending_.release();
+  sem_post(&pending_);
 }
 
-bool Closer::IsFull() {
-  const std::lock_guard lock(lock_);
-  return idle_ == 0;
+bool Closer::AwaitAllBegun() {
+  const Clock::time_point give_up = Clock::now() + std::chrono::milliseconds(200);
+  do {
+    {
+      const std::lock_guard lock(lock_);
+      if (waiting_.empty() || idle_ == 0) return waiting_.empty();
+    }
+    std::this_thread::sleep_for(std::chrono::microseconds(200));
+  } while (Clock::now() < give_up);
+  return false;
 }
 
 void Closer::AddThread() {
@@ -51,9 +63,9 @@ void Closer::AddThread() {
 Fd Closer::Begin() {
   const std::lock_guard lock(lock_);
   try {
-    if (--idle_ == 0 && threads_ < kMaxThreads) AddThread();
+    if (--idle_ == 0 && threads_ < max_threads_) AddThread();
   } catch (const std::system_error&) {
-    // The system has no thread to spare. The next close tries again.
+    // The system has no thread to spare. Further closes wait for one of ours.
   }
   if (waiting_.empty()) return {};
   Fd file = std::move(waiting_.front());
@@ -64,7 +76,7 @@ Fd Closer::Begin() {
 void Closer::Serve() {
   pthread_setname_np(pthread_self(), "fangate-close");
   for (;;) {
-    pending_.acquire();
+    if (sem_wait(&pending_) != 0) continue;  // A signal.
     if (const Fd file = Begin(); !file) {
       // A plain read discards the attached file, and with that closes it.
       char byte = 0;
@@ -90,7 +102,7 @@ void Closer::Sender::Drop(Fd file) const {
   if (!sent) return counters_.CountFailure(Failure::kBackgroundClose);
   // The message keeps the file open, and is not read until our own descriptor has gone.
   { const Fd ours = std::move(file); }
-  closer_.pending_.release();
+  sem_post(&closer_.pending_);
 }
 
 }  // namespace fangate

@@ -1,12 +1,13 @@
-// The one way to make a close that may be slow. The last close of a deleted file frees its blocks,
+// The one way to close in the background. The last close of a deleted file frees its blocks,
 // which takes seconds for a large one, and on a frozen filesystem may wait for the thaw. The last
 // close on a lazily unmounted filesystem writes all of it back. On FUSE and NFS every close can
 // wait for the server.
 #pragma once
 
+#include <semaphore.h>
+
 #include <deque>
 #include <mutex>
-#include <semaphore>
 
 #include "protocol/counters.h"
 #include "sys/open_file.h"
@@ -18,14 +19,17 @@ namespace fangate {
 // not hold up the rest. At its limit, further closes wait their turn.
 class Closer {
  public:
-  // Made by the first call, which must be on the JavaScript thread, and never destroyed.
-  static Closer& Get();
+  // Two, so that a file server that stops cannot take the threads that the lanes need. Each is
+  // made by the first call, which must be on the JavaScript thread, and is never destroyed.
+  static Closer& ForLanes();
+  static Closer& ForJavaScript();
 
   // For the JavaScript thread.
   void Close(Fd file);
 
-  // Whether every thread that it may have is stuck, so that a file given to Close stays open.
-  bool IsFull();
+  // Waits a moment for every file given to Close to be taken up. If that fails, they are still in
+  // the table, and whoever copies it must close them too: a child process, or a new worker.
+  bool AwaitAllBegun();
 
   // A lane's way to it, since a lane has a table of its own.
   class Sender : public FileSink {
@@ -43,15 +47,17 @@ class Closer {
   };
 
  private:
-  Closer();
+  explicit Closer(int max_threads);
   void AddThread();
   Fd Begin();
   void Serve();
 
+  const int max_threads_;
   Fd receiver_;
   Fd sender_;
-  std::counting_semaphore<> pending_{0};  // Files in the socket and in `waiting_`.
-  std::mutex lock_;                       // For what follows. No lane takes it.
+  // Files in the socket and in `waiting_`. GCC 12's std::counting_semaphore can lose a wake-up.
+  sem_t pending_{};
+  std::mutex lock_;  // For what follows. No lane takes it.
   std::deque<Fd> waiting_;
   int threads_ = 0;
   int idle_ = 0;

@@ -44,8 +44,8 @@ Worker::Worker(const char* name, Table table, int channel, const Factory& factor
     : shared_(std::make_shared<Shared>()),
       wake_(Check(syscall(SYS_eventfd2, 0, EFD_NONBLOCK | EFD_CLOEXEC), "eventfd")) {
   // A remote file that waits for the closer may be among the lowest. See CopyOutOfTheWay.
-  if (table == Table::kOwn && Closer::Get().IsFull()) {
-    throw std::system_error(EAGAIN, std::generic_category(), "too many closes are stuck");
+  if (table == Table::kOwn && !Closer::ForJavaScript().AwaitAllBegun()) {
+    throw std::system_error(EBUSY, std::generic_category(), "too many closes are stuck");
   }
   std::promise<void> promise;
   std::future<void> started = promise.get_future();

@@ -1,7 +1,7 @@
 // Reaches files and directories without following a symbolic link. A user could swap one in to lead
 // background work into a filesystem that hangs.
-import type { Dir } from 'node:fs';
-import { opendir } from 'node:fs/promises';
+import { constants } from 'node:fs';
+import { type FileHandle, open } from 'node:fs/promises';
 import { bytesOf, childOf, type Raw, toRaw } from '../model/raw.js';
 import { Directory } from '../sys/directory.js';
 import { withRegularFile } from '../sys/regular-file.js';
@@ -18,8 +18,8 @@ export function withFileAt<T>(path: Raw, use: (fd: number) => Promise<T>): Promi
   return inParentOf(path, (parent, name) => withRegularFile(parent.at(name), use));
 }
 
-/** Each entry's name is a Buffer, whatever Node's types say. */
-export function openDirectoryAt(path: Raw): Promise<Dir> {
-  const encoding = 'buffer' as BufferEncoding;
-  return inParentOf(childOf(path, toRaw('any')), (parent) => opendir(parent.at('.'), { encoding }));
+export function openDirectoryAt(path: Raw): Promise<FileHandle> {
+  return inParentOf(childOf(path, toRaw('any')), (directory) =>
+    open(directory.at('.'), constants.O_RDONLY | constants.O_DIRECTORY),
+  );
 }

@@ -1,6 +1,7 @@
 // The one tree walker. It opens no file and follows no symbolic link.
 import { whyUnreadable } from '../model/printable.js';
-import { childOf, latin1Of, lengthOf, type Raw, toRaw } from '../model/raw.js';
+import { childOf, latin1Of, lengthOf, type Raw } from '../model/raw.js';
+import { addon } from '../sys/addon.js';
 import { openDirectoryAt } from './no-links.js';
 
 const BATCH = 10_000;
@@ -8,7 +9,9 @@ const BATCH = 10_000;
 const MAX_PATH_BYTES = 8192;
 
 /** `other` is a link, FIFO, socket or device: it has no content. */
-export type Batch = { kind: 'file' | 'directory' | 'other'; path: Raw }[];
+const KINDS = ['file', 'directory', 'other'] as const;
+
+export type Batch = { kind: (typeof KINDS)[number]; path: Raw }[];
 
 export type Entry =
   | { kind: 'file' | 'other' | 'boundary'; path: Raw }
@@ -22,20 +25,25 @@ export interface WalkOptions {
   boundaries?: ReadonlySet<Raw>;
 }
 
-function inOrder(batch: Batch): Batch {
-  return batch.sort((a, b) => (latin1Of(a.path) < latin1Of(b.path) ? -1 : 1));
-}
-
 /** The directory is closed before the last batch comes, so a small one keeps no filesystem busy. */
 export async function* entriesOf(directory: Raw): AsyncGenerator<Batch, void> {
   if (lengthOf(directory) > MAX_PATH_BYTES) throw new Error('name too long');
-  const batch: Batch = [];
-  for await (const entry of await openDirectoryAt(directory)) {
-    const kind = entry.isFile() ? 'file' : entry.isDirectory() ? 'directory' : 'other';
-    const path = childOf(directory, toRaw(entry.name));
-    if (batch.push({ kind, path }) >= BATCH) yield inOrder(batch.splice(0));
+  const handle = await openDirectoryAt(directory);
+  let batch: Batch;
+  try {
+    for (;;) {
+      const listing = await addon().listDirectory(handle.fd, BATCH);
+      batch = KINDS.flatMap((kind) =>
+        listing[kind].map((name) => ({ kind, path: childOf(directory, name) })),
+      );
+      batch.sort((a, b) => (latin1Of(a.path) < latin1Of(b.path) ? -1 : 1));
+      if (listing.ended) break;
+      yield batch;
+    }
+  } finally {
+    await handle.close();
   }
-  yield inOrder(batch);
+  yield batch;
 }
 
 /** Everything below the directory `top`: each directory's files, and then its subdirectories. */

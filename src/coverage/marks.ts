@@ -129,7 +129,9 @@ export class Marks {
       // Left out of `states`, so that the next round tries again.
       this.failures.set(
         device,
-        `no fanotify group could be made for it (${codeOf(error) ?? messageOf(error)}); see fs.fanotify.max_user_groups`,
+        codeOf(error) === 'EBUSY'
+          ? 'another filesystem has stopped answering, and holds too many closes'
+          : `no fanotify group could be made for it (${codeOf(error) ?? messageOf(error)}); see fs.fanotify.max_user_groups`,
       );
       return undefined;
     }

@@ -2,6 +2,7 @@
 // reader's memory locked, so it is done by a child process with a time limit, one at a time.
 import { spawn } from 'node:child_process';
 import { buffer } from 'node:stream/consumers';
+import { addon } from '../sys/addon.js';
 import { Serial } from '../sys/serial.js';
 import { within } from '../sys/within.js';
 
@@ -38,7 +39,8 @@ export class LongPaths {
     return new Promise((resolve) => {
       this.waiting.add(resolve);
       void this.line.run(async () => {
-        const possible = this.waiting.has(resolve) && !this.holdsRemoteFiles();
+        const possible =
+          this.waiting.has(resolve) && !this.holdsRemoteFiles() && !addon().closesAreStuck();
         resolve(possible ? await read(fd).catch(() => UNKNOWN) : UNKNOWN);
         this.waiting.delete(resolve);
       });

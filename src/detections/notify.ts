@@ -6,6 +6,7 @@ import { messageOf } from '../model/printable.js';
 import type { Events } from '../model/events.js';
 import { detectionFields } from '../report/describe.js';
 import type { Log } from '../report/log.js';
+import { addon } from '../sys/addon.js';
 
 const LIMITS = { running: 4, waiting: 256, timeMs: 60_000 };
 const STDERR_CHARACTERS = 500;
@@ -93,6 +94,7 @@ export class Notifier {
 
   private start(notice: Notice): void {
     const [program = '', ...args] = notice.command;
+    if (addon().closesAreStuck()) throw new Error('a file server is not answering');
     // spawn() waits for the child's execve. The gate thread allows that by itself.
     const child: ChildProcess = spawn(program, args, {
       env: environment(notice.fields),

@@ -45,7 +45,7 @@ function outOfTheWay(fd: number, remote: boolean): number {
 
 /**
  * A lane that waits for a file server answers late or never, so callers set their own limits. A
- * command for a lane that has closed, or closes before it replies, fails with a LaneClosedError.
+ * request for a lane that has closed, or closes before it replies, fails with a LaneClosedError.
  */
 export class Gate {
   private started: NativeGate | undefined;

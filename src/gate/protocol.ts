@@ -97,7 +97,7 @@ export interface GateCalls {
 }
 
 /**
- * No method waits, and each throws if its lane is not open. One that takes a `request` is answered
+ * No method waits for a filesystem, and each throws if its lane is not open. One that takes a `request` is answered
  * by a reply with that number.
  */
 export interface NativeGate {

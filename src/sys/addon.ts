@@ -3,6 +3,7 @@ import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
 import type { KernelFeatures } from '../model/features.js';
+import type { Raw } from '../model/raw.js';
 
 /** What one read of a Unix socket gave. */
 export type Received = [
@@ -28,6 +29,11 @@ export interface SystemCalls {
   whenUrgent(fd: number, callback: () => void): () => void;
   /** Sends to a socket path, or to `@name` if abstract. False when the receiver's queue is full. */
   sendDatagram(path: string, data: Buffer): boolean;
+  /** The next names by kind, about `enough` of them unless the directory ends first. */
+  listDirectory(
+    fd: number,
+    enough: number,
+  ): Promise<Record<'file' | 'directory' | 'other', Raw[]> & { ended: boolean }>;
   /** Names are latin1 strings, a character for each byte. */
   readXattrs(fd: number): Promise<{ name: string; value: Buffer }[]>;
   writeXattr(fd: number, name: string, value: Buffer): void;
@@ -38,6 +44,8 @@ export interface SystemCalls {
   tryLock(fd: number): boolean;
   /** For any close that may be slow: see native/threads/closer.h. */
   closeInBackground(fd: number): void;
+  /** While they are, `spawn` would wait too: a child closes the descriptors that it inherits. */
+  closesAreStuck(): boolean;
   /** A copy of a remote file's descriptor that cannot hold up the start of a lane, or -1. */
   copyOutOfTheWay(fd: number): number;
   /** Of any length up to 16 KiB, and `...` with its end above that. Never call it in the daemon. */

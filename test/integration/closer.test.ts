@@ -9,7 +9,7 @@ import { mountFuse } from '../support/fuse.js';
 import { numbered, PATIENTLY } from '../support/protect.js';
 import { sampleRules } from '../support/rules.js';
 
-const LIMIT = 1024;
+const LIMIT = 4096;
 
 test('closes that hang hold up no other, take a bounded number of threads, and lose nothing', async () => {
   const box = testSandbox();
@@ -18,7 +18,8 @@ test('closes that hang hold up no other, take a bounded number of threads, and l
   const fuse = mountFuse(box, 'fuse', backing);
   const gate = gateCalls().startGate(await sampleRules());
   const files = numbered(LIMIT + 50, () => openSync(`${fuse.point}/hangs-on-close`, 'r'));
-  const threads = () => threadsNamed(process.pid, 'fangate-close').length;
+  // Less the one that waits for the lanes.
+  const threads = () => threadsNamed(process.pid, 'fangate-close').length - 1;
   // A descriptor leaves the table as its close begins.
   const untouched = (fds: number[]) =>
     fds.filter((fd) => existsSync(`/proc/self/fdinfo/${fd}`)).length;
@@ -26,13 +27,15 @@ test('closes that hang hold up no other, take a bounded number of threads, and l
   for (const fd of [...files.slice(0, 100), local]) addon().closeInBackground(fd);
   await expect.poll(() => untouched([local]), PATIENTLY).toBe(0);
   await fuse.untilHanging();
+  expect(addon().closesAreStuck()).toBe(false);
 
   for (const fd of files.slice(100)) addon().closeInBackground(fd);
   await expect.poll(threads, PATIENTLY).toBeGreaterThanOrEqual(LIMIT);
   await expect.poll(() => untouched(files), PATIENTLY).toBe(50);
   expect(threads()).toBe(LIMIT);
-  // A new lane would have to close its copies of the files that wait.
-  expect(() => gate.openLane(1, 'remote')).toThrow(expect.objectContaining({ code: 'EAGAIN' }));
+  // A child or a new lane would have to close its copies of the files that wait.
+  expect(addon().closesAreStuck()).toBe(true);
+  expect(() => gate.openLane(1, 'remote')).toThrow(expect.objectContaining({ code: 'EBUSY' }));
 
   await fuse.kill();
   await expect.poll(threads, PATIENTLY).toBeLessThanOrEqual(2);

@@ -111,11 +111,11 @@ export class Sandbox {
   }
 
   /** An image file holding an empty filesystem, for a test that mounts it more than once. */
-  image(type: Exclude<Filesystem, 'tmpfs'>, bytes = IMAGE_BYTES): string {
+  image(type: Exclude<Filesystem, 'tmpfs'>, bytes = IMAGE_BYTES, ...options: string[]): string {
     const image = join(this.scratch(type), 'image');
     fs.writeFileSync(image, '');
     fs.truncateSync(image, bytes);
-    run(`mkfs.${type}`, '-q', image);
+    run(`mkfs.${type}`, '-q', ...options, image);
     return image;
   }
 

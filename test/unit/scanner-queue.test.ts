@@ -110,7 +110,7 @@ describe('of the workers', () => {
   });
 
   test('background work takes half at most, and can use a lone one', () => {
-    const limits = [1, 2, 3, 10].map((total) => taken(total, job(1, 'background'))[0]);
+    const shares = [1, 2, 3, 10].map((total) => taken(total, job(1, 'background'))[0]);
     expect(shares).toEqual([1, 1, 1, 5]);
   });
 
