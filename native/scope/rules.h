@@ -55,8 +55,7 @@ struct Rules {
   std::vector<std::string> scanner_executables;
   std::vector<int64_t> exempt_uids;
   std::vector<pid_t> scanner_pids;
-  std::string
-      scanner_name;  // The children of a scanner's process are exempt if its name begins so.
+  std::string scanner_name;  // How a scanner's process is called, if its children are exempt.
   std::vector<std::string> recovery_cgroups;  // One that ends in a slash stands for all below it.
 
   std::optional<Outcome> no_scanner;  // Set while no scanner is up.
