@@ -93,6 +93,13 @@ Napi::Function ToFunction(const Input& input) {
   return input.value.As<Napi::Function>();
 }
 
+Napi::Error FromFailure(Napi::Env env, const std::system_error& failure) {
+  Napi::Error error = Napi::Error::New(env, failure.what());
+  error.Set("errno", static_cast<double>(-failure.code().value()));
+  error.Set("code", uv_err_name(-failure.code().value()));
+  return error;
+}
+
 Napi::Value FromBytes(Napi::Env env, std::string_view bytes) {
   return Napi::Buffer<char>::Copy(env, bytes.data(), bytes.size());
 }

@@ -93,6 +93,8 @@ auto ToOptional(const Input& input) {
   return input.value.IsNull() ? std::nullopt : std::optional(kConvert(input));
 }
 
+// An Error with `code` and `errno`, as Node's own calls throw.
+Napi::Error FromFailure(Napi::Env env, const std::system_error& failure);
 Napi::Value FromBytes(Napi::Env env, std::string_view bytes);
 Napi::Value FromRaw(Napi::Env env, std::string_view bytes);
 
@@ -122,9 +124,7 @@ void Export(Napi::Object object, const char* name, Body body) {
       // The braces make the order of evaluation that of the arguments.
       return std::apply(body, std::tuple{call.Env(), kConverters(next())...});
     } catch (const std::system_error& failure) {
-      Napi::Error error = Napi::Error::New(call.Env(), failure.what());
-      error.Set("code", uv_err_name(-failure.code().value()));
-      throw Napi::Error(error);
+      throw FromFailure(call.Env(), failure);
     }
   });
 }

@@ -1,10 +1,12 @@
 // Runs a call on one of libuv's threads, since its file may be on a server that does not answer.
 #pragma once
 
-#include <napi.h>
-
+#include <optional>
+#include <system_error>
 #include <type_traits>
 #include <utility>
+
+#include "binding/convert.h"
 
 namespace fangate {
 
@@ -17,13 +19,25 @@ class PoolCall : public Napi::AsyncWorker {
   const Napi::Promise::Deferred promise;
 
  private:
-  void Execute() override { result_ = work_(); }
+  void Execute() override {
+    try {
+      result_ = work_();
+    } catch (const std::system_error& failure) {
+      failure_ = failure;
+    }
+  }
+
   void OnError(const Napi::Error& error) override { promise.Reject(error.Value()); }
-  void OnOK() override { promise.Resolve(convert_(Env(), result_)); }
+
+  void OnOK() override {
+    if (failure_) return promise.Reject(FromFailure(Env(), *failure_).Value());
+    promise.Resolve(convert_(Env(), result_));
+  }
 
   Work work_;
   Convert convert_;
   std::invoke_result_t<Work> result_;
+  std::optional<std::system_error> failure_;
 };
 
 // A promise of what `convert` makes of the result of `work`.

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include <array>
+#include <cerrno>
 
 #include "sys/fd.h"
 
@@ -28,8 +29,10 @@ Listing ListDirectory(int fd, size_t enough) {
   alignas(dirent64) std::array<char, kBytes + sizeof(dirent64)> buffer;
   Listing listing;
   for (size_t count = 0; count < enough && !listing.ended;) {
-    const long size = Check(syscall(SYS_getdents64, fd, buffer.data(), kBytes), "getdents64");
-    listing.ended = size == 0;
+    const long size = syscall(SYS_getdents64, fd, buffer.data(), kBytes);
+    // ENOENT means that the directory has been removed.
+    if (size < 0 && errno != ENOENT) Check(size, "getdents64");
+    listing.ended = size <= 0;
     for (long at = 0; at < size; count++) {
       const auto& entry = *reinterpret_cast<const dirent64*>(&buffer[at]);
       at += entry.d_reclen;

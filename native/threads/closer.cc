@@ -42,15 +42,13 @@ void Closer::Close(Fd file) {
 }
 
 bool Closer::AwaitAllBegun() {
-  const Clock::time_point give_up = Clock::now() + std::chrono::milliseconds(200);
-  do {
-    {
-      const std::lock_guard lock(lock_);
-      if (waiting_.empty() || idle_ == 0) return waiting_.empty();
-    }
-    std::this_thread::sleep_for(std::chrono::microseconds(200));
-  } while (Clock::now() < give_up);
-  return false;
+  // It counts naps, not the clock, so that a process that was paused is not taken for stuck.
+  int naps_left = 1000;
+  for (;; std::this_thread::sleep_for(std::chrono::microseconds(200))) {
+    const std::lock_guard lock(lock_);
+    if (waiting_.empty()) return true;
+    if (idle_ == 0 || --naps_left == 0) return false;
+  }
 }
 
 void Closer::AddThread() {

@@ -168,6 +168,11 @@ async function describe(
   sha256: string,
   place: Place | null,
 ): Promise<QuarantineRecord> {
+  const xattrs = await addon()
+    .readXattrs(fd)
+    .catch((cause: unknown) => {
+      throw new Error(`its extended attributes cannot be read: ${causeOf(cause)}`, { cause });
+    });
   return {
     version: 1,
     time: new Date().toISOString(),
@@ -183,7 +188,7 @@ async function describe(
     atime_ns: String(stats.atimeNs),
     mtime_ns: String(stats.mtimeNs),
     ctime_ns: String(stats.ctimeNs),
-    xattrs: (await addon().readXattrs(fd)).map(({ name, value }) => ({
+    xattrs: xattrs.map(({ name, value }) => ({
       name,
       value_base64: value.toString('base64'),
     })),

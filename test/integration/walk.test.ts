@@ -1,9 +1,18 @@
 // The tree walker, as the scan command and the write scanner meet it.
-import { mkdirSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  closeSync,
+  mkdirSync,
+  openSync,
+  renameSync,
+  rmdirSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { expect, test } from 'vitest';
 import { walk } from '../../src/background/walk.js';
 import { eicar } from '../../src/demo/samples.js';
 import { spell, toRaw } from '../../src/model/raw.js';
+import { addon } from '../../src/sys/addon.js';
 import { testSandbox } from '../support/fixtures.js';
 import { run } from '../support/project.js';
 import { clean, numbered, protect, startClamd } from '../support/protect.js';
@@ -64,5 +73,19 @@ test('a directory that has become a link since it was listed is an error, and no
     kind: 'error',
     path: box.path('tree/sub'),
     detail: 'not a directory',
+  });
+});
+
+test('a directory that is removed while open just ends, and another failure has its errno', async () => {
+  const box = testSandbox();
+  const [removed, file] = [box.mkdir('removed'), box.write('file', '')].map((path) =>
+    openSync(path, 'r'),
+  );
+  box.defer(() => [removed!, file!].forEach(closeSync));
+  rmdirSync(box.path('removed'));
+  expect(await addon().listDirectory(removed!, 1)).toMatchObject({ file: [], ended: true });
+  await expect(addon().listDirectory(file!, 1)).rejects.toMatchObject({
+    code: 'ENOTDIR',
+    errno: -20,
   });
 });
