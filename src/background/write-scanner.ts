@@ -1,8 +1,6 @@
 // Scans files that were written or moved in, once they have settled, a few at a time. It remembers
 // paths and never descriptors, so that it keeps no filesystem busy while it waits.
-
 import { setTimeout as sleep } from 'node:timers/promises';
-
 import type { Opener } from '../model/decision.js';
 import type { Gate } from '../gate/gate.js';
 import type { Events } from '../model/events.js';

@@ -7,7 +7,6 @@ import { once } from 'node:events';
 import { lstat, mkdir, rm } from 'node:fs/promises';
 import { connect, type Server } from 'node:net';
 import { dirname } from 'node:path';
-
 import { MAX_SOCKET_PATH_BYTES } from '../policy/values.js';
 import { codeOf } from '../model/printable.js';
 import { withLock } from '../sys/lock.js';

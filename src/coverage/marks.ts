@@ -1,7 +1,6 @@
 // Keeps the kernel's filesystem marks in step with a plan. It touches a filesystem only when its
 // mark must change, since even a moment's descriptor can make someone's umount fail.
 import { open } from 'node:fs/promises';
-
 import { within } from '../sys/within.js';
 import { hasSubvolumes, laneKindOf } from './kinds.js';
 import { type Mount, readMounts } from './mountinfo.js';
