@@ -1,5 +1,5 @@
-// The parts of the addon's face to JavaScript. All of binding/ runs on the JavaScript thread, and
-// no other folder uses N-API. It checks and converts values, and leaves the work to the others.
+// The parts of the addon's face to JavaScript. No other folder uses N-API. This one checks and
+// converts values, on the JavaScript thread, and leaves the work to the others.
 #pragma once
 
 #include <napi.h>

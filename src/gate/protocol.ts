@@ -97,8 +97,8 @@ export interface GateCalls {
 }
 
 /**
- * No method waits for a filesystem, and each throws if its lane is not open. One that takes a `request` is answered
- * by a reply with that number.
+ * No method waits for a filesystem, and each throws if its lane is not open. One that takes a
+ * `request` is answered by a reply with that number.
  */
 export interface NativeGate {
   /** The socket on which the messages arrive, one JSON text each. */

@@ -3,9 +3,10 @@ import { existsSync, openSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { gateCalls } from '../../src/gate/native.js';
 import { addon } from '../../src/sys/addon.js';
-import { threadsNamed } from '../support/faults.js';
+
 import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
+import { threadsNamed } from '../support/project.js';
 import { numbered, PATIENTLY } from '../support/protect.js';
 import { sampleRules } from '../support/rules.js';
 

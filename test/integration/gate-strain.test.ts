@@ -3,7 +3,6 @@ import {
   closeSync,
   linkSync,
   openSync,
-  readdirSync,
   readFileSync,
   unlinkSync,
   writeFileSync,
@@ -15,17 +14,15 @@ import { O_PATH } from '../../src/sys/addon.js';
 import type { Daemon } from '../support/daemon.js';
 import { testSandbox } from '../support/fixtures.js';
 import { attempt, tryOpen, USER } from '../support/opener.js';
-import { until } from '../support/project.js';
+import { threadsNamed, until } from '../support/project.js';
 import { numbered, PATIENTLY, protect, scansDuring, suiteClamd } from '../support/protect.js';
 
 const clamd = suiteClamd();
 
 function processorMs(daemon: Daemon, threadName: string) {
-  const read = (id: string, file: string) =>
-    readFileSync(`/proc/${daemon.pid}/task/${id}/${file}`, 'utf8');
-  return readdirSync(`/proc/${daemon.pid}/task`)
-    .filter((id) => read(id, 'comm').trim() === threadName)
-    .reduce((sum, id) => sum + parseInt(read(id, 'schedstat')) / 1e6, 0);
+  const ranNs = (id: string) =>
+    parseInt(readFileSync(`/proc/${daemon.pid}/task/${id}/schedstat`, 'utf8'));
+  return threadsNamed(daemon.pid, threadName).reduce((sum, id) => sum + ranNs(id) / 1e6, 0);
 }
 
 test.each(['ext4', 'xfs'] as const)(

@@ -11,13 +11,13 @@
 //
 // With FANGATE_TEST_PRELOAD set, that library is preloaded into the daemon alone.
 import { type ChildProcess, type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
-import { mkdirSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
+import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { stringify } from 'yaml';
 import { ControlClient } from '../../src/control/client.js';
 import type { Status } from '../../src/model/results.js';
-import { PROJECT, stateOf, until } from './project.js';
+import { PROJECT, until, untilStopped } from './project.js';
 import type { Sandbox } from './sandbox.js';
 
 type Section = Record<string, unknown>;
@@ -203,8 +203,7 @@ export class Daemon {
   async whileStopped(work: () => void): Promise<void> {
     this.child.kill('SIGSTOP');
     try {
-      const threads = () => readdirSync(`/proc/${this.pid}/task`);
-      await until('the daemon to stop', () => threads().every((id) => stateOf(id) === 'T'));
+      await untilStopped(this.pid);
       work();
     } finally {
       this.child.kill('SIGCONT');

@@ -1,11 +1,11 @@
 // Ways to break a daemon on purpose. None of them is in what is shipped.
 import { spawn } from 'node:child_process';
-import { readdirSync, readFileSync } from 'node:fs';
+
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { TEST_ADDON } from './addons.js';
 import { collect, type Daemon } from './daemon.js';
-import { PROJECT, until } from './project.js';
+import { PROJECT, threadsNamed, until } from './project.js';
 
 /** The environment of a daemon with one of the faults of native/sys/faults.h. */
 export function nativeFault(name: 'ignore_writers' | 'ignore_stamps' | 'stall_gate') {
@@ -19,16 +19,6 @@ export function loopFault(name: 'block' | 'throw') {
     FANGATE_TEST_LOOP_FAULT: name,
     NODE_OPTIONS: `${process.env['NODE_OPTIONS'] ?? ''} ${preload}`,
   };
-}
-
-export function threadsNamed(pid: number, name: string): string[] {
-  return readdirSync(`/proc/${pid}/task`).filter((id) => {
-    try {
-      return readFileSync(`/proc/${pid}/task/${id}/comm`, 'utf8').trim() === name;
-    } catch {
-      return false; // It has just ended.
-    }
-  });
 }
 
 /** Has strace tamper with the local lane's system calls, such as `write:error=EIO`. */

@@ -1,6 +1,6 @@
 // Where the project's files are, and the small tools that the other support files share.
 import { execFileSync } from 'node:child_process';
-import { existsSync, mkdirSync, readFileSync, renameSync, statSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
@@ -38,6 +38,22 @@ export function stateOf(id: number | string): string | undefined {
   } catch {
     return undefined;
   }
+}
+
+export function threadsNamed(pid: number, name: string): string[] {
+  return readdirSync(`/proc/${pid}/task`).filter((id) => {
+    try {
+      return readFileSync(`/proc/${pid}/task/${id}/comm`, 'utf8').trim() === name;
+    } catch {
+      return false; // It has just ended.
+    }
+  });
+}
+
+/** Waits until a SIGSTOP has reached every thread. */
+export async function untilStopped(pid: number): Promise<void> {
+  const threads = () => readdirSync(`/proc/${pid}/task`);
+  await until(`process ${pid} to stop`, () => threads().every((id) => stateOf(id) === 'T'));
 }
 
 /** Polls until `probe` gives something truthy, and returns that. */

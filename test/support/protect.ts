@@ -75,14 +75,20 @@ export async function untilDenied(file: string): Promise<void> {
   await until(`${file} to be denied`, async () => (await tryOpen(file)) === 'EPERM');
 }
 
+/** Every counter of decisions, by `REASON DECISION`. */
+export async function allDecisions(daemon: Daemon): Promise<Record<string, number>> {
+  const counts = Object.entries((await daemon.status()).counters.decisions).flatMap(
+    ([reason, answers]) => Object.entries(answers).map(([answer, n]) => [`${reason} ${answer}`, n]),
+  );
+  return Object.fromEntries(counts);
+}
+
 /**
  * The counters of decisions that are not zero, such as `{ 'timeout deny': 2 }`. Opens of empty files
  * are left out, since every file that a test creates is one.
  */
 export async function decisions(daemon: Daemon): Promise<Record<string, number>> {
-  const counts = Object.entries((await daemon.status()).counters.decisions).flatMap(
-    ([reason, answers]) => Object.entries(answers).map(([answer, n]) => [`${reason} ${answer}`, n]),
-  );
+  const counts = Object.entries(await allDecisions(daemon));
   return Object.fromEntries(
     counts.filter(([name, count]) => count !== 0 && name !== 'empty allow'),
   );

@@ -9,6 +9,7 @@ import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
 
+import * as raw from '../../src/model/raw.js';
 import { run } from './project.js';
 
 export const FILESYSTEMS = ['tmpfs', 'ext4', 'xfs', 'btrfs'] as const;
@@ -18,7 +19,7 @@ export type Filesystem = (typeof FILESYSTEMS)[number];
 const IMAGE_BYTES = 512 * 2 ** 20;
 
 function isWithin(path: string, directory: string): boolean {
-  return `${path}/`.startsWith(`${directory}/`);
+  return raw.isWithin(raw.toRaw(path), raw.toRaw(directory));
 }
 
 function mounts(): { device: string; point: string }[] {

@@ -18,6 +18,7 @@ import { suiteSandbox, testSandbox } from '../../support/fixtures.js';
 import { Opener, openerProgram, tryOpen, USER } from '../../support/opener.js';
 import { until } from '../../support/project.js';
 import {
+  allDecisions,
   clean,
   numbered,
   PATIENTLY,
@@ -108,14 +109,6 @@ describe('status', () => {
   });
 });
 
-/** Every counter of decisions, by `REASON DECISION`. */
-async function counted(daemon: Daemon): Promise<Record<string, number>> {
-  const counts = Object.entries((await daemon.status()).counters.decisions).flatMap(
-    ([reason, answers]) => Object.entries(answers).map(([answer, n]) => [`${reason} ${answer}`, n]),
-  );
-  return Object.fromEntries(counts);
-}
-
 describe('explain', () => {
   test('tells what the daemon knows', async () => {
     const box = testSandbox();
@@ -158,9 +151,9 @@ describe('explain', () => {
     /** Holds a real open to what explain said just before it. Gives `REASON DECISION`. */
     async function openAsExplained(file: string): Promise<string> {
       const { decision, reason } = (await explain(file)).open;
-      const before = await counted(daemon);
+      const before = await allDecisions(daemon);
       const result = await tryOpen(file);
-      const after = await counted(daemon);
+      const after = await allDecisions(daemon);
       const got = Object.keys(after).filter((name) => after[name] !== before[name]);
       const verdicts = ['clean allow', 'infected deny', 'allowlisted allow'];
       expect(got).toEqual([

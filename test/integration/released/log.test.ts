@@ -8,9 +8,10 @@ import { parse, stringify } from 'yaml';
 import { FANGATE, idlePolicy, launch } from '../../support/commands.js';
 import { fangate } from '../../support/daemon.js';
 import { datagramReceiver } from '../../support/datagrams.js';
+import { loopFault } from '../../support/faults.js';
 import { testSandbox } from '../../support/fixtures.js';
 import { Opener } from '../../support/opener.js';
-import { run, stateOf, until } from '../../support/project.js';
+import { run, until, untilStopped } from '../../support/project.js';
 import { recording } from './recording.js';
 import { exits, FLAGGED, fussyClamd, groupBy, jsonLines, withOwnRun } from './support.js';
 
@@ -67,8 +68,7 @@ async function overflow(box, pid) {
   const capacity = Number(fs.readFileSync('/proc/sys/fs/fanotify/max_queued_events', 'utf8'));
   process.kill(pid, 'SIGSTOP');
   try {
-    const threads = () => fs.readdirSync(`/proc/${pid}/task`);
-    await until('the daemon to stop', () => threads().every((id) => stateOf(id) === 'T'));
+    await untilStopped(pid);
     for (let name = 0; name <= capacity; name++) {
       fs.renameSync(box.path(`writes/${name}`), box.path(`writes/${name + 1}`));
     }
@@ -110,12 +110,11 @@ async function provokeAll(box, outlet) {
     until(`the event ${event}`, () => outlet.entries().map(outlet.eventOf).includes(event));
 
   // No input makes the daemon throw, so an exception is planted in its process.
-  const trap = join(box.aside, 'trap.cjs');
-  fs.writeFileSync(trap, "process.on('SIGUSR2', () => { throw new Error('planted'); });");
+  const env = loopFault('throw');
   const opener = Opener.start(box);
   const wrapper = withOwnRun(...disguise(box, opener.pid), ...outlet.steps);
-  const [node, entry] = FANGATE;
-  const daemon = launch(box, [...wrapper, node, '--require', trap, entry, 'run', '-c', file]);
+
+  const daemon = launch(box, [...wrapper, ...FANGATE, 'run', '-c', file], env);
   await logged('started');
   await logged('scanner_up');
   const { pid } = await status();
