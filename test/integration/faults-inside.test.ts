@@ -45,6 +45,8 @@ test('an answer that the kernel refuses is counted', async () => {
   expect([await tryOpen(file), await failures()]).toEqual(['ok', 0]);
 
   await tamperWithGate(daemon, 'write:error=EINVAL:when=1');
+  // `status` makes the gate thread write too, which must not use up the fault.
+  expect(await failures()).toBe(0);
   const stranded = tryOpen(file);
   await expect.poll(failures, PATIENTLY).toBe(1);
   await daemon.stop();

@@ -1,6 +1,5 @@
 // Ways to break a daemon on purpose. None of them is in what is shipped.
 import { spawn } from 'node:child_process';
-
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { TEST_ADDON } from './addons.js';
@@ -21,10 +20,15 @@ export function loopFault(name: 'block' | 'throw') {
   };
 }
 
-/** Has strace tamper with the local lane's system calls, such as `write:error=EIO`. */
+/**
+ * Has strace tamper with the local lane's system calls, such as `write:error=EIO`. Reads and writes
+ * are touched only on the fanotify group: the thread makes others at moments that no test controls.
+ */
 export async function tamperWithGate(daemon: Daemon, injection: string): Promise<void> {
   const [lane] = threadsNamed(daemon.pid, 'fangate-gate');
-  const calls = ['-e', `trace=${injection.split(':')[0]}`, '-e', `inject=${injection}`];
+  const [call] = injection.split(':');
+  const calls = ['-e', `trace=${call}`, '-e', `inject=${injection}`];
+  if (call === 'read' || call === 'write') calls.push('-P', 'anon_inode:[fanotify]');
   const strace = spawn('strace', ['-p', lane!, ...calls], { timeout: 50_000 });
   onTestFinished(() => void strace.kill());
   const { output } = collect(strace);
