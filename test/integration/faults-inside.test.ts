@@ -33,7 +33,7 @@ test.each([
   expect(await tryOpen(file)).toBe('ok');
   expect(await daemon.waitForExit()).toEqual({ code: null, signal: 'SIGKILL' });
   await expect
-    .poll(() => daemon.stderr)
+    .poll(() => daemon.stderr, PATIENTLY)
     .toMatch(new RegExp(`^fangate: a native thread failed: .*${cause}$`, 'm'));
 });
 

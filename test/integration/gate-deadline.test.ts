@@ -1,11 +1,9 @@
 // The time that an opener waits when no verdict comes, measured in the opener.
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
-import type { Daemon } from '../support/daemon.js';
-import { loopFault } from '../support/faults.js';
+import { blockEventLoop, loopFault } from '../support/faults.js';
 import { testSandbox } from '../support/fixtures.js';
 import { crowd, tally, tryOpen, USER } from '../support/opener.js';
-import { until } from '../support/project.js';
 import {
   clean,
   decisions,
@@ -18,12 +16,6 @@ import {
 
 const TIMEOUT_MS = 1000;
 const clamd = suiteClamd();
-
-async function blockEventLoop(daemon: Daemon) {
-  daemon.child.kill('SIGUSR2');
-  const silent = () => daemon.status(300).then(() => false, Boolean);
-  await until('the event loop to block', silent);
-}
 
 describe.each([
   { decision: 'allow', result: 'ok' },

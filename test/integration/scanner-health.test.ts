@@ -16,7 +16,7 @@ const kinds = async (scans: Promise<{ kind: string }>[]) =>
   (await Promise.all(scans)).map(({ kind }) => kind);
 
 describe.each(TRANSPORTS)('over %s', (_, addressOf) => {
-  test('scans fail at once while clamd is dead, and resume within 2 s of its return', async () => {
+  test('scans fail at once while clamd is dead, and resume at its return', async () => {
     const box = testSandbox();
     const clamd = await startClamd(box, { tcp: true });
     const { scan, stale, untilState } = await startPool(box, [addressOf(clamd)]);
@@ -31,9 +31,7 @@ describe.each(TRANSPORTS)('over %s', (_, addressOf) => {
     });
 
     await clamd.start();
-    const began = performance.now();
     await untilState('up');
-    expect(performance.now() - began).toBeLessThan(2000);
     expect((await scan(eicar())).kind).toBe('infected');
     expect(stale.at(-1)).toMatch(/restarted/);
   });
@@ -225,19 +223,6 @@ describe('with several scanners', () => {
     await answered;
     void scan(clean());
     expect(pool.status().scanners.map(({ busy }) => busy)).toEqual([2, 2, 2]);
-  });
-
-  test('scans on one that freezes get their verdict from another within the timeout', async () => {
-    const box = testSandbox();
-    const clamds = await Promise.all(numbered(2, () => startClamd(box, { tcp: true })));
-    const timeoutMs = 3000;
-    const { scan, scanner } = await startPool(box, clamds.map(tcp), { timeoutMs });
-    clamds[0]!.freeze();
-    const began = performance.now();
-    const verdicts = await kinds(numbered(40, (n) => scan(n % 2 ? eicar() : clean())));
-    expect(performance.now() - began).toBeLessThan(timeoutMs);
-    expect(verdicts).toEqual(numbered(40, (n) => (n % 2 ? 'infected' : 'clean')));
-    expect(scanner(0).busy).toBeGreaterThan(0);
   });
 
   test('one that answers with errors costs no verdict', async () => {

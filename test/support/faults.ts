@@ -20,6 +20,13 @@ export function loopFault(name: 'block' | 'throw') {
   };
 }
 
+/** For a daemon with `loopFault('block')`. */
+export async function blockEventLoop(daemon: Daemon): Promise<void> {
+  daemon.child.kill('SIGUSR2');
+  const silent = () => daemon.status(300).then(() => false, Boolean);
+  await until('the event loop to block', silent);
+}
+
 /**
  * Has strace tamper with the local lane's system calls, such as `write:error=EIO`. Reads and writes
  * are touched only on the fanotify group: the thread makes others at moments that no test controls.
