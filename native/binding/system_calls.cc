@@ -1,6 +1,8 @@
 // The system calls that Node lacks.
 #include <unistd.h>
 
+#include <csignal>
+
 #include "binding/exports.h"
 #include "binding/gate_inputs.h"
 #include "binding/in_thread_pool.h"
@@ -46,6 +48,11 @@ Napi::Value FromListing(Napi::Env env, const Listing& listing) {
   return result;
 }
 
+Napi::Value FromWriters(Napi::Env env, Writers writers) {
+  if (writers == Writers::kUnknown) return env.Null();
+  return Napi::Value::From(env, writers == Writers::kSome);
+}
+
 Napi::Value ProbeKernelCall(Napi::Env env) {
   const Features features = ProbeKernel();
   Napi::Object result = Napi::Object::New(env);
@@ -81,6 +88,10 @@ void ExportFiles(Napi::Object exports) {
                              [](Napi::Env, auto... arguments) { SetTimes(arguments...); });
   Export<ToFd>(exports, "tryLock",
                [](Napi::Env env, int fd) { return Napi::Value::From(env, TryLock(fd)); });
+  Export<ToFd>(exports, "hasWriters", [](Napi::Env env, int fd) {
+    return InThreadPool(
+        env, [fd] { return ProbeWriters(fd); }, FromWriters);
+  });
   Export<ToFd>(exports, "longPathOf",
                [](Napi::Env env, int fd) { return FromBytes(env, LongPathOf(fd)); });
   Export<ToFd>(exports, "closeInBackground",
@@ -96,6 +107,8 @@ void ExportFiles(Napi::Object exports) {
 }  // namespace
 
 void ExportSystemCalls(Napi::Object exports) {
+  // A writer that meets one of our momentary leases makes the kernel send this.
+  std::signal(SIGIO, SIG_IGN);
   ExportSockets(exports);
   ExportFiles(exports);
   Export(exports, "probeKernel", ProbeKernelCall);

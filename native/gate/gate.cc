@@ -1,6 +1,5 @@
 #include "gate/gate.h"
 
-#include <csignal>
 #include <stdexcept>
 #include <tuple>
 
@@ -11,8 +10,6 @@
 namespace fangate {
 
 Gate::Gate(SharedRules rules) : rules_(std::move(rules)) {
-  // A writer that meets one of our momentary leases makes the kernel send this.
-  std::signal(SIGIO, SIG_IGN);
   std::tie(receiver_, sender_) = MakeChannel();
   OpenLane(0, LaneKind::kLocal);
   GuardAgainstStall(lanes_.at(0)->pulse());

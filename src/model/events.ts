@@ -35,6 +35,8 @@ export interface EventMap {
   /** Follows the `decision` of a detection that is no listed false positive. */
   threat: [decision: Decision, file: FileToQuarantine | null];
   quarantined: [decision: Decision, taken: { id: string; removed: boolean; note: string | null }];
+  /** A process has the file open for writing, so it stays for now. `fd` is lent for the call. */
+  quarantine_postponed: [decision: Decision, fd: number];
   quarantine_failed: [decision: Decision, detail: string];
   /** Follows each `threat`, once the quarantine has done what it can. */
   threat_handled: [decision: Decision, quarantineId: string | undefined];

@@ -42,6 +42,11 @@ export interface SystemCalls {
   killAfter(ms: number): void;
   /** Takes flock's exclusive lock, which lasts until the file is closed. False if another has it. */
   tryLock(fd: number): boolean;
+  /**
+   * Whether a descriptor or a mapping on this host can write to the file, which `fd` has open for
+   * reading. Null where leases cannot tell. NFS and SMB say true unless the server has delegated it.
+   */
+  hasWriters(fd: number): Promise<boolean | null>;
   /** For any close that may be slow: see native/threads/closer.h. */
   closeInBackground(fd: number): void;
   /** While they are, `spawn` would wait too: a child closes the descriptors that it inherits. */

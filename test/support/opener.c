@@ -99,6 +99,10 @@ static long act(const char* action, Argument first, Argument second) {
     int fd = open(path, O_RDONLY);
     return fd < 0 ? -1 : close_with(fd, read_all(fd));
   }
+  ON("back-up") {
+    int fd = open(path, O_RDONLY | O_NOATIME);
+    return fd < 0 ? -1 : close_with(fd, read_all(fd));
+  }
   ON("exec") return execute(path);
   ON("write") return write_file(path, O_CREAT | O_TRUNC, second);
   ON("overwrite") return write_file(path, 0, second);
@@ -121,6 +125,8 @@ static long act(const char* action, Argument first, Argument second) {
   ON("read-held") return read_all(held);
   ON("write-held") return pwrite(held, first.text, first.size, atol(second.text));
   ON("close") return close(held);
+  ON("lease") return signal(SIGIO, SIG_IGN), fcntl(held, F_SETLEASE, F_WRLCK);
+  ON("has-lease") return fcntl(held, F_GETLEASE) == F_WRLCK;
   ON("map") return map_held();
   ON("poke") {
     size_t offset = atol(second.text);

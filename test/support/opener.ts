@@ -26,6 +26,8 @@ interface Actions {
   'open-both': [path: Bytes];
   /** Open and read to the end. The value is the number of bytes. */
   read: [path: Bytes];
+  /** The same with O_NOATIME. */
+  'back-up': [path: Bytes];
   /** Run and wait. The value is the exit status. */
   exec: [path: Bytes];
   /** Through a write-only open: create or replace, write over the start, add at the end. */
@@ -48,6 +50,9 @@ interface Actions {
   'read-held': [];
   'write-held': [data: Bytes, offset?: number];
   close: [];
+  /** Take a write lease on the held file. The value of `has-lease` is 0 once it is being broken. */
+  lease: [];
+  'has-lease': [];
   /** Map all of the held file, shared. The mapping outlives `close`. */
   map: [];
   poke: [data: Bytes, offset?: number];
