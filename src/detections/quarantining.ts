@@ -10,6 +10,7 @@ import type { Quarantine } from '../quarantine/store.js';
 import { addon } from '../sys/addon.js';
 import { Serial } from '../sys/serial.js';
 import { within } from '../sys/within.js';
+import { hasWriter } from './writers.js';
 
 /** Each holds a descriptor. */
 const MAX_WAITING_FOR_QUARANTINE = 24;
@@ -83,17 +84,27 @@ export class Quarantining {
   }
 
   private async take(decision: Decision, scanned: FileToQuarantine): Promise<string | undefined> {
-    const { fd } = scanned;
+    const { fd, remote } = scanned;
     const unchanged = async (): Promise<boolean> => {
       const { size, mtimeNs } = await promisify(fstat)(fd, { bigint: true });
       return Number(size) === scanned.size && BigInt.asUintN(64, mtimeNs) === scanned.modifiedNs;
     };
+    let postponed = false;
     try {
-      const taken = await (await this.open()).take(decision, fd, unchanged);
+      const taken = await (
+        await this.open()
+      ).take(decision, {
+        fd,
+        unchanged,
+        hasWriter: () => hasWriter(fd, remote),
+        postpone: () => (postponed = true),
+      });
       this.events.emit('quarantined', decision, taken);
       return taken.id;
     } catch (error) {
       return this.failed(decision, messageOf(error));
+    } finally {
+      if (postponed) this.events.emit('quarantine_postponed', decision, fd);
     }
   }
 

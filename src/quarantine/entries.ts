@@ -103,6 +103,12 @@ export class EntryDirectory {
     await syncDirectory(this.directory.at(id));
   }
 
+  /** Gives an entry an id that no other has. */
+  async move(id: string, newId: string): Promise<void> {
+    await rename(this.directory.at(id), this.directory.at(newId));
+    await this.sync();
+  }
+
   /** Renames first, so that nobody ever finds half an entry. */
   discard(name: string): Promise<void> {
     return this.withDraft((draft) => rename(this.directory.at(name), this.directory.at(draft)));

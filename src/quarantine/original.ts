@@ -54,21 +54,22 @@ export async function locate(fd: number, reported: Buffer): Promise<Place | null
 
 /**
  * No system call unlinks a name only if it still means a given inode. So the name first moves to
- * where only root can change it, and is checked there.
+ * where only root can change it, and is checked there. `check` throws if the file has to stay.
  */
 export async function removeOriginal(
   { parent, name }: Place,
   fd: number,
-  unchanged: () => Promise<boolean>,
+  check: () => Promise<void>,
 ): Promise<void> {
   const swapped = 'its name was given to another file meanwhile';
   if (!(await leadsTo(parent.at(name), fd))) throw new Error(swapped);
+  await check();
   await parent.withPrivateRoom(async (room) => {
     const aside = room.at(name);
     await rename(parent.at(name), aside);
     try {
       if (!(await leadsTo(aside, fd))) throw new Error(swapped);
-      if (!(await unchanged())) throw new Error('it was written to after it was copied');
+      await check();
       await unlink(aside);
     } catch (error) {
       await putBack(aside, parent, name);

@@ -56,10 +56,23 @@ export function parseRecord(text: string): QuarantineRecord {
 
 export const ID_PATTERN = /^[0-9a-f]{16}$/;
 
+function idFrom(...identity: (string | bigint)[]): string {
+  return createHash('sha256').update(identity.join(':')).digest('hex').slice(0, 16);
+}
+
 /** The same inode with the same content always gets the same id, so it is held only once. */
 export function idOf(stats: BigIntStats, sha256: string): string {
-  const identity = [stats.dev, stats.ino, stats.birthtimeNs, stats.mtimeNs, sha256].join(':');
-  return createHash('sha256').update(identity).digest('hex').slice(0, 16);
+  return idFrom(stats.dev, stats.ino, stats.birthtimeNs, stats.mtimeNs, sha256);
+}
+
+/** For the one copy of a file that is left in place, however often it changes. */
+export function leftIdOf(stats: BigIntStats, signature = ''): string {
+  return idFrom('left', stats.dev, stats.ino, stats.birthtimeNs, stats.uid, signature);
+}
+
+/** The same for a database's file, which may be a new inode each time that it is saved. */
+export function databaseIdOf(path: Buffer, { uid }: BigIntStats, signature = ''): string {
+  return idFrom('database', path.toString('base64'), uid, signature);
 }
 
 /**

@@ -3,7 +3,7 @@ import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { closeSync, openSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
-import { compiled, until } from './project.js';
+import { compiled, until, untilStopped } from './project.js';
 import type { Sandbox } from './sandbox.js';
 
 /** Shows the files of `backing`. The server opens `opensFirst` after the mount, before it serves. */
@@ -25,5 +25,11 @@ export function mountFuse(box: Sandbox, name: string, backing: string, opensFirs
   const kill = async () => void (server.kill('SIGKILL'), await ended);
   // Runs before the sandbox closes: no process can end while the server holds a request of its.
   onTestFinished(kill);
-  return { point, kill, untilHanging: () => until('the FUSE server to hang', () => hanging) };
+  const freeze = () => (server.kill('SIGSTOP'), untilStopped(server.pid!));
+  return {
+    point,
+    kill,
+    freeze,
+    untilHanging: () => until('the FUSE server to hang', () => hanging),
+  };
 }

@@ -153,3 +153,35 @@ test('a restore to a full disk leaves no part of the file, and keeps the entry',
   await expect(store.restore(id)).rejects.toThrow(/no space left/);
   expect([tree(disk), await ids()]).toEqual([['filler'], [id]]);
 });
+
+test.each([
+  ['during the copy', 'open', /content$/],
+  ['just as the name is moved aside', 'rename', /\/file$/],
+])('a writer that comes %s keeps its file', async (_, call, path) => {
+  const { box, scan } = setUp();
+  const file = box.write('file', 'bad');
+  let writer = -1;
+  before(call, path, () => (writer = fs.openSync(file, 'a')));
+  const { take, postpone } = scan(file);
+  const { removed, note } = await take();
+  fs.writeSync(writer, ' and more');
+  fs.closeSync(writer);
+  expect([removed, note]).toEqual([false, expect.stringContaining('open for writing')]);
+  expect([read(file), tree(box.root)]).toEqual(['bad and more', ['file']]);
+  expect(postpone).toHaveBeenCalled();
+});
+
+test('a live file that shrinks during the copy is postponed, and its copy can be restored', async () => {
+  const { box, store, scan } = setUp();
+  const file = box.write('file', 'bad and more');
+  let writer = -1;
+  before('open', /content$/, () => fs.writeSync((writer = fs.openSync(file, 'a')), '!'));
+  before('open', /content$/, () => fs.ftruncateSync(writer, 3));
+  const { take, postpone } = scan(file);
+  const { id, removed, note } = await take();
+  fs.closeSync(writer);
+  expect([removed, note]).toEqual([false, expect.stringContaining('may differ')]);
+  expect(postpone).toHaveBeenCalled();
+  const { record } = await store.restore(id, Buffer.from(box.path('copy')));
+  expect([record.size, read(box.path('copy'))]).toEqual([3, 'bad']);
+});

@@ -1,9 +1,14 @@
 // What the quarantine's tests share: a store in a sandbox, and a file as the daemon hands it over.
 import { closeSync, fstatSync, openSync, readdirSync } from 'node:fs';
-import { onTestFinished } from 'vitest';
+import { onTestFinished, vi } from 'vitest';
+import { parse } from 'yaml';
+import { hasWriter } from '../../../src/detections/writers.js';
+import type { Finding } from '../../../src/doctor/finding.js';
 import type { Decision } from '../../../src/model/decision.js';
 import { Quarantine } from '../../../src/quarantine/store.js';
 import { testSandbox } from '../../support/fixtures.js';
+import { Opener, type OpenerOptions } from '../../support/opener.js';
+import type { Sandbox } from '../../support/sandbox.js';
 
 export const OPENER = { pid: 42, uid: 1000, exe: '/usr/bin/cat', login_uid: 1001, cgroup: '/a' };
 
@@ -35,7 +40,9 @@ export function setUp() {
     };
     const scanned = stamp();
     const unchanged = async () => stamp() === scanned;
-    return { fd, take: (into = store) => into.take(detection(reported), fd, unchanged) };
+    const postpone = vi.fn();
+    const file = { fd, unchanged, postpone, hasWriter: () => hasWriter(fd, false) };
+    return { fd, postpone, take: (into = store) => into.take(detection(reported), file) };
   }
 
   const ids = async () => (await store.list()).entries.map(({ id }) => id);
@@ -45,4 +52,25 @@ export function setUp() {
 /** Every name below a directory. */
 export function tree(directory: string): string[] {
   return readdirSync(directory, { recursive: true, encoding: 'utf8' }).sort();
+}
+
+export const WRITERS = ['descriptor', 'mapping'] as const;
+
+/** Another process that can write to the file in that way alone. */
+export async function holdForWriting(
+  box: Sandbox,
+  path: string,
+  how: (typeof WRITERS)[number],
+  options?: OpenerOptions,
+) {
+  const opener = Opener.start(box, options);
+  await opener.must('hold', path);
+  if (how === 'mapping') for (const action of ['map', 'close'] as const) await opener.must(action);
+  return { opener, release: () => opener.must(how === 'mapping' ? 'unmap' : 'close') };
+}
+
+/** What `exclude.paths` holds once the lines of the doctor's remedies are pasted below it. */
+export function pasted(findings: Finding[]): string[] {
+  const lines = findings.flatMap(({ remedy }) => remedy?.split('\n').slice(1) ?? []);
+  return parse(['exclude:', '  paths:', ...lines].join('\n')).exclude.paths ?? [];
 }

@@ -165,7 +165,8 @@ test('the same content in a reused inode gets an entry of its own', async () => 
     fs.utimesSync(file, uid, uid);
     const fd = fs.openSync(file, 'r');
     inodes.add(fs.fstatSync(fd).ino);
-    await store.take(detection(file), fd, async () => true);
+    const idle = { unchanged: async () => true, hasWriter: async () => false, postpone() {} };
+    await store.take(detection(file), { fd, ...idle });
     fs.closeSync(fd);
   }
   expect([inodes.size, (await ids()).length]).toEqual([1, 2]);
