@@ -1,4 +1,5 @@
 // `fangate doctor`: whether this host can run the daemon well, and what to do where it cannot.
+import { databaseFindings } from '../../doctor/databases.js';
 import { hostFindings, readHost } from '../../doctor/host.js';
 import { failure, type Finding, ok, warning } from '../../doctor/finding.js';
 import { kernelFindings } from '../../doctor/kernel.js';
@@ -6,10 +7,24 @@ import { scannerFindings } from '../../doctor/scanner.js';
 import { watchFindings } from '../../doctor/watches.js';
 import { PolicyError } from '../../policy/load.js';
 import type { CommonOptions } from '../options.js';
-import { type Cell, plural, print, printJson, table } from '../output.js';
+import { type Cell, paint, plural, print, printJson, table } from '../output.js';
 import { policyFile, policyOrDefaults } from '../policy.js';
 
 const STYLES = { ok: 'green', warning: 'yellow', failure: 'red' } as const;
+
+/** A remedy's further lines are for pasting, so they stand outside the table. */
+function report(findings: Finding[]): string {
+  const rows = findings.flatMap(({ check, result, message, remedy }) => {
+    const [advice, ...toPaste] = remedy?.split('\n') ?? [];
+    const finding: Cell[] = [{ text: result, style: STYLES[result] }, check, message];
+    const below: Cell[] = ['', '', { text: `Remedy: ${advice}`, style: 'cyan' }];
+    return [{ cells: finding, toPaste: [] }, ...(advice ? [{ cells: below, toPaste }] : [])];
+  });
+  const lines = table(rows.map(({ cells }) => cells)).split('\n');
+  return rows
+    .flatMap(({ toPaste }, row) => [lines[row], ...toPaste.map((line) => paint('cyan', line))])
+    .join('\n');
+}
 
 export async function run(_args: string[], { config, json }: CommonOptions): Promise<number> {
   const host = await readHost();
@@ -21,6 +36,7 @@ export async function run(_args: string[], { config, json }: CommonOptions): Pro
         ? ok('policy', `${file} is valid.`)
         : warning('policy', 'There is no policy file.', 'Write one, or use "run --watch DIR".'),
       ...(await watchFindings(policy, host)),
+      ...(await databaseFindings(policy)),
       ...(await scannerFindings(policy)),
     );
   } catch (error) {
@@ -33,11 +49,7 @@ export async function run(_args: string[], { config, json }: CommonOptions): Pro
     findings.filter((finding) => finding.result === result).length;
   if (json) printJson({ ok: count('failure') === 0, findings });
   else {
-    const rows = findings.flatMap(({ check, result, message, remedy }): Cell[][] => [
-      [{ text: result, style: STYLES[result] }, check, message],
-      ...(remedy ? [['', '', { text: `Remedy: ${remedy}`, style: 'cyan' } as const]] : []),
-    ]);
-    print(table(rows));
+    print(report(findings));
     print(`\n${plural(count('failure'), 'failure')}, ${plural(count('warning'), 'warning')}`);
   }
   return count('failure') === 0 ? 0 : 1;
