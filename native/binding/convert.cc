@@ -96,7 +96,9 @@ Napi::Function ToFunction(const Input& input) {
 Napi::Error FromFailure(Napi::Env env, const std::system_error& failure) {
   Napi::Error error = Napi::Error::New(env, failure.what());
   error.Set("errno", static_cast<double>(-failure.code().value()));
-  error.Set("code", uv_err_name(-failure.code().value()));
+  // libuv has no name for this one.
+  const int number = failure.code().value();
+  error.Set("code", number == ESTALE ? "ESTALE" : uv_err_name(-number));
   return error;
 }
 

@@ -1,6 +1,7 @@
 // Starts the gate, and carries TypeScript's commands to its threads.
 #include "binding/exports.h"
 #include "binding/gate_inputs.h"
+#include "binding/in_thread_pool.h"
 #include "gate/gate.h"
 #include "scope/path_glob.h"
 
@@ -26,8 +27,8 @@ Napi::Value StartGate(Napi::Env env, const SharedRules& rules) {
          [gate](Napi::Env env) { return FromRaw(env, Encode(gate->counters())); });
   Export<ToRules>(methods, "configure",
                   [gate](Napi::Env, const SharedRules& next) { gate->Configure(next); });
-  Export<ToInt, ToEnum<LaneKind>>(
-      methods, "openLane", [gate](Napi::Env, int id, LaneKind kind) { gate->OpenLane(id, kind); });
+  Export<ToInt, ToEnum<LaneKind>, ToEnum<LaneRole>>(
+      methods, "openLane", [gate](Napi::Env, auto... arguments) { gate->OpenLane(arguments...); });
   Export<ToInt>(methods, "closeLane", [gate](Napi::Env, int id) { gate->CloseLane(id); });
   Export<ToInt, ToFd, ToCount, ToEnum<TreeInterest>>(
       methods, "markTree", [gate](Napi::Env, auto... arguments) {
@@ -38,12 +39,27 @@ Napi::Value StartGate(Napi::Env env, const SharedRules& rules) {
   ExportCommand<&Lane::Mark, ToInt, ToFd, ToCount, ToSet<Access>>(methods, "mark", gate);
   ExportCommand<&Lane::Forget, ToInt, ToOptional<ToDevice>, ToEnum<FlushCause>>(methods, "forget",
                                                                                 gate);
-  ExportCommand<&Lane::Inspect, ToInt, ToFd, ToOpener>(methods, "inspect", gate);
+  ExportCommand<&Lane::Inspect, ToInt, ToFd, ToList<ToUse>>(methods, "inspect", gate);
   ExportCommand<&Lane::Recall, ToInt, ToFd>(methods, "recall", gate);
   ExportCommand<&Lane::ListMarks, ToInt>(methods, "listMarks", gate);
   ExportCommand<&Lane::Ping, ToInt>(methods, "ping", gate);
+  ExportCommand<&Lane::Settle, ToInt>(methods, "settle", gate);
   ExportCommand<&Lane::Stop, ToInt>(methods, "stop", gate);
   return methods;
+}
+
+Napi::Value OpenByHandleCall(Napi::Env env, std::vector<Mount> mounts, std::string handle,
+                             std::string path) {
+  Filesystem filesystem;
+  filesystem.mounts = std::move(mounts);
+  return InThreadPool(
+      env,
+      [filesystem = std::move(filesystem), handle = Handle(std::move(handle)),
+       path = std::move(path)] {
+        return static_cast<int>(
+            Check(OpenAsNamed(filesystem, handle, path).Release(), "open_by_handle_at"));
+      },
+      Napi::Value::From<int>);
 }
 
 }  // namespace
@@ -54,6 +70,7 @@ void ExportGate(Napi::Object exports) {
       exports, "predict", [](Napi::Env env, const Rules& rules, const SupposedOpen& open) {
         return FromRaw(env, Encode(Predict(rules, open)));
       });
+  Export<ToList<ToMount>, ToRaw, ToRaw>(exports, "openByHandle", OpenByHandleCall);
   Export<ToBytes, ToBytes>(exports, "matchGlob",
                            [](Napi::Env env, std::string_view pattern, std::string_view path) {
                              return Napi::Boolean::New(env, MatchGlob(pattern, path));

@@ -41,13 +41,7 @@ Treatment ToTreatment(const Input& input) {
 
 Watch ToWatch(const Input& input) {
   return FromFields(input, [](Fields& from) {
-    return Watch{ToRaw(from["path"]), ToTreatment(from["treatment"])};
-  });
-}
-
-Mount ToMount(const Input& input) {
-  return FromFields(input, [](Fields& from) {
-    return Mount{ToCount(from["id"]), ToRaw(from["root"]), ToRaw(from["point"])};
+    return Watch{ToRaw(from["path"]), ToTreatment(from["treatment"]), ToFlag(from["isFile"])};
   });
 }
 
@@ -56,11 +50,26 @@ Filesystem ToFilesystem(const Input& input) {
     return Filesystem{
         .device = ToDevice(from["device"]),
         .fsid = ToDecimal(from["fsid"]),
-        .lane = static_cast<uint32_t>(ToCount(from["lane"])),
+        .generation = ToCount(from["generation"]),
+        .lanes = ToList<ToInt>(from["lanes"]),
         .has_subvolumes = ToFlag(from["hasSubvolumes"]),
-        .gates_opens = ToFlag(from["gatesOpens"]),
+        .gated = ToSet<Access>(from["gated"]),
+        .heard = ToSet<Access>(from["heard"]),
         .strictest = ToTreatment(from["strictest"]),
         .mounts = ToList<ToMount>(from["mounts"]),
+        .outer_mounts = ToList<ToMount>(from["outerMounts"]),
+    };
+  });
+}
+
+Opener ToOpener(const Input& input) {
+  return FromFields(input, [](Fields& from) {
+    return Opener{
+        .pid = ToInt(from["pid"]),
+        .uid = ToLong(from["uid"]),
+        .exe = ToRaw(from["exe"]),
+        .login_uid = ToLong(from["login_uid"]),
+        .cgroup = ToRaw(from["cgroup"]),
     };
   });
 }
@@ -105,8 +114,7 @@ Rules ReadRules(Fields& from) {
   rules.recovery_cgroups = ToList<ToText>(from["recoveryCgroups"]);
   rules.timeout = std::chrono::milliseconds(ToCount(from["timeoutMs"]));
   rules.descriptor_budget = ToCount(from["descriptorBudget"]);
-  rules.local_cache_entries = ToCount(from["localCacheEntries"]);
-  rules.overlay_cache_entries = ToCount(from["overlayCacheEntries"]);
+  rules.cache_entries = ToCount(from["cacheEntries"]);
   rules.cache_max_age = std::chrono::milliseconds(ToCount(from["cacheMaxAgeMs"]));
   rules.kernel_cache = ToFlag(from["kernelCache"]);
   rules.tracing = ToFlag(from["tracing"]);
@@ -132,15 +140,17 @@ Outcome ToOutcome(const Input& input) {
   });
 }
 
-Opener ToOpener(const Input& input) {
+Mount ToMount(const Input& input) {
   return FromFields(input, [](Fields& from) {
-    return Opener{
-        .pid = ToInt(from["pid"]),
-        .uid = ToLong(from["uid"]),
-        .exe = ToRaw(from["exe"]),
-        .login_uid = ToLong(from["login_uid"]),
-        .cgroup = ToRaw(from["cgroup"]),
-    };
+    return Mount{ToCount(from["id"]), ToRaw(from["root"]), ToRaw(from["point"]),
+                 ToFlag(from["watched"])};
+  });
+}
+
+Use ToUse(const Input& input) {
+  return FromFields(input, [](Fields& from) {
+    return Use{ToEnum<Cause>(from["cause"]), ToEnum<Access>(from["access"]), ToRaw(from["path"]),
+               ToOpener(from["opener"])};
   });
 }
 
@@ -150,6 +160,7 @@ SupposedOpen ToSupposedOpen(const Input& input) {
         .path = ToRaw(from["path"]),
         .file = ToOptional<ToFileState>(from["file"]).value_or(FileState()),
         .lane = ToEnum<LaneKind>(from["laneKind"]),
+        .monitored = ToFlag(from["monitored"]),
         .marked = ToFlag(from["marked"]),
         .cached = ToOptional<ToVerdict>(from["cached"]),
     };

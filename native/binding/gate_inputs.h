@@ -3,21 +3,25 @@
 
 #include "binding/convert.h"
 #include "gate/decision.h"
+#include "gate/lane.h"
 
 namespace fangate {
 
-constexpr std::array<std::pair<const char*, bool Features::*>, 6> kFeatures = {{
+constexpr std::array<std::pair<const char*, bool Features::*>, 8> kFeatures = {{
     {"evictable_marks", &Features::evictable_marks},
     {"directory_events", &Features::directory_events},
     {"leases", &Features::leases},
     {"open_flags", &Features::open_flags},
     {"fine_timestamps", &Features::fine_timestamps},
     {"process_info", &Features::process_info},
+    {"directory_marks", &Features::directory_marks},
+    {"open_errors", &Features::open_errors},
 }};
 
 uint64_t ToDevice(const Input& input);  // From MAJOR:MINOR.
 Outcome ToOutcome(const Input& input);
-Opener ToOpener(const Input& input);
+Mount ToMount(const Input& input);
+Use ToUse(const Input& input);
 SupposedOpen ToSupposedOpen(const Input& input);
 
 // Fills in only what Predict reads.

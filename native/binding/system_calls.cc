@@ -11,7 +11,6 @@
 #include "sys/sockets.h"
 #include "threads/closer.h"
 #include "threads/last_resort.h"
-#include "threads/worker.h"
 
 namespace fangate {
 namespace {
@@ -99,9 +98,12 @@ void ExportFiles(Napi::Object exports) {
   Export(exports, "closesAreStuck", [](Napi::Env env) {
     return Napi::Value::From(env, !Closer::ForJavaScript().AwaitAllBegun());
   });
-  Export<ToFd>(exports, "copyOutOfTheWay", [](Napi::Env env, int fd) {
-    return Napi::Value::From(env, Worker::CopyOutOfTheWay(fd).Release());
+  Export<ToFd, ToCount>(exports, "copyToMemory", [](Napi::Env env, int fd, uint64_t limit) {
+    return InThreadPool(
+        env, [=] { return CopyToMemory(fd, limit).Release(); }, Napi::Value::From<int>);
   });
+  Export<ToFd>(exports, "handleOf",
+               [](Napi::Env env, int fd) { return FromRaw(env, Handle::Of(fd).bytes()); });
 }
 
 }  // namespace

@@ -4,9 +4,19 @@
 
 namespace fangate {
 
+FileProbe::FileProbe(LaneKind kind, LaneRole role, const Features& features, int fd)
+    : state(StateOf(fd)),
+      fd(fd),
+      handle(kind == LaneKind::kLocal ? Handle::Of(fd) : Handle()),
+      key(handle ? handle.Key() : FileId::Hash()(state.id)),
+      kind_(kind),
+      role_(role),
+      features_(features) {}
+
 Writers FileProbe::writers() {
   if (!writers_) {
-    const bool can_tell = kind_ != LaneKind::kRemote && features_.leases;
+    const bool can_tell =
+        role_ == LaneRole::kGate && kind_ != LaneKind::kRemote && features_.leases;
     writers_ = can_tell ? ProbeWriters(fd) : Writers::kUnknown;
   }
   return *writers_;
@@ -18,55 +28,30 @@ bool FileProbe::IsSteady() {
   if (IsInjected(Fault::kIgnoreWriters)) return true;
   if (state.only_root_can_write) return writers() != Writers::kSome;
   // On an overlay a mapping outlives every trace of its writer.
-  return kind_ == LaneKind::kLocal && writers() == Writers::kNone;
+  return kind_ == LaneKind::kLocal && (role_ == LaneRole::kListener || writers() == Writers::kNone);
 }
 
 bool FileProbe::StillMatches(const Stamp& stamp) {
   return (state.stamp == stamp || IsInjected(Fault::kIgnoreStamps)) && IsSteady();
 }
 
-LaneCache::LaneCache(LaneKind kind, const SharedRules& rules,
-                     const std::shared_ptr<const Group>& gate, Outbox& outbox, Counters& counters)
-    : kind_(kind), outbox_(outbox), verdicts_(counters.cache_entries) {
-  const Features& features = rules->features;
-  if (kind == LaneKind::kLocal && features.evictable_marks && features.directory_events &&
-      features.leases) {
-    ignore_marks_.emplace(gate, outbox.socket(), counters);
-  }
-  Configure(rules);
-}
-
-void LaneCache::Configure(const SharedRules& rules) {
-  max_age_ = rules->cache_max_age;
-  verdicts_.SetCapacity(kind_ == LaneKind::kLocal ? rules->local_cache_entries
-                                                  : rules->overlay_cache_entries);
-  if (ignore_marks_) ignore_marks_->Configure(rules);
+void LaneCache::Configure(const Rules& rules) {
+  max_age_ = rules.cache_max_age;
+  verdicts_.SetCapacity(rules.cache_entries);
+  verdicts_.GiveWay();
 }
 
 const VerdictTable::Entry* LaneCache::Recall(FileProbe& file) {
-  const VerdictTable::Entry* entry = verdicts_.Find(file.state.id);
+  const VerdictTable::Entry* entry = verdicts_.Find(file.key, &file.state.id);
   if (!entry) return nullptr;
-  if (Clock::now() - entry->scanned < max_age_ && file.StillMatches(entry->stamp)) {
-    return entry;
-  }
-  verdicts_.Erase(file.state.id);
+  if (Clock::now() - entry->scanned < max_age_ && file.StillMatches(entry->stamp)) return entry;
+  verdicts_.Erase(file.key, &file.state.id);
   return nullptr;
 }
 
-void LaneCache::Remember(const FileState& file, const Outcome& outcome, Clock::time_point scanned) {
-  if (!IsFallback(outcome.reason)) verdicts_.Store(file, outcome, scanned);
-}
-
-void LaneCache::LeaveToKernel(int fd, const FileState& file, Clock::time_point scanned) {
-  if (ignore_marks_) ignore_marks_->Add(fd, file, scanned);
-}
-
-void LaneCache::ClearIgnoreMarks(std::function<void(Outbox&)> then) {
-  if (ignore_marks_) {
-    ignore_marks_->Clear(std::move(then));
-  } else {
-    then(outbox_);
-  }
+void LaneCache::Remember(uint64_t key, const FileState& file, const Outcome& outcome,
+                         Clock::time_point scanned) {
+  if (!IsFallback(outcome.reason)) verdicts_.Store(key, file, outcome, scanned);
 }
 
 }  // namespace fangate

@@ -42,7 +42,9 @@ class OrdinaryRead : public OpenFacts {
 
 std::optional<Outcome> Decide(const Rules& rules, OpenFacts& open, Depth depth) {
   if (const std::optional<Reason> reason = WhyLetThrough(open, depth)) return Outcome{*reason, {}};
-  return OutcomeWithoutScan(rules, open.file, open.cached);
+  const std::optional<Outcome> outcome = OutcomeWithoutScan(rules, open.file, open.cached);
+  const std::optional<Treatment>& treatment = open.Place().treatment;
+  return !outcome && treatment && treatment->enforce ? rules.no_scanner : outcome;
 }
 
 std::optional<Outcome> OutcomeWithoutScan(const Rules& rules, const FileState& file,
@@ -54,7 +56,7 @@ std::optional<Outcome> OutcomeWithoutScan(const Rules& rules, const FileState& f
   if (file.stamp.size > rules.max_file_size) {
     return Outcome{Reason::kOversize, "larger than scanner.max_file_size"};
   }
-  return rules.no_scanner;
+  return std::nullopt;
 }
 
 bool Denies(const Treatment& treatment, Reason reason, const FileState& file) {
@@ -67,7 +69,8 @@ bool Denies(const Treatment& treatment, Reason reason, const FileState& file) {
 }
 
 Prediction Predict(const Rules& rules, const SupposedOpen& open) {
-  const Scope scope = ScopeOfPath(rules, open.path, open.file.mount_id, Access::kOpen);
+  Scope scope = ScopeOfPath(rules, open.path, open.file.mount_id, Access::kOpen);
+  if (open.monitored && scope.treatment) scope.treatment->enforce = false;
   Prediction prediction;
   if (scope.watch) prediction.watch = scope.watch - rules.watches.data();
   if (scope.excluded_by) prediction.excluded_by = scope.excluded_by - rules.excluded_paths.data();

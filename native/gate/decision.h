@@ -35,7 +35,8 @@ enum class Depth {
 // The outcome that an open has at once, or nothing if it needs a scan.
 std::optional<Outcome> Decide(const Rules& rules, OpenFacts& open, Depth depth);
 
-// The last steps of that, for a file in scope which is not known to be clean.
+// The last steps of that, for a file in scope which is not known to be clean. They leave out
+// whether a scanner is up: a file that nobody waits for can wait for one.
 std::optional<Outcome> OutcomeWithoutScan(const Rules& rules, const FileState& file,
                                           const VerdictTable::Entry* cached);
 
@@ -46,7 +47,8 @@ struct SupposedOpen {
   std::string path;
   FileState file;
   LaneKind lane{};
-  bool marked = false;  // If its filesystem is not, the gate never hears of it.
+  bool monitored = false;  // Whatever its watch says.
+  bool marked = false;     // If its filesystem is not, the gate never hears of it.
   std::optional<Reason> cached;
 };
 

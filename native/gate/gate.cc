@@ -3,6 +3,8 @@
 #include <stdexcept>
 #include <tuple>
 
+#include "gate/gate_lane.h"
+#include "gate/listener.h"
 #include "sys/sockets.h"
 #include "threads/closer.h"
 #include "threads/last_resort.h"
@@ -11,7 +13,7 @@ namespace fangate {
 
 Gate::Gate(SharedRules rules) : rules_(std::move(rules)) {
   std::tie(receiver_, sender_) = MakeChannel();
-  OpenLane(0, LaneKind::kLocal);
+  OpenLane(0, LaneKind::kLocal, LaneRole::kGate);
   GuardAgainstStall(lanes_.at(0)->pulse());
 }
 
@@ -23,16 +25,20 @@ void Gate::Configure(const SharedRules& rules) {
   if (tree_watcher_) ToTreeWatcher([rules](TreeWatcher& target) { target.Configure(rules); });
 }
 
-void Gate::OpenLane(uint32_t id, LaneKind kind) {
+void Gate::OpenLane(uint32_t id, LaneKind kind, LaneRole role) {
   if (lanes_.contains(id))
     throw std::invalid_argument("lane " + std::to_string(id) + " is open already");
   Closer& closer = Closer::ForLanes();
   auto lane = std::make_unique<Worker>(
-      "fangate-gate", Worker::Table::kOwn, sender_.get(), [&](Outbox& outbox) {
-        return std::make_unique<Lane>(
-            LaneContext{id, kind, outbox, counters_,
-                        std::make_shared<Closer::Sender>(closer, counters_), rules_},
-            unmount_tracker_.fd());
+      role == LaneRole::kGate ? "fangate-gate" : "fangate-listen", Worker::Table::kOwn,
+      sender_.get(), [&](Outbox& outbox) -> std::unique_ptr<Task> {
+        const LaneContext context{id,        kind,
+                                  role,      outbox,
+                                  counters_, std::make_shared<Closer::Sender>(closer, counters_),
+                                  rules_};
+        if (role == LaneRole::kGate)
+          return std::make_unique<GateLane>(context, unmount_tracker_.fd());
+        return std::make_unique<Listener>(context, unmount_tracker_.fd());
       });
   lanes_[id] = std::move(lane);
 }

@@ -11,20 +11,20 @@ namespace fangate {
 
 class Gate {
  public:
-  // Starts the local lane, which marks nothing until it is told to.
+  // Starts the local gate, which marks nothing until it is told to.
   explicit Gate(SharedRules rules);
 
   int channel() const { return receiver_.get(); }
 
-  // A group with a silent mark on every filesystem that a lane has marked. Its fdinfo, unlike a
-  // gate's, is safe to read at any time, and shows which of them have not been unmounted since.
-  // The mount table cannot: the next mount often gets the same id and device number.
+  // A group with a silent mark on every filesystem that a lane has marked. Its fdinfo is short, and
+  // shows which of them have not been unmounted since. The mount table cannot: the next mount often
+  // gets the same id and device number.
   const Group& unmount_tracker() const { return unmount_tracker_; }
 
   const Counters& counters() const { return counters_; }
 
   void Configure(const SharedRules& rules);
-  void OpenLane(uint32_t id, LaneKind kind);
+  void OpenLane(uint32_t id, LaneKind kind, LaneRole role);
   void CloseLane(uint32_t id);
 
   // Throws if the lane is not open.

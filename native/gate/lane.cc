@@ -4,88 +4,41 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "gate/decision.h"
 #include "gate/marking.h"
+#include "sys/faults.h"
 
 namespace fangate {
-namespace {
 
-std::shared_ptr<const Group> NewGate(const Rules& rules) {
-  // With a limited queue the kernel would allow, unreported, whatever does not fit.
-  auto group =
-      std::make_shared<const Group>(FAN_CLASS_CONTENT | FAN_REPORT_TID | FAN_UNLIMITED_QUEUE);
+Lane::Lane(LaneContext context, int unmount_tracker, MarkGroups groups)
+    : context_(std::move(context)),
+      groups_(std::move(groups)),
+      unmount_tracker_(CopyFromMainTable(unmount_tracker)) {
+  // Each answer wakes every waiting opener, and they must not push this thread aside. A listener
+  // must see an opener before it has gone. Without CAP_SYS_NICE it stays as it is.
+  setpriority(PRIO_PROCESS, gettid(), -20);
+  const Rules& rules = *context_.rules;
+  if (context_.kind != LaneKind::kLocal || !rules.features.directory_events) return;
   // A shared table grows only after a pause of many milliseconds, so grow it while it is not
   // shared.
   const Fd highest(
-      syscall(SYS_fcntl, group->fd(), F_DUPFD, rules.descriptor_budget + Group::kBatch));
-  return group;
-}
-
-uint64_t MaskFor(Set<Access> events) {
-  uint64_t mask = events.bits != 0 ? FAN_CLOSE_WRITE : 0;
-  if (events.Has(Access::kOpen)) mask |= FAN_OPEN_PERM;
-  if (events.Has(Access::kExec)) mask |= FAN_OPEN_EXEC_PERM;
-  // A read comes after an open, which is the surest sight of a writer.
-  if (events.Has(Access::kRead)) mask |= FAN_ACCESS_PERM | FAN_OPEN_PERM;
-  return mask;
-}
-
-}  // namespace
-
-Lane::Lane(LaneContext context, int unmount_tracker)
-    : context_(std::move(context)),
-      group_(NewGate(*context_.rules)),
-      unmount_tracker_(CopyFromMainTable(unmount_tracker)) {
-  // Each answer wakes every waiting opener, and they must not push this thread aside.
-  // Without CAP_SYS_NICE it stays as it is.
-  setpriority(PRIO_PROCESS, gettid(), -20);
-}
-
-void Lane::OnReadable() {
-  if (!group_->ReadEvents(batch_)) {
-    context_.counters.lost_events++;
-    ForgetAll(FlushCause::kLostEvents);  // It may have been the close of a writer.
-  }
-  flood_.CountBatch(batch_.size());
-  for (size_t at = 0; at < batch_.size(); at++) {
-    handled_++;
-    Handle(batch_[at], batch_.size() - at - 1);
-  }
-  batch_.clear();
-}
-
-void Lane::Handle(Event& event, size_t rest_of_batch) {
-  constexpr size_t kMaxHeldBack = 16;
-  if (!event.file) {
-    Overflow();
-  } else if (!event.waiting() && flood_.shedding()) {
-    flood_.Shed(event, context_.Probe(*event.file).state.id.device);
-  } else if (!event.waiting()) {
-    triage_.OnCloseWrite(event);
-  } else if (flood_.shedding() || held_back_.size() >= kMaxHeldBack) {
-    triage_.OnPermission(event, Triage::Closes::kUnknown);
-  } else if (!triage_.OnPermission(event, Triage::Closes::kMayBeQueued)) {
-    held_back_.push_back({std::move(event), handled_ + rest_of_batch + group_->Queued()});
-  }
-}
-
-std::optional<Clock::time_point> Lane::OnIdle() {
-  // Fewer events may come than were queued: a killed opener takes its event with it.
-  while (!held_back_.empty() &&
-         (handled_ >= held_back_.front().until_handled || group_->Queued() == 0)) {
-    triage_.OnPermission(held_back_.front().event,
-                         flood_.shedding() ? Triage::Closes::kUnknown : Triage::Closes::kAllRead);
-    held_back_.pop_front();
-  }
-  if (flood_.Resume()) Overflow();
-  const std::optional<Clock::time_point> deadline = scans_.Expire();
-  const std::optional<Clock::time_point> resume = flood_.resume();
-  if (!held_back_.empty()) return Clock::now();
-  return deadline && resume ? std::min(deadline, resume) : deadline ? deadline : resume;
+      syscall(SYS_fcntl, unmount_tracker_.fd(), F_DUPFD, rules.descriptor_budget + Group::kBatch));
+  marks_.emplace(context_.id, context_.role, groups_, context_.rules, context_.outbox.socket(),
+                 context_.counters);
 }
 
 void Lane::Configure(SharedRules rules) {
   context_.rules = std::move(rules);
-  cache_.Configure(context_.rules);
+  cache_.Configure(*context_.rules);
+  if (marks_) marks_->Configure(context_.rules);
+}
+
+void Lane::Resolve(uint64_t scan, const Outcome& outcome) {
+  ReadCloses();
+  const std::optional<Scans::FoundClean> clean = scans_.Resolve(scan, outcome);
+  if (!clean || !marks_) return;
+  FileProbe file = context_.Probe(*clean->file);
+  if (VerdictOn(file)) marks_->LeaveToKernel(file, clean->scanned);
 }
 
 void Lane::Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> events) {
@@ -93,16 +46,24 @@ void Lane::Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> event
     constexpr unsigned kSilent =
         FAN_MARK_ADD | FAN_MARK_FILESYSTEM | FAN_MARK_IGNORED_MASK | FAN_MARK_IGNORED_SURV_MODIFY;
     if (!unmount_tracker_.MarkPath(kSilent, FAN_CLOSE_NOWRITE, top)) Check(-1, "fanotify_mark");
-    group_->MarkFilesystem(MaskFor(events), top);
+    MarkFilesystem(events, top);
     // Asking a file server for its id could wait.
     return MarkedReply{request, context_.kind == LaneKind::kLocal ? FilesystemIdOf(top) : 0};
   }));
 }
 
-void Lane::Overflow() {
-  ForgetAll(FlushCause::kLostEvents);
-  cache_.ClearIgnoreMarks([](Outbox&) {});
-  context_.outbox.SendOverflow();
+const VerdictTable::Entry* Lane::VerdictOn(FileProbe& file) {
+  // In this order: see validity.h.
+  if (cache_.verdicts().Find(file.key) || scans_.Has(file.key)) file.writers();
+  ReadCloses();
+  scans_.Covers(file);
+  return cache_.Recall(file);
+}
+
+void Lane::ForgetFile(uint64_t key) {
+  if (IsInjected(Fault::kIgnoreWriters) || IsInjected(Fault::kIgnoreCloses)) return;
+  cache_.verdicts().Erase(key);
+  scans_.Spoil(key);
 }
 
 void Lane::ForgetAll(FlushCause cause) {
@@ -112,23 +73,47 @@ void Lane::ForgetAll(FlushCause cause) {
 }
 
 void Lane::Forget(uint32_t request, std::optional<uint64_t> device, FlushCause cause) {
-  if (device) {
-    context_.counters.CountFlush(cause);
-    // Ignore marks go with the filesystem, or else still hear of every change.
-    scans_.SpoilAll();
-    cache_.verdicts().EraseIf([&](const FileId& id) { return id.device == *device; });
-    Ping(request);
-  } else {
+  if (!device) {
     ForgetAll(cause);
-    cache_.ClearIgnoreMarks([request](Outbox& outbox) { outbox.Send(DoneReply{request}); });
+    if (marks_) marks_->Sweep(scans_.AwaitedFiles());
+    return Settle(request);
   }
+  // The marks of files go with the filesystem, or else still hear of every change.
+  context_.counters.CountFlush(cause);
+  scans_.SpoilAll();
+  // A file of a subvolume or an overlay can have a device that no filesystem of ours has.
+  std::unordered_set<uint64_t> others;
+  for (const Filesystem& each : context_.rules->filesystems) others.insert(each.device);
+  others.erase(*device);
+  const bool exact = !context_.rules->MayBeSubvolume(*device);
+  cache_.verdicts().EraseIf(
+      [&](const FileId& id) { return exact ? id.device == *device : !others.contains(id.device); });
+  Ping(request);
+}
+
+Clock::time_point Lane::KeepTime() {
+  cache_.verdicts().GiveWay();
+  const Clock::time_point deadline = scans_.Expire();
+  if (!marks_) return deadline;
+  if (Clock::now() >= marks_->next_sweep()) marks_->Sweep(scans_.AwaitedFiles());
+  return std::min(deadline, marks_->next_sweep());
+}
+
+void Lane::ReportLoss(const Event& event) {
+  Opener opener = event.thread > 0 ? Opener::Of(event.thread, context_.rules->features) : Opener();
+  if (opener.pid == getpid()) return;  // Our own open has failed as well, and says so.
+  context_.counters.lost_events++;
+  opener.ReadOrigin();
+  const LostMessage lost{context_.id, event.error, context_.role == LaneRole::kGate,
+                         std::move(opener)};
+  if (!context_.outbox.Send(lost, Outbox::kRoutine)) context_.counters.dropped_reports++;
 }
 
 // The path that TypeScript opened may have led elsewhere, and on a file server even closing waits.
 Fd Lane::Borrow(int file) const {
   const FileState state = CachedStateOf(AT_FDCWD, "/proc/self/fd/" + std::to_string(file));
   const Filesystem* filesystem = FindMount(*context_.rules, state.mount_id).first;
-  if (!state.known || !filesystem || filesystem->lane != context_.id) return {};
+  if (!state.known || !filesystem || !filesystem->IsOn(context_.id)) return {};
   try {
     return CopyFromMainTable(file);
   } catch (const std::system_error&) {
@@ -137,16 +122,72 @@ Fd Lane::Borrow(int file) const {
   }
 }
 
-void Lane::Inspect(uint32_t request, int file, const Opener& writer) {
+void Lane::Inspect(uint32_t request, int file, const std::vector<Use>& uses) {
   Fd copy = Borrow(file);
-  const uint64_t scan = copy ? triage_.Inspect(std::move(copy), writer) : 0;
-  context_.outbox.Send(InspectedReply{request, scan});
+  InspectedReply reply = copy ? Examine(std::move(copy), uses) : InspectedReply();
+  reply.request = request;
+  context_.outbox.Send(reply);
+}
+
+InspectedReply Lane::Examine(Fd fd, const std::vector<Use>& uses) {
+  const auto open = std::make_shared<OpenFile>(std::move(fd));
+  FileProbe file = context_.Probe(*open);
+  if (!file.state.regular || file.state.stamp.size == 0) return {};
+  const VerdictTable::Entry* cached = VerdictOn(file);
+  if (cached && cached->verdict == Reason::kClean) return {};
+  const std::optional<Outcome> outcome = OutcomeWithoutScan(*context_.rules, file.state, cached);
+
+  InspectedReply reply;
+  for (const Use& use : uses) {
+    // A writer that is still at work will bring us back when it closes.
+    if (use.cause == Cause::kWritten && file.writers() == Writers::kSome) continue;
+    std::optional<Request> request = RequestFor(use, file);
+    if (!request) continue;
+    request->event.file = open;
+    if (outcome) {
+      responder_.Settle(*request, *outcome, open);
+    } else if (reply.scan != 0) {
+      scans_.Add(reply.scan, std::move(*request));
+    } else if (context_.rules->no_scanner || !scans_.HasRoomFor(use.opener.uid)) {
+      return {.later = true};
+    } else {
+      reply.scan = scans_.Submit(std::move(*request), file);
+    }
+  }
+  return reply;
+}
+
+// A use is judged by where it happened, wherever the file has gone since.
+std::optional<Request> Lane::RequestFor(const Use& use, const FileProbe& file) const {
+  const Rules& rules = *context_.rules;
+  Scope scope;
+  for (const Access access : {use.access, Access::kOpen, Access::kExec, Access::kRead}) {
+    scope = use.path.empty() ? ScopeOfFile(rules, context_.id, file.fd, file.state, access, 0)
+                             : ScopeOfPath(rules, use.path, file.state.mount_id, access);
+    if (scope.treatment || use.cause == Cause::kWritten) break;
+  }
+  if (!scope.treatment) return std::nullopt;
+
+  Request request;
+  request.access = use.access;
+  request.file = file.state;
+  request.path = std::move(scope.path);
+  request.treatment = *scope.treatment;
+  request.opener = use.opener;
+  // Nobody asked for the scan of a log that was appended to, so its size is nobody's concern.
+  request.fell_back = use.cause == Cause::kOpenedToWrite;
+  if (use.cause == Cause::kOpened || use.cause == Cause::kOpenedToWrite) {
+    request.treatment.enforce = request.treatment.quarantine = false;
+  } else if (std::string now = PathOf(file.fd, file.state); now.size() > 1 && now != use.path) {
+    request.path = std::move(now);
+  }
+  return request;
 }
 
 void Lane::Recall(uint32_t request, int file) {
   OpenFile copy(Borrow(file));
   FileProbe probe = context_.Probe(copy);
-  if (const VerdictTable::Entry* entry = cache_.Recall(probe)) {
+  if (const VerdictTable::Entry* entry = VerdictOn(probe)) {
     const std::string signature = entry->signature ? *entry->signature : "";
     context_.outbox.Send(
         CachedReply{request, entry->verdict, signature, Clock::now() - entry->scanned});
@@ -155,20 +196,35 @@ void Lane::Recall(uint32_t request, int file) {
   }
 }
 
+void Lane::Afterwards(const std::function<void(Outbox&)>& then) {
+  if (marks_) {
+    marks_->Afterwards(then);
+  } else {
+    then(context_.outbox);
+  }
+}
+
+void Lane::Settle(uint32_t request) {
+  Afterwards([request](Outbox& outbox) { outbox.Send(DoneReply{request}); });
+}
+
 void Lane::ListMarks(uint32_t request) {
-  cache_.ClearIgnoreMarks([request, group = group_](Outbox& outbox) {
-    outbox.Send(MarkListReply{request, group->ListMarks()});
+  Afterwards([request, groups = FilesystemGroups()](Outbox& outbox) {
+    std::string lines;
+    for (const SharedGroup& group : groups) lines += group->ListMarks();
+    outbox.Send(MarkListReply{request, lines});
   });
 }
 
 void Lane::Stop(uint32_t request) {
   const Outcome stopping{Reason::kError, "the watch on this filesystem is ending"};
-  group_->Flush(FAN_MARK_FILESYSTEM);
   auto rules = std::make_shared<Rules>(*context_.rules);
   rules->no_scanner = stopping;
-  context_.rules = std::move(rules);
+  rules->kernel_cache = false;
+  Configure(std::move(rules));
+  for (const SharedGroup& group : FilesystemGroups()) group->Flush(FAN_MARK_FILESYSTEM);
   scans_.FailAll(stopping);
-  for (size_t batches = group_->Queued() / Group::kBatch + 1; batches > 0; batches--) OnReadable();
+  AnswerAll();
   Ping(request);
 }
 

@@ -1,26 +1,31 @@
-// A gate thread: one fanotify group, and all that it takes to answer its events.
+// A thread with its own fanotify groups, verdicts and scans: a gate (gate_lane.h) or a listener
+// (listener.h). This is what the two have in common.
 //
 // Reading an event opens its file, which waits for the server on FUSE or NFS, and raises further
-// events on an overlay. So each such filesystem has a lane to itself, and all others share lane 0.
-// A lane never waits for JavaScript, a scan, the log or another lane.
+// events on an overlay. So such filesystems never share a lane with those that they may wait for.
+// A lane never waits for JavaScript, a scan or the log, and a gate never opens a file.
 #pragma once
 
-#include <deque>
-
-#include "gate/flood_control.h"
-#include "gate/triage.h"
+#include "gate/scans.h"
+#include "scope/scope.h"
 #include "threads/worker.h"
 
 namespace fangate {
+
+// One use of a file, for which its scan is wanted.
+struct Use {
+  Cause cause{};
+  Access access{};
+  std::string path;  // Where the file lay then. Empty if that could not be told.
+  Opener opener;
+};
 
 // The public methods are commands from TypeScript. A descriptor among their arguments is a number
 // in the JavaScript thread's table, kept open until the reply to `request`.
 class Lane : public Task {
  public:
-  Lane(LaneContext context, int unmount_tracker);
-
   void Configure(SharedRules rules);
-  void Resolve(uint64_t scan, const Outcome& outcome) { scans_.Resolve(scan, outcome); }
+  void Resolve(uint64_t scan, const Outcome& outcome);
 
   // Sets the events reported for the filesystem of `path`. No events removes the mark.
   void Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> events);
@@ -28,40 +33,57 @@ class Lane : public Task {
   // Drops the verdicts of one device, or with no device all of them.
   void Forget(uint32_t request, std::optional<uint64_t> device, FlushCause cause);
 
-  void Inspect(uint32_t request, int file, const Opener& writer);
+  // Has a file from the background queue scanned, if it needs it.
+  void Inspect(uint32_t request, int file, const std::vector<Use>& uses);
+
   void Recall(uint32_t request, int file);
   void ListMarks(uint32_t request);
   void Ping(uint32_t request) { context_.outbox.Send(DoneReply{request}); }
 
+  // Replies once the marks of files and directories agree with the rules.
+  void Settle(uint32_t request);
+
   // Removes the marks and answers whoever waits.
   void Stop(uint32_t request);
 
-  int fd() const override { return group_->fd(); }
-  void OnReadable() override;
-  std::optional<Clock::time_point> OnIdle() override;
+ protected:
+  Lane(LaneContext context, int unmount_tracker, MarkGroups groups);
 
- private:
-  struct HeldBack {
-    Event event;
-    uint64_t until_handled;
-  };
+  // Throws on failure.
+  virtual void MarkFilesystem(Set<Access> events, int top) = 0;
+  virtual std::vector<SharedGroup> FilesystemGroups() const = 0;
 
-  void Handle(Event& event, size_t rest_of_batch);
-  void Overflow();
+  // Forgets the files whose writers have gone, where those events have a queue of their own.
+  virtual void ReadCloses() {}
+
+  virtual void AnswerAll() {}
+
+  // The verdict that holds for the file now, if any. It spoils a scan that no longer would.
+  const VerdictTable::Entry* VerdictOn(FileProbe& file);
+
+  void ForgetFile(uint64_t key);
   void ForgetAll(FlushCause cause);
-  Fd Borrow(int file) const;
+
+  // Does what is due, and returns when something next is.
+  Clock::time_point KeepTime();
+
+  // Counts and reports an event whose file the kernel could not open for us.
+  void ReportLoss(const Event& event);
 
   LaneContext context_;
-  const std::shared_ptr<const Group> group_;  // Declared before all that holds events.
-  const Group unmount_tracker_;
-  LaneCache cache_{context_.kind, context_.rules, group_, context_.outbox, context_.counters};
+  const MarkGroups groups_;  // Declared before all that holds events.
+  LaneCache cache_{*context_.rules, context_.counters};
+  std::optional<KernelMarks> marks_;  // A local lane's.
   Responder responder_{context_};
   Scans scans_{context_, cache_, responder_};
-  Triage triage_{context_, cache_, scans_, responder_};
-  FloodControl flood_{context_, *group_};
-  std::vector<Event> batch_;
-  std::deque<HeldBack> held_back_;
-  uint64_t handled_ = 0;
+
+ private:
+  Fd Borrow(int file) const;
+  std::optional<Request> RequestFor(const Use& use, const FileProbe& file) const;
+  InspectedReply Examine(Fd fd, const std::vector<Use>& uses);
+  void Afterwards(const std::function<void(Outbox&)>& then);
+
+  const Group unmount_tracker_;
 };
 
 }  // namespace fangate

@@ -4,23 +4,27 @@
 #include "cache/validity.h"
 #include "protocol/outbox.h"
 #include "scope/rules.h"
-#include "sys/open_file.h"
+#include "sys/fanotify.h"
 
 namespace fangate {
 
 struct LaneContext {
-  const uint32_t id;  // 0 is the local lane.
+  const uint32_t id;  // 0 is the local gate.
   const LaneKind kind;
+  const LaneRole role;
   Outbox& outbox;
   Counters& counters;
   const std::shared_ptr<const FileSink> closer;
   SharedRules rules;
 
   FileProbe Probe(OpenFile& file) const {
-    FileProbe probe(kind, rules->features, file.get());
+    FileProbe probe(kind, role, rules->features, file.get());
     PlanClose(file, probe.state);
     return probe;
   }
+
+  // With which a group says whose open the kernel could not repeat for us.
+  unsigned ErrorFlag() const { return rules->features.open_errors ? FAN_REPORT_FD_ERROR : 0; }
 
   // Sees to it that a close which may be slow is not made on this thread.
   void PlanClose(OpenFile& file, const FileState& state) const {

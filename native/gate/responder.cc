@@ -2,6 +2,7 @@
 
 #include "gate/decision.h"
 #include "scope/exemptions.h"
+#include "threads/worker.h"
 
 namespace fangate {
 
@@ -12,6 +13,7 @@ void Responder::Answer(Event& event, Reason reason, bool allow) {
   // Counted first, so that whoever got an answer finds it in the counters.
   lane_.counters.CountAnswer(reason, allow, Clock::now() - event.arrival);
   if (!event.Answer(allow)) lane_.counters.CountFailure(Failure::kAnswer);
+  Worker::NoteProgress();
 }
 
 void Responder::Settle(Request& request, const Outcome& outcome,
@@ -29,10 +31,12 @@ void Responder::Settle(Request& request, const Outcome& outcome,
                                             Clock::now() + std::chrono::seconds(1)};
   }
   Answer(request.event, reason, allow);
+  const bool heard = std::exchange(request.heard, false);
+  if (heard) Count(reason);
 
   const bool first_fallback = IsFallback(reason) && !std::exchange(request.fell_back, true);
   if (waiting) request.denied = !allow;
-  if (IsDetection(reason) || first_fallback || (waiting && lane_.rules->tracing)) {
+  if (IsDetection(reason) || first_fallback || ((waiting || heard) && lane_.rules->tracing)) {
     Report(request, outcome, file);
   }
   request.event = Event();

@@ -19,6 +19,7 @@ struct Request {
   std::string path;
   Treatment treatment;
   Opener opener;
+  bool heard = false;  // By a listener, which has yet to count it.
   bool denied = false;
   bool fell_back = false;
 };
@@ -29,6 +30,9 @@ class Responder {
 
   // Allows an event that needs no verdict and no report.
   void Pass(Event& event, Reason reason);
+
+  // Counts a use that a listener has heard of, and that needs nothing more.
+  void Count(Reason reason) { lane_.counters.CountAnswer(reason, true, {}); }
 
   // Answers the request if it still waits, and reports what is worth it. `file` goes with the
   // report of a detection that is to be quarantined, or whose path was too long to read.

@@ -5,18 +5,35 @@
 #include "scope/scope.h"
 
 namespace fangate {
+namespace {
+
+// The quarantine takes the very file that was scanned, and a long path is read from it.
+bool NeedsFile(const Request& request) {
+  return request.treatment.quarantine || request.path.empty();
+}
+
+}  // namespace
 
 bool Scans::Covers(FileProbe& file) {
-  const auto current = current_.find(file.state.id);
+  const auto current = current_.find(file.key);
   if (current == current_.end()) return false;
-  if (file.StillMatches(scans_.at(current->second).file.stamp)) return true;
+  const FileState& scanned = scans_.at(current->second).file;
+  if (scanned.id == file.state.id && file.StillMatches(scanned.stamp)) return true;
   current_.erase(current);
   return false;
 }
 
+KernelMarks::Awaited Scans::AwaitedFiles() const {
+  KernelMarks::Awaited files;
+  for (const auto& [id, scan] : scans_) {
+    if (!scan.waiters.empty()) files.emplace_back(scan.key, scan.fd);
+  }
+  return files;
+}
+
 uint64_t Scans::Submit(Request request, FileProbe& file) {
   const bool waits = request.event.waiting() && request.treatment.enforce;
-  uint64_t id = Covers(file) ? current_.at(file.state.id) : 0;
+  uint64_t id = Covers(file) ? current_.at(file.key) : 0;
   // A background scan may sit at the back of the queue, which is no place for a process to wait.
   if (id != 0 && waits && scans_.at(id).background) id = 0;
 
@@ -29,19 +46,33 @@ uint64_t Scans::Submit(Request request, FileProbe& file) {
   if (waits) {
     const Clock::time_point deadline = request.event.arrival + lane_.rules->timeout;
     Charge(request.opener.uid, 1);
+    waiters_++;
     deadlines_.emplace(deadline, id);
     scan.waiters.push_back({std::move(request), deadline});
   } else {
-    LetGo(scan, std::move(request), {Reason::kMonitor, ""});
+    Add(id, std::move(request));
   }
   return id;
 }
 
+void Scans::Add(uint64_t id, Request request) {
+  Scan& scan = scans_.at(id);
+  if (!scan.fd && NeedsFile(request)) scan.fd = request.event.file;
+  LetGo(scan, std::move(request), {Reason::kMonitor, ""});
+}
+
 uint64_t Scans::Start(const Request& request, FileProbe& file, bool background) {
   const uint64_t id = ++last_id_;
-  if (file.IsSteady()) current_[file.state.id] = id;
-  scans_[id] = {
-      request.event.file, file.state, Clock::now(), request.opener.uid, background, {}, {}};
+  if (file.IsSteady()) current_[file.key] = id;
+  const bool copy = background && lane_.kind != LaneKind::kRemote && !NeedsFile(request);
+  scans_[id] = {copy ? nullptr : request.event.file,
+                file.key,
+                file.state,
+                Clock::now(),
+                request.opener.uid,
+                background,
+                {},
+                {}};
   Charge(request.opener.uid, 1);
   const Priority waited_for = request.access == Access::kExec ? Priority::kExec : Priority::kOpen;
   const ScanMessage message{
@@ -51,6 +82,7 @@ uint64_t Scans::Start(const Request& request, FileProbe& file, bool background) 
       .uid = request.opener.uid,
       .priority = background ? Priority::kBackground : waited_for,
       .remote = lane_.kind == LaneKind::kRemote,
+      .copy = copy,
       .exe = request.opener.exe,
       .path = request.path,
   };
@@ -74,37 +106,44 @@ void Scans::LetGo(Scan& scan, Request request, const Outcome& outcome) {
   }
 }
 
-void Scans::Resolve(uint64_t id, const Outcome& outcome) {
+void Scans::Release(const Waiter& waiter) {
+  Charge(waiter.request.opener.uid, -1);
+  waiters_--;
+}
+
+std::optional<Scans::FoundClean> Scans::Resolve(uint64_t id, const Outcome& outcome) {
   auto found = scans_.extract(id);
-  if (!found) return;
+  if (!found) return std::nullopt;
   Scan& scan = found.mapped();
-  const auto current = current_.find(scan.file.id);
+  const auto current = current_.find(scan.key);
   const bool holds = current != current_.end() && current->second == id;
   if (holds) {
     current_.erase(current);
-    cache_.Remember(scan.file, outcome, scan.started);
+    cache_.Remember(scan.key, scan.file, outcome, scan.started);
   }
 
   for (Waiter& waiter : scan.waiters) {
     responder_.Settle(waiter.request, outcome, scan.fd);
-    Charge(waiter.request.opener.uid, -1);
+    Release(waiter);
   }
   for (Request& request : scan.answered) responder_.Settle(request, outcome, scan.fd);
   if (IsDetection(outcome.reason)) lane_.counters.dropped_reports += scan.answered_unnamed;
-  if (holds && outcome.reason == Reason::kClean) {
-    cache_.LeaveToKernel(scan.fd->get(), scan.file, scan.started);
-  }
+  answered_ -= scan.answered.size();
+  Charge(scan.uid, -1);
+  if (!scan.fd) return std::nullopt;
+
   // The file may have been deleted, or its filesystem unmounted, during the scan.
   if (lane_.kind == LaneKind::kLocal && !FindMount(*lane_.rules, scan.file.mount_id).first) {
     scan.fd->CloseThrough(lane_.closer, OpenFile::When::kAlways);
   } else if (lane_.kind != LaneKind::kRemote) {
     lane_.PlanClose(*scan.fd, CachedStateOf(scan.fd->get()));
   }
-  answered_ -= scan.answered.size();
-  Charge(scan.uid, -1);
+  if (!holds || outcome.reason != Reason::kClean || !scan.file.only_root_can_write)
+    return std::nullopt;
+  return FoundClean{scan.fd, scan.started};
 }
 
-std::optional<Clock::time_point> Scans::Expire() {
+Clock::time_point Scans::Expire() {
   for (; !deadlines_.empty(); deadlines_.pop()) {
     const auto [deadline, id] = deadlines_.top();
     const auto found = scans_.find(id);
@@ -115,12 +154,12 @@ std::optional<Clock::time_point> Scans::Expire() {
     Scan& scan = found->second;
     for (Waiter& waiter : scan.waiters) {
       if (waiter.deadline > now) continue;
-      Charge(waiter.request.opener.uid, -1);
+      Release(waiter);
       LetGo(scan, std::move(waiter.request), {Reason::kTimeout, "no verdict within the timeout"});
     }
     std::erase_if(scan.waiters, [now](const Waiter& waiter) { return waiter.deadline <= now; });
   }
-  return std::nullopt;
+  return kNever;
 }
 
 void Scans::FailAll(const Outcome& outcome) {
@@ -128,15 +167,14 @@ void Scans::FailAll(const Outcome& outcome) {
 }
 
 // A user may hold up to twice what is still free, which always leaves room for the next user.
-// The same goes for every lane but the local one, since a hung lane never gives anything back.
+// The same goes for every lane but the local gate, since a hung lane never gives anything back.
 bool Scans::HasRoomFor(int64_t uid) const {
   constexpr uint64_t kNeeded = 2;  // One for the scan and one for the waiter.
   const uint64_t used = lane_.counters.held_descriptors + kNeeded;
   if (used > lane_.rules->descriptor_budget) return false;
   const uint64_t share = 2 * (lane_.rules->descriptor_budget - used);
   const auto user = held_by_user_.find(uid);
-  return (user == held_by_user_.end() || user->second < share) &&
-         (lane_.kind == LaneKind::kLocal || held_ < share);
+  return (user == held_by_user_.end() || user->second < share) && (lane_.id == 0 || held_ < share);
 }
 
 void Scans::Charge(int64_t uid, int descriptors) {

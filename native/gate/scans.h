@@ -6,7 +6,7 @@
 #include <unordered_map>
 #include <vector>
 
-#include "cache/validity.h"
+#include "cache/kernel_marks.h"
 #include "gate/responder.h"
 
 namespace fangate {
@@ -21,18 +21,35 @@ class Scans {
   // If the file may have changed, that scan is spoilt.
   bool Covers(FileProbe& file);
 
+  bool Has(uint64_t key) const { return current_.contains(key); }
+  size_t size() const { return scans_.size(); }
+  size_t waiters() const { return waiters_; }
+  KernelMarks::Awaited AwaitedFiles() const;
+
+  // Whether the descriptor budget has room for another scan, and for its waiter.
+  bool HasRoomFor(int64_t uid) const;
+  void Charge(int64_t uid, int descriptors);
+
   // Has the request wait for a scan, joining one where it can. Returns the scan's id, or 0 if the
   // request got a fallback instead.
   uint64_t Submit(Request request, FileProbe& file);
 
-  void Resolve(uint64_t id, const Outcome& outcome);
+  // Has the verdict of a scan that is under way reported against one more use of its file.
+  void Add(uint64_t id, Request request);
+
+  // A file that may now be left to the kernel, and when its scan began.
+  struct FoundClean {
+    std::shared_ptr<OpenFile> file;
+    Clock::time_point scanned;
+  };
+  std::optional<FoundClean> Resolve(uint64_t id, const Outcome& outcome);
 
   // A spoilt scan still answers those who wait on it, but is neither joined nor remembered.
-  void Spoil(const FileId& id) { current_.erase(id); }
+  void Spoil(uint64_t key) { current_.erase(key); }
   void SpoilAll() { current_.clear(); }
 
   // Gives the timeout fallback to whoever is due, and returns the next deadline.
-  std::optional<Clock::time_point> Expire();
+  Clock::time_point Expire();
 
   void FailAll(const Outcome& outcome);
 
@@ -42,7 +59,8 @@ class Scans {
     Clock::time_point deadline;
   };
   struct Scan {
-    std::shared_ptr<OpenFile> fd;
+    std::shared_ptr<OpenFile> fd;  // Null where holding it would only keep its filesystem busy.
+    uint64_t key = 0;
     FileState file;
     Clock::time_point started;
     int64_t uid = 0;
@@ -55,17 +73,17 @@ class Scans {
 
   uint64_t Start(const Request& request, FileProbe& file, bool background);
   void LetGo(Scan& scan, Request request, const Outcome& outcome);
-  bool HasRoomFor(int64_t uid) const;
-  void Charge(int64_t uid, int descriptors);
+  void Release(const Waiter& waiter);
 
   const LaneContext& lane_;
   LaneCache& cache_;
   Responder& responder_;
   std::unordered_map<uint64_t, Scan> scans_;
-  std::unordered_map<FileId, uint64_t, FileId::Hash> current_;  // The scans that are not spoilt.
+  std::unordered_map<uint64_t, uint64_t> current_;  // By key, the scans that are not spoilt.
   std::priority_queue<Deadline, std::vector<Deadline>, std::greater<>> deadlines_;
   std::unordered_map<int64_t, uint64_t> held_by_user_;
   uint64_t held_ = 0;
+  size_t waiters_ = 0;
   size_t answered_ = 0;
   uint64_t last_id_ = 0;
 };

@@ -33,62 +33,62 @@ void TreeWatcher::Mark(uint32_t request, int path, uint64_t mount_id, TreeIntere
   uint64_t mask = interest == TreeInterest::kNone ? 0 : kArrivals | FAN_ONDIR;
   if (interest == TreeInterest::kEverything) mask |= kOtherChanges;
   outbox_.Send(MarkMount(request, path, mount_id, [&](int top) {
-    group_.MarkFilesystem(mask, top);
+    if (!group_.MarkFilesystem(mask, top)) Check(-1, "fanotify_mark");
     return DoneReply{request};
   }));
 }
 
-void TreeWatcher::OnReadable() {
+void TreeWatcher::OnReadable(int) {
   group_.ReadHandleEvents([this](const HandleEvent& event) {
-    bool complete = event.handle != nullptr;
+    bool complete = static_cast<bool>(event.directory);
     for (const Filesystem& filesystem : rules_->filesystems) {
-      if (complete && filesystem.fsid == event.filesystem_id) complete = Handle(event, filesystem);
+      if (complete && filesystem.fsid == event.filesystem_id) complete = Place(event, filesystem);
     }
-    if (!complete) outbox_.SendOverflow();
+    if (!complete) outbox_.SendOverflow(false);
   });
 }
 
-bool TreeWatcher::Handle(const HandleEvent& event, const Filesystem& filesystem) {
+bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) {
   const bool directory = event.mask & FAN_ONDIR;
   // A new directory is empty, and what comes into it has events of its own.
   const bool arrived = event.mask & (directory ? FAN_MOVED_TO : kArrivals);
   if (!arrived && !rules_->tracing) return true;
 
-  const Located parent = Locate(filesystem, event.handle);
+  const Located parent = Locate(filesystem, event.directory);
   if (parent.result == Located::Result::kFailed) return !arrived;
   if (parent.result != Located::Result::kFound) return true;
-  const std::string path =
-      event.name == "." ? parent.path : parent.path + "/" + std::string(event.name);
+  const std::string path = event.name == "." ? parent.path : parent.path + "/" + event.name;
 
-  std::optional<std::string> traced;
+  std::optional<std::string> name;
+  bool wanted = false;
   for (const std::string& alias : AliasesOf(filesystem, *parent.mount, path)) {
     const Scope scope = ScopeOfName(*rules_, alias, Access::kWrite);
-    if (arrived && (scope.treatment || (directory && HoldsWriteWatch(*rules_, alias)))) {
-      return Report(event, alias, true);
-    }
-    if (scope.watch) traced = alias;
+    wanted = arrived && (scope.treatment || (directory && HoldsWriteWatch(*rules_, alias)));
+    if (wanted || (scope.watch && rules_->tracing)) name = alias;
+    if (wanted) break;
   }
-  if (traced && rules_->tracing) Report(event, *traced, false);
+  if (!name) return true;
+
+  Opener process = Opener::Of(event.pid, rules_->features);
+  process.ReadOrigin();
+  if (rules_->tracing) Trace(event, *name, process);
+  if (!wanted || exemptions_.Covers(*rules_, process)) return true;
+  // A file that has gone already has an event of its own for wherever it went.
+  const Handle file = directory ? Handle() : Handle::Of(parent.file.get(), event.name);
+  if (!directory && !file) return true;
+  outbox_.SendWanted({.cause = Cause::kWritten,
+                      .extent = directory ? Extent::kTree : Extent::kFile,
+                      .device = filesystem.device,
+                      .handle = file.bytes(),
+                      .path = *name,
+                      .opener = process});
   return true;
 }
 
-bool TreeWatcher::Report(const HandleEvent& event, const std::string& path, bool wanted) {
-  Opener process = Opener::Of(event.pid, rules_->features);
-  process.ReadOrigin();
-  wanted = wanted && !exemptions_.Covers(*rules_, process);
-  bool sent = true;
+void TreeWatcher::Trace(const HandleEvent& event, const std::string& path, const Opener& process) {
   for (const auto& [bit, kind] : kKinds) {
-    if (!(event.mask & bit)) continue;
-    const ChangeMessage message{
-        .kind = kind,
-        .path = path,
-        .directory = (event.mask & FAN_ONDIR) != 0,
-        .wanted = wanted && (bit & kArrivals),
-        .opener = process,
-    };
-    sent = outbox_.Send(message, Outbox::kRoutine) && sent;
+    if (event.mask & bit) outbox_.Send(ChangeMessage{kind, path, process}, Outbox::kRoutine);
   }
-  return sent || !wanted;
 }
 
 }  // namespace fangate

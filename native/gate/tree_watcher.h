@@ -17,13 +17,13 @@ class TreeWatcher : public Task {
   // As Lane::Mark.
   void Mark(uint32_t request, int path, uint64_t mount_id, TreeInterest interest);
 
-  int fd() const override { return group_.fd(); }
-  void OnReadable() override;
+  Rest OnIdle() override { return {.sources = {group_.fd(), -1, -1, -1}}; }
+  void OnReadable(int) override;
 
  private:
   // Returns false if the event was lost.
-  bool Handle(const HandleEvent& event, const Filesystem& filesystem);
-  bool Report(const HandleEvent& event, const std::string& path, bool wanted);
+  bool Place(const HandleEvent& event, const Filesystem& filesystem);
+  void Trace(const HandleEvent& event, const std::string& path, const Opener& process);
 
   Outbox& outbox_;
   SharedRules rules_;

@@ -15,161 +15,121 @@ Access AccessOf(const Event& event) {
   return event.mask & FAN_OPEN_PERM ? Access::kOpen : Access::kRead;
 }
 
-Request RequestFor(Event event, Access access, const FileProbe& file, Scope scope, Opener opener) {
-  Request request;
-  request.event = std::move(event);
-  request.access = access;
-  request.file = file.state;
-  request.path = std::move(scope.path);
-  request.treatment = scope.treatment.value_or(Treatment());
-  request.opener = std::move(opener);
-  return request;
-}
-
 }  // namespace
+
+uint64_t PermissionMaskFor(Set<Access> events) {
+  return (events.Has(Access::kOpen) ? FAN_OPEN_PERM : 0) |
+         (events.Has(Access::kExec) ? FAN_OPEN_EXEC_PERM : 0) |
+         // A read comes after an open, which is the surest sight of a writer.
+         (events.Has(Access::kRead) ? FAN_ACCESS_PERM | FAN_OPEN_PERM : 0);
+}
 
 // Asks the kernel for each fact at most once.
 class Triage::RealOpen : public OpenFacts {
  public:
-  RealOpen(Triage& triage, FileProbe& probe, const VerdictTable::Entry* cached, Access access,
-           pid_t thread)
+  RealOpen(Triage& triage, FileProbe& probe, const VerdictTable::Entry* cached, const Event& event)
       : OpenFacts(probe.state, triage.lane_.kind, cached),
+        access(AccessOf(event)),
         triage_(triage),
         rules_(*triage.lane_.rules),
         probe_(probe),
-        access_(access),
-        thread_(thread) {}
+        event_(event) {}
 
   Scope& Place() override {
-    if (!scope_) scope_ = ScopeOfFile(rules_, triage_.lane_.id, probe_.fd, file, access_);
-    while (IsInjected(Fault::kStallGate) && scope_->path.ends_with("/stall")) pause();
-    return *scope_;
+    if (scope_) return *scope_;
+    Scope& scope = scope_.emplace(
+        ScopeOfFile(rules_, triage_.lane_.id, probe_.fd, file, access, event_.thread));
+    while (IsInjected(Fault::kStallGate) && scope.path.ends_with("/stall")) pause();
+    listeners = scope.treatment && scope.filesystem &&
+                !scope.filesystem->Assigns(LaneRole::kGate, *scope.treatment, access);
+    if (listeners) scope.treatment.reset();
+    return scope;
   }
 
   bool IsWriteOnly() override {
-    return access_ == Access::kOpen && rules_.features.open_flags &&
-           probe_.writers() != Writers::kNone && triage_.open_flags_.AreWriteOnly(thread_);
+    if (access != Access::kOpen || !rules_.features.open_flags ||
+        probe_.writers() == Writers::kNone)
+      return false;
+    const std::optional<bool> known =
+        triage_.open_flags_.AreWriteOnly(event_.thread, Clock::now() - event_.arrival);
+    too_early = !known;
+    return known.value_or(false);
   }
 
   bool IsExempt() override { return triage_.exemptions_.Covers(rules_, Who()); }
 
   Opener& Who() {
-    if (!opener_) opener_ = Opener::Of(thread_, rules_.features);
+    if (!opener_) opener_ = Opener::Of(event_.thread, rules_.features);
     return *opener_;
   }
+
+  const Access access;
+  bool listeners = false;  // A listener counts and reports it.
+  bool too_early = false;
 
  private:
   Triage& triage_;
   const Rules& rules_;
   FileProbe& probe_;
-  const Access access_;
-  const pid_t thread_;
+  const Event& event_;
   std::optional<Scope> scope_;
   std::optional<Opener> opener_;
 };
 
-bool Triage::OnPermission(Event& event, Closes closes) {
+bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Entry* cached,
+                          Conditions conditions) {
   const Rules& rules = *lane_.rules;
-  const Access access = AccessOf(event);
-  FileProbe file = lane_.Probe(*event.file);
-
-  // This comes first for every opener, in scope or not: it is how a writer ends a verdict.
-  const VerdictTable::Entry* cached = cache_.Recall(file);
-  const bool being_scanned = scans_.Covers(file);
-  if ((cached || being_scanned) && closes != Closes::kAllRead && WritersOpenUnseen(file.state)) {
-    if (closes == Closes::kMayBeQueued) return false;
-    Forget(file.state.id);
-    cached = nullptr;
-  }
-  if (access == Access::kOpen) {
+  RealOpen open(*this, file, cached, event);
+  if (open.access == Access::kOpen) {
     if (const std::optional<Reason> reason = responder_.TakeExecAnswer(event, file.state)) {
       responder_.Pass(event, *reason);
       return true;
     }
   }
 
-  RealOpen open(*this, file, cached, access, event.thread);
   const bool traced = rules.tracing && file.state.regular;
   const std::optional<Outcome> outcome =
       Decide(rules, open, traced ? Depth::kPlaced : Depth::kQuickest);
-  if (outcome && IsRoutine(outcome->reason) &&
-      (!traced || outcome->reason == Reason::kOutOfScope)) {
-    responder_.Pass(event, outcome->reason);
+  const bool routine = outcome && IsRoutine(outcome->reason);
+  if (!routine && open.too_early && conditions.may_hold_back) return false;
+
+  // Marks come before the answer, so that the opener's next step already meets them.
+  if (routine && marks_ && rules.kernel_cache) {
     if (cached && outcome->reason == Reason::kCachedClean) {
-      cache_.LeaveToKernel(file.fd, file.state, cached->scanned);
+      MarkCleanFile(file, cached->scanned, conditions.crowded);
+    } else if (!open.Place().treatment) {
+      marks_->OfferDirectoryOf(open.Place());
     }
+  }
+  if (open.listeners) {
+    if (!event.Answer(true)) lane_.counters.CountFailure(Failure::kAnswer);
+  } else if (routine && (!traced || outcome->reason == Reason::kOutOfScope)) {
+    responder_.Pass(event, outcome->reason);
   } else {
-    SettleOrScan(
-        RequestFor(std::move(event), access, file, std::move(open.Place()), std::move(open.Who())),
-        file, outcome);
+    Request request;
+    request.access = open.access;
+    request.file = file.state;
+    request.path = std::move(open.Place().path);
+    request.treatment = open.Place().treatment.value_or(Treatment());
+    request.opener = std::move(open.Who());
+    const std::shared_ptr<const Fd> fd = event.file;
+    request.event = std::move(event);
+    if (outcome) {
+      responder_.Settle(request, *outcome, fd);
+    } else {
+      scans_.Submit(std::move(request), file);
+    }
   }
   return true;
 }
 
-uint64_t Triage::SettleOrScan(Request request, FileProbe& file,
-                              const std::optional<Outcome>& outcome) {
-  if (!outcome) return scans_.Submit(std::move(request), file);
-  const std::shared_ptr<const Fd> fd = request.event.file;
-  responder_.Settle(request, *outcome, fd);
-  return 0;
-}
-
-void Triage::OnCloseWrite(Event& event) {
-  const Rules& rules = *lane_.rules;
-  FileProbe file = lane_.Probe(*event.file);
-  if (!IsInjected(Fault::kIgnoreWriters)) Forget(file.state.id);
-  const auto scans_writes = [](const Watch& watch) {
-    return watch.treatment.events.Has(Access::kWrite);
-  };
-  if (!file.state.regular || file.state.links == 0) return;
-  if (!rules.tracing && std::none_of(rules.watches.begin(), rules.watches.end(), scans_writes))
-    return;
-
-  Scope scope = ScopeOfFile(rules, lane_.id, file.fd, file.state, Access::kWrite);
-  if (!scope.treatment && !(rules.tracing && scope.watch)) return;
-  Opener writer = Opener::Of(event.thread, rules.features);
-  writer.ReadOrigin();
-  const bool wanted = scope.treatment && !exemptions_.Covers(rules, writer);
-  if (wanted && !scope.watch) {
-    // No name in our view leads to this file later, so it is scanned now.
-    SettleOrScan(
-        RequestFor(std::move(event), Access::kWrite, file, std::move(scope), std::move(writer)),
-        file, OutcomeWithoutScan(rules, file.state, nullptr));
-    return;
+void Triage::MarkCleanFile(const FileProbe& file, Clock::time_point scanned, bool crowded) {
+  if (!marks_ || marks_->LeaveToKernel(file, scanned) || !crowded) return;
+  Set<Access> events;
+  for (const Filesystem& each : lane_.rules->filesystems) {
+    if (each.IsOn(lane_.id) && each.MayHold(file.state.id.device)) events.bits |= each.gated.bits;
   }
-  const ChangeMessage change{.kind = ChangeKind::kWrite,
-                             .path = scope.path,
-                             .wanted = wanted,
-                             .opener = std::move(writer)};
-  if (!lane_.outbox.Send(change, Outbox::kRoutine) && wanted) lane_.outbox.SendOverflow();
-}
-
-uint64_t Triage::Inspect(Fd fd, const Opener& writer) {
-  Event event;
-  event.file = std::make_shared<OpenFile>(std::move(fd));
-  FileProbe file = lane_.Probe(*event.file);
-  // A writer that is still at work will bring us back when it closes.
-  if (!file.state.regular || file.state.stamp.size == 0 || file.writers() == Writers::kSome)
-    return 0;
-  const VerdictTable::Entry* cached = cache_.Recall(file);
-  if (cached && cached->verdict == Reason::kClean) return 0;
-  Scope scope = ScopeOfFile(*lane_.rules, lane_.id, file.fd, file.state, Access::kWrite);
-  if (!scope.treatment) return 0;
-  return SettleOrScan(RequestFor(std::move(event), Access::kWrite, file, std::move(scope), writer),
-                      file, OutcomeWithoutScan(*lane_.rules, file.state, cached));
-}
-
-void Triage::Forget(const FileId& id) {
-  cache_.verdicts().Erase(id);
-  scans_.Spoil(id);
-}
-
-bool Triage::WritersOpenUnseen(const FileState& file) const {
-  const std::vector<Filesystem>& filesystems = lane_.rules->filesystems;
-  return std::any_of(filesystems.begin(), filesystems.end(), [&](const Filesystem& filesystem) {
-    return !filesystem.gates_opens && filesystem.lane == lane_.id &&
-           filesystem.MayHold(file.id.device);
-  });
+  if (events.bits != 0) marks_->SendExpress(file, PermissionMaskFor(events));
 }
 
 }  // namespace fangate

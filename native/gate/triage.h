@@ -1,5 +1,5 @@
-// Takes each event to what it needs: an answer at once, or a scan. It gathers the facts, keeps the
-// cache true to what it sees, and leaves the ruling to decision.h. Nothing here waits.
+// Takes each open to what it needs: an answer at once, or a scan. It gathers the facts, leaves the
+// ruling to decision.h, and spares the gate the next such open where it can. Nothing here waits.
 #pragma once
 
 #include "gate/scans.h"
@@ -8,32 +8,30 @@
 
 namespace fangate {
 
+uint64_t PermissionMaskFor(Set<Access> events);
+
 class Triage {
  public:
-  Triage(const LaneContext& lane, LaneCache& cache, Scans& scans, Responder& responder)
-      : lane_(lane), cache_(cache), scans_(scans), responder_(responder) {}
+  Triage(const LaneContext& lane, std::optional<KernelMarks>& marks, Scans& scans,
+         Responder& responder)
+      : lane_(lane), marks_(marks), scans_(scans), responder_(responder) {}
 
-  // How far to believe what we know of a file on a filesystem where opens are not gated. A writer
-  // there shows only by its close, and that event may be queued behind this one.
-  enum class Closes { kMayBeQueued, kAllRead, kUnknown };
+  struct Conditions {
+    bool may_hold_back;
+    bool crowded;  // Many openers wait in the gate's group.
+  };
 
-  // Returns false, having left the event alone, if it must wait until the closes are read.
-  bool OnPermission(Event& event, Closes closes);
-
-  void OnCloseWrite(Event& event);
-
-  // Scans a file that was written or moved in. Returns the scan's id, or 0 if none is under way.
-  uint64_t Inspect(Fd fd, const Opener& writer);
+  // Returns false, having left the event alone, if it is too early to tell how the file is opened.
+  bool OnPermission(Event& event, FileProbe& file, const VerdictTable::Entry* cached,
+                    Conditions conditions);
 
  private:
   class RealOpen;
 
-  void Forget(const FileId& id);
-  bool WritersOpenUnseen(const FileState& file) const;
-  uint64_t SettleOrScan(Request request, FileProbe& file, const std::optional<Outcome>& outcome);
+  void MarkCleanFile(const FileProbe& file, Clock::time_point scanned, bool crowded);
 
   const LaneContext& lane_;
-  LaneCache& cache_;
+  std::optional<KernelMarks>& marks_;
   Scans& scans_;
   Responder& responder_;
   Exemptions exemptions_;

@@ -25,7 +25,9 @@ struct Counters {
   Count latency_sum_ns = 0;
   Count detections = 0;
   Count cache_entries = 0;
+  Count cache_tables = 0;  // That share those entries. Not reported.
   Count ignored_files = 0;
+  Count ignored_directories = 0;
   Count held_descriptors = 0;
   Count dropped_reports = 0;
   Count lost_events = 0;

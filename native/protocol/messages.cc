@@ -13,10 +13,11 @@ Json Reply(std::string_view type, uint32_t request) {
   return OfType(type).Number("request", request);
 }
 
-std::string Spell(const FileId& id) {
-  return std::to_string(major(id.device)) + ":" + std::to_string(minor(id.device)) + ":" +
-         std::to_string(id.inode);
+std::string Spell(uint64_t device) {
+  return std::to_string(major(device)) + ":" + std::to_string(minor(device));
 }
+
+std::string Spell(const FileId& id) { return Spell(id.device) + ":" + std::to_string(id.inode); }
 
 Json ToJson(const Opener& opener) {
   return Json()
@@ -35,6 +36,7 @@ Json ToJson(const ScanMessage& scan) {
       .Number("uid", scan.uid)
       .Text("priority", NameOf(scan.priority))
       .Flag("remote", scan.remote)
+      .Flag("copy", scan.copy)
       .Text("exe", scan.exe)
       .Text("path", scan.path);
 }
@@ -60,12 +62,35 @@ Json ToJson(const ChangeMessage& change) {
   return OfType("change")
       .Text("kind", NameOf(change.kind))
       .Text("path", change.path)
-      .Flag("directory", change.directory)
-      .Flag("wanted", change.wanted)
+
       .Object("opener", ToJson(change.opener));
 }
 
-Json ToJson(const OverflowMessage&) { return OfType("overflow"); }
+Json ToJson(const WantedMessage& wanted) {
+  return OfType("wanted")
+      .Text("cause", NameOf(wanted.cause))
+      .Text("extent", NameOf(wanted.extent))
+      .Text("access", NameOf(wanted.access))
+      .Text("device", Spell(wanted.device))
+      .Text("handle", wanted.handle)
+      .Text("path", wanted.path)
+      .Number("size", wanted.size)
+      .Object("opener", ToJson(wanted.opener));
+}
+
+Json ToJson(const OverflowMessage& overflow) {
+  return OfType("overflow").Flag("opens", overflow.opens);
+}
+
+Json ToJson(const LostMessage& lost) {
+  return OfType("lost")
+      .Number("lane", lost.lane)
+      .Number("errno", lost.error)
+      .Flag("denied", lost.denied)
+      .Object("opener", ToJson(lost.opener));
+}
+
+Json ToJson(const QueueMessage& queue) { return OfType("queue").Number("length", queue.length); }
 
 Json ToJson(const DoneReply& reply) { return Reply("done", reply.request); }
 
@@ -78,7 +103,7 @@ Json ToJson(const MarkedReply& reply) {
 }
 
 Json ToJson(const InspectedReply& reply) {
-  return Reply("inspected", reply.request).Number("scan", reply.scan);
+  return Reply("inspected", reply.request).Number("scan", reply.scan).Flag("later", reply.later);
 }
 
 Json ToJson(const CachedReply& reply) {
@@ -141,6 +166,7 @@ std::string Encode(const Counters& counters) {
       .Number("detections", counters.detections.load())
       .Number("cache_entries", counters.cache_entries.load())
       .Number("ignored_files", counters.ignored_files.load())
+      .Number("ignored_directories", counters.ignored_directories.load())
       .Number("held_descriptors", counters.held_descriptors.load())
       .Number("dropped_reports", counters.dropped_reports.load())
       .Number("lost_events", counters.lost_events.load())

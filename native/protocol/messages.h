@@ -22,6 +22,7 @@ struct ScanMessage {
   int64_t uid = 0;
   Priority priority{};
   bool remote = false;
+  bool copy = false;
   std::string_view exe;
   std::string_view path;
 };
@@ -43,12 +44,34 @@ struct DecisionMessage {
 struct ChangeMessage {
   ChangeKind kind{};
   std::string_view path;
-  bool directory = false;
-  bool wanted = false;
   Opener opener;
 };
 
-struct OverflowMessage {};
+struct WantedMessage {
+  Cause cause{};
+  Extent extent{};
+  Access access = Access::kWrite;
+  uint64_t device = 0;
+  std::string_view handle{};
+  std::string_view path{};
+  uint64_t size = 0;
+  Opener opener{};
+};
+
+struct OverflowMessage {
+  bool opens = false;
+};
+
+struct LostMessage {
+  uint32_t lane = 0;
+  int error = 0;
+  bool denied = false;
+  Opener opener;
+};
+
+struct QueueMessage {
+  uint64_t length = 0;
+};
 
 // Each command that carries a request's number gets exactly one of these replies.
 
@@ -69,6 +92,7 @@ struct MarkedReply {
 struct InspectedReply {
   uint32_t request = 0;
   uint64_t scan = 0;
+  bool later = false;
 };
 
 struct CachedReply {
@@ -87,9 +111,10 @@ struct MarkListReply {
   std::string_view fdinfo;
 };
 
-using Message = std::variant<ScanMessage, DecisionMessage, ChangeMessage, OverflowMessage,
-                             DoneReply, FailedReply, MarkedReply, InspectedReply, CachedReply,
-                             NotCachedReply, MarkListReply>;
+using Message =
+    std::variant<ScanMessage, DecisionMessage, ChangeMessage, WantedMessage, OverflowMessage,
+                 LostMessage, QueueMessage, DoneReply, FailedReply, MarkedReply, InspectedReply,
+                 CachedReply, NotCachedReply, MarkListReply>;
 
 // What an open would get. With no reason it waits for a scan.
 struct Prediction {

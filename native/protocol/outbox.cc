@@ -15,9 +15,14 @@ bool Outbox::Send(const Message& message, Worth worth, std::shared_ptr<const Fd>
   return true;
 }
 
-void Outbox::SendOverflow() {
-  if (letters_until_overflow_sent_ > 0) return;
-  Send(OverflowMessage{});
+void Outbox::SendWanted(const WantedMessage& wanted) {
+  if (!Send(wanted, kDetection)) SendOverflow(wanted.cause != Cause::kWritten);
+}
+
+void Outbox::SendOverflow(bool opens) {
+  if (letters_until_overflow_sent_ > 0 && (overflow_has_opens_ || !opens)) return;
+  Send(OverflowMessage{opens});
+  overflow_has_opens_ = opens;
   letters_until_overflow_sent_ = backlog_.size();
 }
 

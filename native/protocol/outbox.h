@@ -24,8 +24,12 @@ class Outbox {
   // Returns false if the message was dropped. Only an essential one is sure to keep its file.
   bool Send(const Message& message, Worth worth = kEssential, std::shared_ptr<const Fd> file = {});
 
-  // Says that changes to the tree were missed. One such message in the backlog stands for all.
-  void SendOverflow();
+  // If there is no room for it, an overflow goes instead.
+  void SendWanted(const WantedMessage& wanted);
+
+  // Says that writes were missed, and perhaps opens. One such message in the backlog stands for
+  // all.
+  void SendOverflow(bool opens);
 
   void Flush();
   bool empty() const { return backlog_.empty(); }
@@ -41,6 +45,7 @@ class Outbox {
   std::deque<Letter> backlog_;
   size_t backlog_bytes_ = 0;
   size_t letters_until_overflow_sent_ = 0;
+  bool overflow_has_opens_ = false;
 };
 
 }  // namespace fangate

@@ -49,6 +49,25 @@ enum class LaneKind : uint8_t {
 };
 constexpr auto NamesOf(LaneKind) { return Names("local", "overlay", "remote"); }
 
+enum class LaneRole : uint8_t {
+  kGate,      // Holds each open until it has answered.
+  kListener,  // Only hears of opens and writes.
+};
+constexpr auto NamesOf(LaneRole) { return Names("gate", "listener"); }
+
+// Why a scan is wanted that nobody waits for.
+enum class Cause : uint8_t {
+  kOpened,
+  kOpenedToWrite,  // Its opener may have read it too.
+  kWritten,        // Or moved in.
+  kUnheard,        // It may have been opened with no event.
+};
+constexpr auto NamesOf(Cause) { return Names("opened", "opened_to_write", "written", "unheard"); }
+
+// How much is wanted: a file, the files in a directory, or all below one.
+enum class Extent : uint8_t { kFile, kDirectory, kTree };
+constexpr auto NamesOf(Extent) { return Names("file", "directory", "tree"); }
+
 enum class Priority : uint8_t { kExec, kOpen, kBackground };
 constexpr auto NamesOf(Priority) { return Names("exec", "open", "background"); }
 
@@ -74,7 +93,7 @@ constexpr auto NamesOf(FlushCause) {
 enum class Failure : uint8_t {
   kAnswer,           // The kernel refused an answer for an opener that was still there.
   kBackgroundClose,  // The closer had no room, so a lane made a slow close itself.
-  kIgnoreMark,       // A clean file could not be left to the kernel.
+  kIgnoreMark,       // A clean file or a directory could not be left to the kernel.
   kHandover,         // A lane could not take a file that TypeScript had opened for it.
 };
 constexpr auto NamesOf(Failure) {
@@ -107,6 +126,7 @@ struct Set {
   uint32_t bits = 0;
 
   void Add(Enum value) { bits |= 1U << static_cast<unsigned>(value); }
+  bool operator==(const Set&) const = default;
   bool Has(Enum value) const { return (bits >> static_cast<unsigned>(value)) & 1U; }
 };
 

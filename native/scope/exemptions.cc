@@ -22,14 +22,22 @@ bool RunsOneOf(const std::vector<std::string>& executables, const Opener& opener
   return ours && running.known && CachedStateOf(ours.get()).id == running.id;
 }
 
+// Since version 255, systemd starts each service through a program that lies beside its own.
+bool IsServiceManager(std::string_view exe) {
+  const std::string first = ReadLink("/proc/1/exe");
+  if (exe.empty() || first.empty()) return false;
+  if (exe == first) return true;
+  if (exe.ends_with(kDeletedSuffix)) exe.remove_suffix(kDeletedSuffix.size());  // By an upgrade.
+  return exe == first.substr(0, first.rfind('/')) + "/systemd-executor";
+}
+
 }  // namespace
 
 bool IsNeededForRecovery(const Rules& rules, Opener& opener) {
   if (opener.pid == 1) return true;
   if (opener.uid != 0) return false;
   // The service manager's child, on its way to becoming a service.
-  if (opener.parent == 1 && !opener.exe.empty() && opener.exe == ReadLink("/proc/1/exe"))
-    return true;
+  if (opener.parent == 1 && IsServiceManager(opener.exe)) return true;
   opener.ReadOrigin();
   return std::any_of(
       rules.recovery_cgroups.begin(), rules.recovery_cgroups.end(), [&](const std::string& cgroup) {

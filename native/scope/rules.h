@@ -20,11 +20,16 @@ struct Treatment {
   Set<Reason> denying_fallbacks;
   bool enforce = false;
   bool quarantine = false;
+
+  bool operator==(const Treatment&) const = default;
 };
 
 struct Watch {
   std::string path;
   Treatment treatment;
+  bool is_file = false;
+
+  bool operator==(const Watch&) const = default;
 };
 
 // The directory `root` of a filesystem appears at `point`. Here and in Watch, "/" is written "".
@@ -32,18 +37,34 @@ struct Mount {
   uint64_t id = 0;
   std::string root;
   std::string point;
+  bool watched = false;  // No other mount hides it, and it holds a watch or lies in one.
+
+  bool operator==(const Mount&) const = default;
 };
 
 struct Filesystem {
   uint64_t device = 0;
-  uint64_t fsid = 0;  // By which handle events name it. Known on the local lane, once marked.
-  uint32_t lane = 0;
-  bool has_subvolumes = false;  // Its files may carry other device numbers.
-  bool gates_opens = false;     // If not, a writer's open goes unseen.
-  Treatment strictest;          // For a file that cannot be placed in the tree.
-  std::vector<Mount> mounts;
+  uint64_t fsid = 0;        // By which handle events name it. Known for a local one, once marked.
+  uint64_t generation = 0;  // Its own, where a later one may get its device and its mount ids.
+  std::vector<int> lanes;
+  bool has_subvolumes = false;      // Its files may carry other device numbers.
+  Set<Access> gated;                // What a gate is marked for.
+  Set<Access> heard;                // What a listener is marked for.
+  Treatment strictest;              // For a file that cannot be placed in the tree.
+  std::vector<Mount> mounts;        // The one that shows most of it first.
+  std::vector<Mount> outer_mounts;  // Where process 1 sees all of it, if we do not.
 
+  bool operator==(const Filesystem&) const = default;
   bool MayHold(uint64_t file_device) const { return device == file_device || has_subvolumes; }
+  bool IsOn(uint32_t lane) const {
+    return std::find(lanes.begin(), lanes.end(), lane) != lanes.end();
+  }
+
+  // Whether an access is this role's to deal with. Each stands in while the other has no mark.
+  bool Assigns(LaneRole role, const Treatment& treatment, Access access) const {
+    if (role == LaneRole::kGate) return treatment.enforce || !heard.Has(access);
+    return !treatment.enforce || !gated.Has(access);
+  }
 };
 
 struct Rules {
@@ -63,13 +84,18 @@ struct Rules {
   uint64_t max_file_size = 0;
   uint64_t descriptor_budget = 0;
 
-  size_t local_cache_entries = 0;
-  size_t overlay_cache_entries = 0;  // For each overlay.
+  size_t cache_entries = 0;  // For all lanes together.
   Clock::duration cache_max_age{};
-  bool kernel_cache = false;
+  bool kernel_cache = false;  // Whether files and directories may get marks of their own.
 
   bool tracing = false;
   Features features;
+
+  bool MayBeSubvolume(uint64_t file_device) const {
+    return std::none_of(filesystems.begin(), filesystems.end(), [=](const Filesystem& each) {
+      return each.device == file_device && !each.has_subvolumes;
+    });
+  }
 
   bool Covers(uint64_t file_device) const {
     return std::any_of(filesystems.begin(), filesystems.end(),

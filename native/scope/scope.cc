@@ -1,30 +1,42 @@
 #include "scope/scope.h"
 
-#include <array>
-#include <cerrno>
-
 #include "scope/path_glob.h"
+#include "sys/process.h"
 
 namespace fangate {
 namespace {
 
-bool IsWithin(const std::string& path, const std::string& directory) {
-  return path.starts_with(directory) &&
-         (path.size() == directory.size() || path[directory.size()] == '/');
+// A file that was opened through a mount which is not ours.
+struct ForeignFile {
+  const FileState& state;
+  const std::string& path;
+  Handle handle;
+  pid_t opener;
+};
+
+Scope Outside(const Filesystem& filesystem, const std::string& path) {
+  return {.path = path, .treatment = {}, .filesystem = &filesystem, .placed = false};
+}
+
+// The directory in which the opener found the file. An opener who leads us to another link of it
+// gains nothing, since it could have opened that one.
+Handle ParentInOpenersView(const ForeignFile& file) {
+  const Fd root = OpenRootOf(file.opener);
+  const Fd parent = root ? OpenWithoutWaiting(DirectoryOf(file.path), O_PATH, root.get()) : Fd();
+  if (!parent || CachedStateOf(parent.get()).mount_id != file.state.mount_id) return {};
+  const Fd entry = OpenWithoutWaiting(file.path.substr(file.path.rfind('/')), O_PATH, parent.get());
+  const FileState found = entry ? CachedStateOf(entry.get()) : FileState();
+  if (found.id != file.state.id || found.mount_id != file.state.mount_id) return {};
+  return Handle::Of(parent.get());
 }
 
 // Nothing if the file cannot be placed for certain.
-std::optional<Scope> ScopeByHandle(const Rules& rules, const Filesystem& filesystem, int fd,
-                                   const FileState& state, Access access) {
-  alignas(file_handle) std::array<char, sizeof(file_handle) + MAX_HANDLE_SZ> storage{};
-  auto* handle = reinterpret_cast<file_handle*>(storage.data());
-  handle->handle_bytes = MAX_HANDLE_SZ;
-  int mount_id = 0;
-  if (name_to_handle_at(fd, "", handle, &mount_id, AT_EMPTY_PATH) != 0) return std::nullopt;
-
-  const Located located = Locate(filesystem, handle);
-  if (located.id != state.id) return std::nullopt;
-  Scope scope;
+std::optional<Scope> ScopeByHandle(const Rules& rules, const Filesystem& filesystem,
+                                   const ForeignFile& file, Access access) {
+  const Located located = Locate(filesystem, file.handle);
+  const bool unopened = located.id == FileId() && filesystem.device == file.state.id.device;
+  if (located.id != file.state.id && !unopened) return std::nullopt;
+  Scope scope = Outside(filesystem, file.path);
   if (located.result == Located::Result::kFound) {
     scope = ScopeOfPath(rules, located.path, located.mount->id, access);
   } else if (located.result != Located::Result::kNotInOurView) {
@@ -32,32 +44,38 @@ std::optional<Scope> ScopeByHandle(const Rules& rules, const Filesystem& filesys
   }
   // A handle leads to any one of a file's names, so with several it can only speak for a scan.
   // A name that was removed but is still held open is one of them, though no longer counted.
-  if (!scope.treatment && (state.links != 1 || located.path.ends_with(kDeletedSuffix)))
-    return std::nullopt;
+  if (scope.treatment || (file.state.links == 1 && !located.path.ends_with(kDeletedSuffix))) {
+    return scope;
+  }
+  const Handle parent = ParentInOpenersView(file);
+  if (!parent) return std::nullopt;
+  scope =
+      ScopeOfEntry(rules, filesystem, parent, file.path.substr(file.path.rfind('/') + 1), access);
+  if (!scope.placed) scope.path = file.path;
   return scope;
 }
 
-// The filesystems that a file from a mount that is not ours may be on.
+// The filesystems that such a file may be on.
 std::vector<const Filesystem*> Candidates(const Rules& rules, uint32_t lane, uint64_t device) {
   std::vector<const Filesystem*> candidates;
   for (const Filesystem& filesystem : rules.filesystems) {
-    if (filesystem.lane != lane) continue;
+    if (!filesystem.IsOn(lane)) continue;
     if (filesystem.device == device) return {&filesystem};
     if (filesystem.has_subvolumes) candidates.push_back(&filesystem);
   }
   return candidates;
 }
 
-}  // namespace
-
-std::pair<const Filesystem*, const Mount*> FindMount(const Rules& rules, uint64_t id) {
-  for (const Filesystem& filesystem : rules.filesystems) {
-    for (const Mount& mount : filesystem.mounts) {
-      if (mount.id == id) return {&filesystem, &mount};
-    }
-  }
-  return {};
+// The stricter of two, except that both must agree before a file is taken away.
+Scope Stricter(Scope one, Scope other) {
+  if (!one.treatment || !other.treatment) return one.treatment ? one : other;
+  if (!one.treatment->enforce) std::swap(one, other);
+  one.treatment->denying_fallbacks.bits |= other.treatment->denying_fallbacks.bits;
+  one.treatment->quarantine = one.treatment->quarantine && other.treatment->quarantine;
+  return one;
 }
+
+}  // namespace
 
 Scope ScopeOfName(const Rules& rules, const std::string& path, Access access) {
   Scope scope;
@@ -76,96 +94,67 @@ Scope ScopeOfName(const Rules& rules, const std::string& path, Access access) {
   return scope;
 }
 
-std::vector<std::string> AliasesOf(const Filesystem& filesystem, const Mount& mount,
-                                   const std::string& path) {
-  const std::string inside = mount.root + path.substr(mount.point.size());
-  std::vector<std::string> aliases;
-  for (const Mount& other : filesystem.mounts) {
-    if (IsWithin(inside, other.root)) {
-      aliases.push_back(other.point + inside.substr(other.root.size()));
-    }
-  }
-  return aliases;
-}
-
 Scope ScopeOfPath(const Rules& rules, const std::string& path, uint64_t mount_id, Access access) {
   Scope scope = ScopeOfName(rules, path, access);
-  if (scope.watch) return scope;
   const auto [filesystem, mount] = FindMount(rules, mount_id);
-  if (!mount || filesystem->mounts.size() == 1 || !IsWithin(path, mount->point)) return scope;
-  for (const std::string& alias : AliasesOf(*filesystem, *mount, path)) {
-    Scope other = ScopeOfName(rules, alias, access);
-    if (other.treatment) return other;
-    if (other.watch) scope = std::move(other);
+  if (!scope.watch && mount && filesystem->mounts.size() > 1 && IsWithin(path, mount->point)) {
+    for (const std::string& alias : AliasesOf(*filesystem, *mount, path)) {
+      Scope other = ScopeOfName(rules, alias, access);
+      if (other.watch) scope = std::move(other);
+      if (scope.treatment) break;
+    }
   }
+  scope.filesystem = filesystem;
   return scope;
 }
 
-Scope ScopeOfFile(const Rules& rules, uint32_t lane, int fd, const FileState& state,
-                  Access access) {
+Scope ScopeOfUnplaced(const Filesystem& filesystem, Access access) {
+  Scope scope = Outside(filesystem, "");
+  if (filesystem.strictest.events.Has(access)) scope.treatment = filesystem.strictest;
+  return scope;
+}
+
+Scope ScopeOfEntry(const Rules& rules, const Filesystem& filesystem, const Handle& directory,
+                   const std::string& name, Access access) {
+  const Located parent = Locate(filesystem, directory);
+  if (parent.result == Located::Result::kFound) {
+    return ScopeOfPath(rules, parent.path + "/" + name, parent.mount->id, access);
+  }
+  if (parent.result != Located::Result::kNotInOurView) return ScopeOfUnplaced(filesystem, access);
+  // The entry itself may be bound into our view.
+  for (const Mount& mount : filesystem.mounts) {
+    if (!mount.watched || !mount.root.ends_with("/" + name)) continue;
+    const Fd top = OpenTopOf(mount);
+    if (top && CachedStateOf(top.get()).regular)
+      return ScopeOfPath(rules, mount.point, mount.id, access);
+  }
+  return Outside(filesystem, "");
+}
+
+Scope ScopeOfFile(const Rules& rules, uint32_t lane, int fd, const FileState& state, Access access,
+                  pid_t thread) {
   const std::string path = PathOf(fd, state);
   // An open through the NFS server may have no name at all.
-  const bool named = path.size() > 1;
+  const bool named = path.size() > 1 && path.front() == '/';
   const auto [own, mount] = FindMount(rules, state.mount_id);
   if (mount && named && IsWithin(path, mount->point)) {
     return ScopeOfPath(rules, path, state.mount_id, access);
   }
 
+  const ForeignFile foreign{state, path, !own && named ? Handle::Of(fd) : Handle(), thread};
   Scope unplaced;
   for (const Filesystem* filesystem :
        own ? std::vector{own} : Candidates(rules, lane, state.id.device)) {
-    if (!own && named) {
-      if (std::optional<Scope> scope = ScopeByHandle(rules, *filesystem, fd, state, access)) {
+    if (foreign.handle) {
+      if (std::optional<Scope> scope = ScopeByHandle(rules, *filesystem, foreign, access)) {
         return std::move(*scope);
       }
     }
-    if (filesystem->strictest.events.Has(access) &&
-        !(unplaced.treatment && unplaced.treatment->enforce)) {
-      unplaced.treatment = filesystem->strictest;
-    }
+    unplaced = Stricter(std::move(unplaced), ScopeOfUnplaced(*filesystem, access));
   }
   unplaced.path = path;
+  unplaced.placed = false;
   return unplaced;
-}
-
-Fd OpenTopOf(const Mount& mount) {
-  Fd top = OpenWithoutWaiting(mount.point.empty() ? "/" : mount.point, O_PATH);
-  return top && CachedStateOf(top.get()).mount_id == mount.id ? std::move(top) : Fd();
-}
-
-Fd OpenByHandle(const Mount& mount, file_handle* handle) {
-  // Really opened only once it is known to be the right one: a file server's mount may hide it.
-  const Fd place = OpenTopOf(mount);
-  const Fd top = place ? Open(LinkTo(place.get()), O_RDONLY | O_DIRECTORY) : Fd();
-  if (!top) {
-    errno = ENOENT;
-    return {};
-  }
-  return Fd(open_by_handle_at(top.get(), handle, O_PATH | O_CLOEXEC));
-}
-
-Located Locate(const Filesystem& filesystem, file_handle* handle) {
-  Located located;
-  bool failed = false;
-  for (const Mount& mount : filesystem.mounts) {
-    const Fd file = OpenByHandle(mount, handle);
-    if (!file && errno == ESTALE) return {Located::Result::kGone, nullptr, "", {}};
-    const FileState state = file ? CachedStateOf(file.get()) : FileState();
-    std::string path = file ? PathOf(file.get(), state) : "";
-    if (file) located.id = state.id;
-    // The kernel spells a file that this mount does not reach as "/".
-    if (path == "/") {
-      if (!mount.point.empty() || state.id != CachedStateOf(AT_FDCWD, "/").id) continue;
-      return {Located::Result::kFound, &mount, "", state.id};
-    }
-    if (file && path.empty()) return {Located::Result::kPathTooLong, nullptr, "", state.id};
-    if (file && IsWithin(path, mount.point)) {
-      return {Located::Result::kFound, &mount, std::move(path), state.id};
-    }
-    failed = true;
-  }
-  located.result = failed ? Located::Result::kFailed : Located::Result::kNotInOurView;
-  return located;
 }
 
 }  // namespace fangate

@@ -1,5 +1,6 @@
 #include "sys/fanotify.h"
 
+#include <poll.h>
 #include <sys/ioctl.h>
 #include <sys/statfs.h>
 
@@ -21,18 +22,35 @@ fanotify_event_metadata MetadataAt(const char* record) {
   return metadata;
 }
 
+void ReadInfoRecords(std::string_view records, HandleEvent& event) {
+  for (fanotify_event_info_header header{}; records.size() > sizeof(fanotify_event_info_fid);
+       records.remove_prefix(header.len)) {
+    std::memcpy(&header, records.data(), sizeof header);
+    std::memcpy(&event.filesystem_id, &records[offsetof(fanotify_event_info_fid, fsid)],
+                sizeof event.filesystem_id);
+    const char* handle = &records[sizeof(fanotify_event_info_fid)];
+    if (header.info_type == FAN_EVENT_INFO_TYPE_FID) event.file = Handle::At(handle);
+    if (header.info_type == FAN_EVENT_INFO_TYPE_DFID_NAME) {
+      event.directory = Handle::At(handle);
+      event.name = handle + event.directory.bytes().size();
+    }
+  }
+}
+
 }  // namespace
 
 Event::Event(int group, const fanotify_event_metadata& metadata, Clock::time_point arrival)
     : file(metadata.fd >= 0 ? std::make_shared<OpenFile>(Fd(metadata.fd)) : nullptr),
+      error(file || metadata.mask & FAN_Q_OVERFLOW ? 0 : -metadata.fd),
       mask(metadata.mask),
       thread(metadata.pid),
       arrival(arrival),
-      group_(metadata.mask & kPermissionEvents ? group : -1) {}
+      group_(file && metadata.mask & kPermissionEvents ? group : -1) {}
 
 Event& Event::operator=(Event&& other) noexcept {
   Answer(true);
   file = std::move(other.file);
+  error = other.error;
   mask = other.mask;
   thread = other.thread;
   arrival = other.arrival;
@@ -51,8 +69,9 @@ bool Event::Answer(bool allow) {
 // O_NONBLOCK keeps a FIFO or another process's lease from holding up the read of an event.
 Group::Group(unsigned flags)
     : fd_(Check(fanotify_init(flags | FAN_CLOEXEC | FAN_NONBLOCK | FAN_UNLIMITED_MARKS,
-                              O_RDONLY | O_LARGEFILE | O_CLOEXEC | O_NONBLOCK),
-                "fanotify_init")) {}
+                              O_RDONLY | O_LARGEFILE | O_CLOEXEC | O_NONBLOCK | O_NOATIME),
+                "fanotify_init")),
+      reports_errors_(flags & FAN_REPORT_FD_ERROR) {}
 
 bool Group::Mark(unsigned flags, uint64_t mask, int file) const {
   return fanotify_mark(fd(), flags, mask, file, nullptr) == 0;
@@ -62,54 +81,64 @@ bool Group::MarkPath(unsigned flags, uint64_t mask, int path) const {
   return fanotify_mark(fd(), flags, mask, AT_FDCWD, LinkTo(path).c_str()) == 0;
 }
 
-void Group::MarkFilesystem(uint64_t mask, int path) const {
+bool Group::MarkFilesystem(uint64_t mask, int path) const {
   // Add before removing, so that there is no moment without a mark.
-  if (mask && !MarkPath(FAN_MARK_ADD | FAN_MARK_FILESYSTEM, mask, path)) Check(-1, "fanotify_mark");
-  for (const uint64_t event :
-       {FAN_OPEN_PERM, FAN_OPEN_EXEC_PERM, FAN_ACCESS_PERM, FAN_CLOSE_WRITE, FAN_CREATE,
-        FAN_MOVED_TO, FAN_MOVED_FROM, FAN_DELETE, FAN_ATTRIB, FAN_ONDIR}) {
-    // One at a time: a group refuses a whole mask that has an event of the other kind of group.
-    if (!(mask & event)) MarkPath(FAN_MARK_REMOVE | FAN_MARK_FILESYSTEM, event, path);
+  if (mask && !MarkPath(FAN_MARK_ADD | FAN_MARK_FILESYSTEM, mask, path)) return false;
+  constexpr uint64_t kTreeEvents =
+      FAN_CREATE | FAN_MOVED_TO | FAN_MOVED_FROM | FAN_DELETE | FAN_ATTRIB | FAN_ONDIR;
+  // One kind at a time: a group refuses a whole mask that has an event of another kind of group.
+  for (const uint64_t kind : {kPermissionEvents, kUseEvents | FAN_CLOSE_WRITE, kTreeEvents}) {
+    if (kind & ~mask) MarkPath(FAN_MARK_REMOVE | FAN_MARK_FILESYSTEM, kind & ~mask, path);
   }
+  return true;
 }
 
 void Group::Flush(unsigned kind) const {
   Check(fanotify_mark(fd(), FAN_MARK_FLUSH | kind, 0, AT_FDCWD, nullptr), "fanotify_mark");
 }
 
-bool Group::ReadEvents(std::vector<Event>& events) const {
+void Group::ReadEvents(std::vector<Event>& events) const {
   events.clear();
+  if (!reports_errors_) return ReadOneByOne(events);
   std::array<char, kBatch * sizeof(fanotify_event_metadata)> buffer;
   const ssize_t size = Read(fd(), buffer.data(), buffer.size());
-  if (size < 0) return errno == EAGAIN || errno == EINTR;
   const Clock::time_point arrival = Clock::now();
   for (ssize_t at = 0; at < size;) {
     const fanotify_event_metadata metadata = MetadataAt(&buffer[at]);
     events.emplace_back(fd(), metadata, arrival);
     at += metadata.event_len;
   }
-  return true;
 }
 
-void Group::ReadHandleEvents(const std::function<void(const HandleEvent&)>& each) const {
-  alignas(fanotify_event_metadata) std::array<char, 16384> buffer;
+// A longer read would hide an error behind the events before it. And a lease gives EAGAIN, which
+// only the poll tells from an empty queue.
+void Group::ReadOneByOne(std::vector<Event>& events) const {
+  std::array<char, sizeof(fanotify_event_metadata)> buffer;
+  for (pollfd queue{fd(), POLLIN, 0}; events.size() < kBatch && poll(&queue, 1, 0) > 0;) {
+    if (Read(fd(), buffer.data(), buffer.size()) > 0) {
+      events.emplace_back(fd(), MetadataAt(buffer.data()), Clock::now());
+    } else {
+      const int error = errno;
+      events.emplace_back().error = error;
+    }
+  }
+}
+
+size_t Group::ReadHandleEvents(const std::function<void(const HandleEvent&)>& each) const {
+  std::array<char, 8192> buffer;
   const ssize_t size = Read(fd(), buffer.data(), buffer.size());
-  for (ssize_t at = 0; at < size;) {
+  size_t count = 0;
+  for (ssize_t at = 0; at < size; count++) {
     const fanotify_event_metadata metadata = MetadataAt(&buffer[at]);
     HandleEvent event;
     event.mask = metadata.mask;
     event.pid = metadata.pid;
-    if (metadata.event_len > metadata.metadata_len) {
-      auto* info = reinterpret_cast<fanotify_event_info_fid*>(&buffer[at + metadata.metadata_len]);
-      std::memcpy(&event.filesystem_id, &info->fsid, sizeof event.filesystem_id);
-      event.handle = reinterpret_cast<file_handle*>(info->handle);
-      if (info->hdr.info_type == FAN_EVENT_INFO_TYPE_DFID_NAME) {
-        event.name = reinterpret_cast<char*>(event.handle + 1) + event.handle->handle_bytes;
-      }
-    }
+    ReadInfoRecords(std::string_view(&buffer[at], metadata.event_len).substr(metadata.metadata_len),
+                    event);
     each(event);
     at += metadata.event_len;
   }
+  return count;
 }
 
 size_t Group::Queued() const {
@@ -119,7 +148,13 @@ size_t Group::Queued() const {
 }
 
 std::string Group::ListMarks() const {
-  return ReadProcFile("/proc/thread-self/fdinfo/" + std::to_string(fd()), SIZE_MAX);
+  const std::string all =
+      ReadProcFile("/proc/thread-self/fdinfo/" + std::to_string(fd()), SIZE_MAX);
+  std::string lines;
+  for (size_t at = 0; (at = all.find("fanotify sdev:", at)) != std::string::npos; at++) {
+    lines += all.substr(at, all.find('\n', at) - at) + "\n";
+  }
+  return lines;
 }
 
 uint64_t FilesystemIdOf(int fd) {

@@ -11,16 +11,25 @@
 #include <string_view>
 #include <vector>
 
+#include "sys/handle.h"
 #include "sys/open_file.h"
 
 // Newer than the oldest headers that we build with.
 #ifndef FAN_MARK_EVICTABLE
 #define FAN_MARK_EVICTABLE 0x00000200
 #endif
+#ifndef FAN_MARK_IGNORE
+#define FAN_MARK_IGNORE 0x00000400
+#endif
+#ifndef FAN_REPORT_FD_ERROR
+#define FAN_REPORT_FD_ERROR 0x00002000
+#endif
 
 namespace fangate {
 
 constexpr uint64_t kPermissionEvents = FAN_OPEN_PERM | FAN_OPEN_EXEC_PERM | FAN_ACCESS_PERM;
+
+constexpr uint64_t kUseEvents = FAN_OPEN | FAN_OPEN_EXEC | FAN_ACCESS | FAN_CLOSE_NOWRITE;
 
 // An event that came with a descriptor. A permission event is answered exactly once: by Answer,
 // or else with FAN_ALLOW when it is destroyed. It must not outlive its group.
@@ -36,8 +45,9 @@ class Event {
   bool Answer(bool allow);
   bool waiting() const { return group_ >= 0; }
 
-  // Shared with the scan that the event starts. Null after a queue overflow.
+  // Shared with the scan that the event starts. Null after a queue overflow, and after an error.
   std::shared_ptr<OpenFile> file;
+  int error = 0;  // Why the kernel could not open the file for us. It has denied whoever waited.
   uint64_t mask = 0;
   pid_t thread = 0;
   Clock::time_point arrival;
@@ -46,13 +56,14 @@ class Event {
   int group_ = -1;
 };
 
-// An event of a group that names files by handle. It points into the group's buffer.
+// An event of a group that names files by handle. After a queue overflow it has none.
 struct HandleEvent {
   uint64_t mask = 0;
   pid_t pid = 0;
   uint64_t filesystem_id = 0;
-  file_handle* handle = nullptr;  // Null after a queue overflow.
-  std::string_view name;          // If not empty, the handle is that of the directory.
+  Handle file;
+  Handle directory;
+  std::string name;  // In that directory.
 };
 
 class Group {
@@ -60,6 +71,7 @@ class Group {
   // Each event read costs a descriptor, for which the descriptor budget leaves room.
   static constexpr size_t kBatch = 32;
 
+  // Throws if the kernel does not know a flag.
   explicit Group(unsigned flags);
   explicit Group(Fd existing) : fd_(std::move(existing)) {}
 
@@ -71,27 +83,33 @@ class Group {
   // The same for a descriptor opened with O_PATH.
   bool MarkPath(unsigned flags, uint64_t mask, int path) const;
 
-  // Makes `mask` the only events reported for a filesystem. Throws on failure.
-  void MarkFilesystem(uint64_t mask, int path) const;
+  // Makes `mask` the only events reported for a filesystem. Returns false, with errno set, on
+  // failure.
+  bool MarkFilesystem(uint64_t mask, int path) const;
 
   // Removes all marks of one kind: FAN_MARK_INODE or FAN_MARK_FILESYSTEM.
   void Flush(unsigned kind) const;
 
-  // Replaces `events` with a batch. Returns false if the kernel could not open an event's file,
-  // in which case that event is lost and its opener, if any, was denied.
-  bool ReadEvents(std::vector<Event>& events) const;
+  // Replaces `events` with a batch. Without FAN_REPORT_FD_ERROR, an error comes with no thread.
+  void ReadEvents(std::vector<Event>& events) const;
 
-  void ReadHandleEvents(const std::function<void(const HandleEvent&)>& each) const;
+  // Gives the size of the batch, which is 0 once the queue is empty.
+  size_t ReadHandleEvents(const std::function<void(const HandleEvent&)>& each) const;
 
   // How many events with descriptors wait to be read.
   size_t Queued() const;
 
-  // What the kernel lists in fdinfo. See IgnoreMarks::Clear in cache/ before calling this.
+  // The lines of fdinfo that list filesystem marks. It takes long beside many other marks.
   std::string ListMarks() const;
 
  private:
+  void ReadOneByOne(std::vector<Event>& events) const;
+
   Fd fd_;
+  bool reports_errors_ = false;
 };
+
+using SharedGroup = std::shared_ptr<const Group>;
 
 // The id by which handle events name the filesystem that holds `fd`.
 uint64_t FilesystemIdOf(int fd);

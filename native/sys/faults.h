@@ -4,7 +4,7 @@
 
 namespace fangate {
 
-enum class Fault { kIgnoreWriters, kIgnoreStamps, kStallGate };
+enum class Fault { kIgnoreWriters, kIgnoreStamps, kStallGate, kIgnoreCloses, kKeepDirectoryMarks };
 
 #ifdef FANGATE_TEST_BUILD
 bool IsInjected(Fault fault);

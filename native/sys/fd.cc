@@ -28,13 +28,13 @@ Fd Open(const std::string& path, int flags) {
   return Fd(syscall(SYS_openat, AT_FDCWD, path.c_str(), flags | O_CLOEXEC));
 }
 
-Fd OpenWithoutWaiting(const std::string& path, int flags) {
+Fd OpenWithoutWaiting(const std::string& path, int flags, int root) {
   open_how how{};
   how.flags = flags | O_CLOEXEC;
-  how.resolve = RESOLVE_NO_SYMLINKS | RESOLVE_CACHED;
+  how.resolve = RESOLVE_NO_SYMLINKS | RESOLVE_CACHED | (root == AT_FDCWD ? 0 : RESOLVE_IN_ROOT);
   // A mount or a rename anywhere on the machine can spoil one attempt.
   for (int attempts_left = 4;; attempts_left--) {
-    Fd fd(syscall(SYS_openat2, AT_FDCWD, path.c_str(), &how, sizeof how));
+    Fd fd(syscall(SYS_openat2, root, path.empty() ? "/" : path.c_str(), &how, sizeof how));
     if (fd || errno != EAGAIN || attempts_left == 0) return fd;
   }
 }

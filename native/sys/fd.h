@@ -43,8 +43,8 @@ long Check(long result, const char* call);
 Fd Open(const std::string& path, int flags);
 
 // Opens with no symbolic link and from the kernel's name cache alone, so that no file server on
-// the way can make the caller wait.
-Fd OpenWithoutWaiting(const std::string& path, int flags);
+// the way can make the caller wait. Given a directory, it takes that for the root.
+Fd OpenWithoutWaiting(const std::string& path, int flags, int root = AT_FDCWD);
 
 // Copies a descriptor from the table of the JavaScript thread into the caller's.
 Fd CopyFromMainTable(int number);

@@ -3,8 +3,11 @@
 #include <fcntl.h>
 #include <sys/file.h>
 #include <sys/mman.h>
+#include <sys/sendfile.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <sys/sysmacros.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <array>
@@ -12,8 +15,6 @@
 #include <cinttypes>
 #include <cstdio>
 #include <ctime>
-
-#include "sys/fd.h"
 
 namespace fangate {
 namespace {
@@ -28,14 +29,19 @@ uint64_t Nanoseconds(const Time& time) {
 FileState Stat(int directory, const char* path, int flags) {
   struct statx found {};
   FileState state;
-  if (statx(directory, path, flags | AT_EMPTY_PATH, STATX_BASIC_STATS | STATX_MNT_ID, &found) !=
-      0) {
+  constexpr unsigned kWanted = STATX_BASIC_STATS | STATX_MNT_ID | STATX_BTIME;
+  if (statx(directory, path, flags | AT_EMPTY_PATH, kWanted, &found) != 0) {
     return state;
   }
   state.known = true;
   state.regular = S_ISREG(found.stx_mode);
+  state.directory = S_ISDIR(found.stx_mode);
+  state.owned_by_root = found.stx_uid == 0;
+  state.sticky = found.stx_mode & S_ISVTX;
+  state.mount_top = found.stx_attributes & STATX_ATTR_MOUNT_ROOT;
   // An access control list that lets anyone else write shows in the group's bits.
   state.only_root_can_write = found.stx_uid == 0 && !(found.stx_mode & (S_IWGRP | S_IWOTH));
+  if (found.stx_mask & STATX_BTIME) state.born_ns = Nanoseconds(found.stx_btime);
   state.links = found.stx_nlink;
   state.mount_id = found.stx_mnt_id;
   state.id = {makedev(found.stx_dev_major, found.stx_dev_minor), found.stx_ino};
@@ -59,6 +65,21 @@ Writers ProbeWriters(int fd) {
   return Writers::kNone;
 }
 
+Fd OpenForScan(int place) {
+  Fd file = Open(LinkTo(place), O_RDONLY | O_NONBLOCK | O_NOATIME);
+  // O_NOATIME is for the file's owner, and for CAP_FOWNER.
+  return file || errno != EPERM ? std::move(file) : Open(LinkTo(place), O_RDONLY | O_NONBLOCK);
+}
+
+Fd CopyToMemory(int fd, uint64_t limit) {
+  Fd copy(Check(syscall(SYS_memfd_create, "scan", MFD_CLOEXEC), "memfd_create"));
+  for (off_t at = 0; static_cast<uint64_t>(at) < limit;) {
+    if (Check(sendfile(copy.get(), fd, &at, limit - at), "sendfile") == 0) break;
+  }
+  Check(lseek(copy.get(), 0, SEEK_SET), "lseek");
+  return copy;
+}
+
 bool TryLock(int fd) {
   const int result = flock(fd, LOCK_EX | LOCK_NB);
   if (result != 0 && errno == EWOULDBLOCK) return false;
@@ -73,6 +94,12 @@ bool ChangedThisTick(const Stamp& stamp, bool fine_timestamps) {
   clock_gettime(CLOCK_REALTIME_COARSE, &tick);
   const uint64_t age_ns = Nanoseconds(tick) - stamp.changed_ns;  // Huge for a time in the future.
   return age_ns <= (whole_seconds ? 2 * kSecondNs : 0);
+}
+
+Clock::duration AgeOf(const FileState& state) {
+  timespec now{};
+  clock_gettime(CLOCK_REALTIME, &now);
+  return std::chrono::nanoseconds(std::min<uint64_t>(Nanoseconds(now) - state.born_ns, INT64_MAX));
 }
 
 std::string PathOf(int fd, const FileState& state) {

@@ -4,6 +4,8 @@
 #include <cstdint>
 #include <string>
 
+#include "sys/fd.h"
+
 namespace fangate {
 
 struct FileId {
@@ -30,11 +32,16 @@ struct Stamp {
 struct FileState {
   bool known = false;  // False if the filesystem would not say.
   bool regular = true;
+  bool directory = false;
   bool only_root_can_write = false;
+  bool owned_by_root = false;
+  bool sticky = false;
+  bool mount_top = false;
   uint32_t links = 1;
   uint64_t mount_id = 0;
   FileId id;
   Stamp stamp;
+  uint64_t born_ns = 0;  // 0 if the filesystem does not keep it.
 };
 
 enum class Writers { kNone, kSome, kUnknown };
@@ -47,11 +54,20 @@ FileState CachedStateOf(int directory, const std::string& path = "");
 // Sees every descriptor and shared mapping that can write, and an open that still waits for us.
 Writers ProbeWriters(int fd);
 
+// Opens for reading the file behind an O_PATH descriptor, and leaves its access time alone.
+Fd OpenForScan(int place);
+
+// A copy in memory of the file's first `limit` bytes. Throws if they cannot be read.
+Fd CopyToMemory(int fd, uint64_t limit);
+
 // Takes flock's exclusive lock, which lasts until the file is closed. False if another has it.
 bool TryLock(int fd);
 
 // Whether a further change could leave the stamp as it is, because the clock has not moved on.
 bool ChangedThisTick(const Stamp& stamp, bool fine_timestamps);
+
+// How long ago the file was made. Very long if that is not known.
+Clock::duration AgeOf(const FileState& state);
 
 // What the kernel appends to a name that has been removed.
 constexpr std::string_view kDeletedSuffix = " (deleted)";

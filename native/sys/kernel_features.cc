@@ -18,6 +18,10 @@ bool AcceptsMark(const Group& group, unsigned flags, uint64_t mask) {
   return !group.Mark(FAN_MARK_ADD | flags, mask, -1) && errno == EBADF;
 }
 
+bool AcceptsGroup(unsigned flags) {
+  return static_cast<bool>(Fd(fanotify_init(FAN_CLOEXEC | flags, O_RDONLY)));
+}
+
 bool HasFineTimestamps(int file) {
   for (int round = 0; round < 4; round++) {
     const uint64_t before = StateOf(file).stamp.changed_ns;
@@ -35,8 +39,9 @@ Features ProbeKernel() {
 
   Features features;
   features.evictable_marks = AcceptsMark(group, FAN_MARK_EVICTABLE, FAN_OPEN_PERM);
-  features.directory_events =
-      static_cast<bool>(Fd(fanotify_init(FAN_CLOEXEC | FAN_REPORT_DFID_NAME, O_RDONLY)));
+  features.directory_marks = AcceptsMark(group, FAN_MARK_IGNORE, FAN_OPEN_PERM);
+  features.directory_events = AcceptsGroup(FAN_REPORT_DFID_NAME);
+  features.open_errors = AcceptsGroup(FAN_REPORT_FD_ERROR);
   features.leases = ReadProcFile("/proc/sys/fs/leases-enable").starts_with('1');
   features.open_flags = !ReadProcFile("/proc/thread-self/syscall").empty();
   features.fine_timestamps = HasFineTimestamps(scratch.get());

@@ -11,6 +11,8 @@ struct Features {
   bool open_flags = false;
   bool fine_timestamps = false;
   bool process_info = false;
+  bool directory_marks = false;
+  bool open_errors = false;
 };
 
 // Throws if there are no permission events to be had at all. Places no mark.

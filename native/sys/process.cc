@@ -62,6 +62,7 @@ bool CanAskAboutProcesses() { return AskAbout(gettid()).has_value(); }
 
 Opener Opener::Of(pid_t thread, const Features& features) {
   Opener opener;
+  opener.exe = ReadLink(ProcPath(thread, "exe"));  // First, since it is the first to go.
   if (const auto info = features.process_info ? AskAbout(thread) : std::nullopt) {
     opener.pid = static_cast<pid_t>(info->pid);
     opener.parent = static_cast<pid_t>(info->parent);
@@ -72,7 +73,6 @@ Opener Opener::Of(pid_t thread, const Features& features) {
     opener.parent = static_cast<pid_t>(Field(status, "\nPPid:"));
     opener.uid = Field(status, "\nUid:", 1);
   }
-  opener.exe = ReadLink(ProcPath(thread, "exe"));
   return opener;
 }
 
@@ -103,11 +103,19 @@ Ancestor Ancestor::Of(pid_t pid) {
           static_cast<pid_t>(Field(status, "\nPPid:"))};
 }
 
-// We can read an event before its opener has gone to sleep, and until then the call is not shown.
-std::string OpenFlags::ReadSyscall(pid_t thread) {
+Fd OpenRootOf(pid_t thread) { return Open(ProcPath(thread, "root"), O_PATH); }
+
+ThreadState ThreadState::Of(pid_t thread) {
+  const std::string directory = "/proc/self/task/" + std::to_string(thread);
+  const std::string times = ReadProcFile(directory + "/schedstat");
+  return {ReadProcFile(directory + "/status").find("\nState:\tR") != std::string::npos,
+          std::chrono::nanoseconds(std::strtoll(times.c_str(), nullptr, 10))};
+}
+
+std::string OpenFlags::ReadSyscall(pid_t thread, Clock::duration patience) {
   constexpr Clock::duration kFree = 250us;
   const Clock::time_point start = Clock::now();
-  const Clock::time_point give_up = start + (debt_paid_ - start < 500ms ? 5ms : 0ms);
+  const Clock::time_point give_up = start + (debt_paid_ - start < 500ms ? patience : 0ms);
   std::string line;
   for (int attempt = 0;; attempt++) {
     line = ReadProcFile(ProcPath(thread, "syscall"));
@@ -120,8 +128,11 @@ std::string OpenFlags::ReadSyscall(pid_t thread) {
   return line;
 }
 
-bool OpenFlags::AreWriteOnly(pid_t thread) {
-  const std::string line = ReadSyscall(thread);
+std::optional<bool> OpenFlags::AreWriteOnly(pid_t thread, Clock::duration waited) {
+  // Everyone else waits meanwhile, so only a thread that has long been out of luck gets long.
+  const Clock::duration patience = waited < 100us ? 20us : waited < 50ms ? 0us : 5ms;
+  const std::string line = ReadSyscall(thread, patience);
+  if (line.starts_with("running")) return std::nullopt;
   char* rest = nullptr;
   const long call = std::strtol(line.c_str(), &rest, 10);
   std::array<uint64_t, 3> arguments{};

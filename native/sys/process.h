@@ -2,6 +2,7 @@
 // Only files that the kernel serves without waiting for that process or a file server are read.
 #pragma once
 
+#include <optional>
 #include <string>
 
 #include "sys/fd.h"
@@ -34,17 +35,29 @@ struct Ancestor {
   static Ancestor Of(pid_t pid);
 };
 
+// The directory that is a thread's root, with O_PATH.
+Fd OpenRootOf(pid_t thread);
+
+// Whether a thread of ours could run, and how long it has so far.
+struct ThreadState {
+  bool runnable = false;
+  Clock::duration ran{};
+
+  static ThreadState Of(pid_t thread);
+};
+
 // The probe for Features::process_info.
 bool CanAskAboutProcesses();
 
 // Tells how a waiting thread is opening its file.
 class OpenFlags {
  public:
-  // True only if that is known to be for writing alone.
-  bool AreWriteOnly(pid_t thread);
+  // True only if that is known to be for writing alone. Nothing if it is too early to tell: the
+  // call shows only while the thread sleeps, and every answer of its group wakes it.
+  std::optional<bool> AreWriteOnly(pid_t thread, Clock::duration waited);
 
  private:
-  std::string ReadSyscall(pid_t thread);
+  std::string ReadSyscall(pid_t thread, Clock::duration patience);
 
   // Long waits move this into the future, ten times as far. Far enough out, nothing waits at all.
   Clock::time_point debt_paid_;

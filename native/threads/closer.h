@@ -28,7 +28,7 @@ class Closer {
   void Close(Fd file);
 
   // Waits a moment for every file given to Close to be taken up. If that fails, they are still in
-  // the table, and whoever copies it must close them too: a child process, or a new worker.
+  // the table, and a child process that copies it must close them too.
   bool AwaitAllBegun();
 
   // A lane's way to it, since a lane has a table of its own.

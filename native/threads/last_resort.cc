@@ -7,7 +7,7 @@
 #include <string>
 #include <thread>
 
-#include "sys/fd.h"
+#include "sys/process.h"
 
 namespace fangate {
 
@@ -22,13 +22,26 @@ void Die(std::string_view why) {
   _exit(1);
 }
 
-void GuardAgainstStall(std::shared_ptr<const std::atomic<uint64_t>> pulse) {
+void GuardAgainstStall(std::shared_ptr<const Pulse> pulse) {
   std::thread([pulse = std::move(pulse)] {
-    for (uint64_t last = 0, naps = 0; naps < 5;) {
-      std::this_thread::sleep_for(std::chrono::seconds(1));
-      const uint64_t now = *pulse;
-      naps = now == last && now % 2 == 1 ? naps + 1 : 0;
-      last = now;
+    constexpr std::chrono::seconds kNap(1);
+    uint64_t last = 0;
+    Clock::duration ran{};
+    // It counts its naps, since the clock goes on while the process is stopped.
+    for (Clock::duration stuck{}; stuck < 5 * kNap;) {
+      std::this_thread::sleep_for(kNap);
+      const uint64_t beats = pulse->beats;
+      if (std::exchange(last, beats) != beats || beats % 2 == 0) {
+        stuck = ran = {};
+        continue;
+      }
+      const ThreadState state = ThreadState::Of(pulse->thread);
+      const Clock::duration before = std::exchange(ran, state.ran);
+      if (!state.runnable) {
+        stuck += kNap;
+      } else if (before != Clock::duration()) {
+        stuck += state.ran - before;
+      }
     }
     Die("the gate thread has stalled; ending the process so that waiting openers go on");
   }).detach();

@@ -12,12 +12,15 @@
 
 namespace fangate {
 
+constexpr Clock::time_point kNever = Clock::time_point::max();
+
 class Poller {
  public:
-  void Wait(std::span<pollfd> sources, int timeout_ms) {
-    // A time limit means that openers wait for scans, which have better use for the core.
-    if (timeout_ms < 0 && Spin(sources)) return;
-    poll(sources.data(), sources.size(), timeout_ms);
+  void Wait(std::span<pollfd> sources, Clock::time_point until, bool may_spin) {
+    if (may_spin && Spin(sources)) return;
+    const std::chrono::nanoseconds left = std::max(until - Clock::now(), Clock::duration());
+    const timespec limit{left.count() / 1'000'000'000, left.count() % 1'000'000'000};
+    ppoll(sources.data(), sources.size(), until == kNever ? nullptr : &limit, nullptr);
   }
 
  private:

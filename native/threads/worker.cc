@@ -9,17 +9,67 @@
 
 #include <algorithm>
 #include <array>
+#include <condition_variable>
 #include <csignal>
 #include <future>
-#include <system_error>
+#include <mutex>
 #include <thread>
 #include <vector>
 
-#include "threads/closer.h"
-#include "threads/last_resort.h"
-#include "threads/poller.h"
-
 namespace fangate {
+namespace {
+
+thread_local Pulse* own_pulse = nullptr;
+
+void BlockSignals() {
+  sigset_t all;
+  sigfillset(&all);
+  pthread_sigmask(SIG_BLOCK, &all, nullptr);
+}
+
+long LeaveSharedTable() {
+  return syscall(SYS_close_range, STDERR_FILENO + 1, ~0U, CLOSE_RANGE_UNSHARE);
+}
+
+// A new table starts as a copy of its parent's lowest descriptors, and closing the copy of a remote
+// file waits for the server. So workers descend from this thread, whose table is empty.
+class Nursery {
+ public:
+  static Nursery& Get() {
+    static auto* nursery = new Nursery();
+    return *nursery;
+  }
+
+  // Runs `job` there, and throws what it throws.
+  void Run(const std::function<void()>& job) {
+    std::packaged_task<void()> task(job);
+    std::future<void> done = task.get_future();
+    {
+      const std::lock_guard lock(lock_);
+      job_ = std::move(task);
+    }
+    posted_.notify_one();
+    done.get();
+  }
+
+ private:
+  Nursery() {
+    std::thread([this] {
+      BlockSignals();
+      pthread_setname_np(pthread_self(), "fangate-nursery");
+      LeaveSharedTable();  // If this fails, so does each worker's.
+      for (std::unique_lock lock(lock_);; std::exchange(job_, {})()) {
+        posted_.wait(lock, [this] { return job_.valid(); });
+      }
+    }).detach();
+  }
+
+  std::mutex lock_;
+  std::condition_variable posted_;
+  std::packaged_task<void()> job_;
+};
+
+}  // namespace
 
 struct Worker::Shared {
   struct Command {
@@ -37,22 +87,18 @@ struct Worker::Shared {
   }
 
   std::atomic<Command*> latest = nullptr;
-  std::atomic<uint64_t> pulse = 0;
+  Pulse pulse;
 };
 
 Worker::Worker(const char* name, Table table, int channel, const Factory& factory)
     : shared_(std::make_shared<Shared>()),
       wake_(Check(syscall(SYS_eventfd2, 0, EFD_NONBLOCK | EFD_CLOEXEC), "eventfd")) {
-  // A remote file that waits for the closer may be among the lowest. See CopyOutOfTheWay.
-  if (table == Table::kOwn && !Closer::ForJavaScript().AwaitAllBegun()) {
-    throw std::system_error(EBUSY, std::generic_category(), "too many closes are stuck");
-  }
   std::promise<void> promise;
   std::future<void> started = promise.get_future();
-  std::thread([&, shared = shared_, promise = std::move(promise)]() mutable {
-    sigset_t all;
-    sigfillset(&all);
-    pthread_sigmask(SIG_BLOCK, &all, nullptr);
+  auto life = [&, shared = shared_, promise = std::move(promise)]() mutable {
+    BlockSignals();
+    own_pulse = &shared->pulse;
+    own_pulse->thread = gettid();
     pthread_setname_np(pthread_self(), name);
 
     Fd wake;
@@ -64,9 +110,7 @@ Worker::Worker(const char* name, Table table, int channel, const Factory& factor
         if (table == Table::kOwn) return CopyFromMainTable(number);
         return Fd(Check(syscall(SYS_dup, number), "dup"));
       };
-      if (table == Table::kOwn) {
-        Check(syscall(SYS_close_range, STDERR_FILENO + 1, ~0U, CLOSE_RANGE_UNSHARE), "close_range");
-      }
+      if (table == Table::kOwn) Check(LeaveSharedTable(), "close_range");
       wake = copy(wake_.get());
       socket = copy(channel);
       task = factory(outbox.emplace(socket.get()));
@@ -80,20 +124,21 @@ Worker::Worker(const char* name, Table table, int channel, const Factory& factor
     } catch (const std::exception& error) {
       Die(std::string("a native thread failed: ") + error.what());
     }
-  }).detach();
+  };
+  const auto start = [&life] { std::thread(std::move(life)).detach(); };
+  if (table == Table::kOwn) {
+    Nursery::Get().Run(start);
+  } else {
+    start();
+  }
   started.get();
-}
-
-Fd Worker::CopyOutOfTheWay(int fd) {
-  constexpr int kAlwaysCopied = 64;
-  return Fd(syscall(SYS_fcntl, fd, F_DUPFD_CLOEXEC, kAlwaysCopied));
 }
 
 Worker::~Worker() { Push(nullptr); }
 
-std::shared_ptr<const std::atomic<uint64_t>> Worker::pulse() const {
-  return {shared_, &shared_->pulse};
-}
+std::shared_ptr<const Pulse> Worker::pulse() const { return {shared_, &shared_->pulse}; }
+
+void Worker::NoteProgress() { own_pulse->beats += 2; }
 
 void Worker::Push(std::function<void(Task&)> command) {
   auto* pushed = new Shared::Command{std::move(command)};
@@ -108,31 +153,32 @@ void Worker::Push(std::function<void(Task&)> command) {
 
 void Worker::Run(Shared& shared, int wake, Outbox& outbox, Task& task) {
   Poller poller;
-  for (shared.pulse++;;) {
-    int timeout_ms = -1;
-    if (const std::optional<Clock::time_point> due = task.OnIdle()) {
-      const auto left = std::chrono::ceil<std::chrono::milliseconds>(*due - Clock::now());
-      timeout_ms = static_cast<int>(std::clamp<int64_t>(left.count(), 0, INT32_MAX));
-    }
-    std::array<pollfd, 3> sources = {
-        {{task.fd(), POLLIN, 0}, {wake, POLLIN, 0}, {outbox.socket(), POLLOUT, 0}}};
-    shared.pulse++;
-    poller.Wait(std::span(sources).first(outbox.empty() ? 2 : 3), timeout_ms);
-    shared.pulse++;
+  for (shared.pulse.beats++;;) {
+    const Task::Rest rest = task.OnIdle();
+    std::array<pollfd, 6> sources = {
+        {{wake, POLLIN, 0}, {outbox.empty() ? -1 : outbox.socket(), POLLOUT, 0}}};
+    const std::span of_task = std::span(sources).subspan(2);
+    for (size_t at = 0; at < of_task.size(); at++) of_task[at] = {rest.sources.at(at), POLLIN, 0};
+    shared.pulse.beats++;
+    poller.Wait(sources, rest.until, rest.may_spin);
+    shared.pulse.beats++;
 
-    if (sources[2].revents) outbox.Flush();
-    if (sources[1].revents) {
+    if (sources[1].revents) outbox.Flush();
+    if (sources[0].revents) {
       uint64_t count = 0;
       Read(wake, &count, sizeof count);  // Before the commands are taken, or a wake-up is lost.
       for (const auto& command : shared.TakeCommands()) {
         if (!command->run) {
-          shared.pulse++;
+          shared.pulse.beats++;
           return;
         }
         command->run(task);
+        NoteProgress();
       }
     }
-    if (sources[0].revents) task.OnReadable();
+    for (const pollfd& source : of_task) {
+      if (source.revents) task.OnReadable(source.fd);
+    }
   }
 }
 

@@ -6,13 +6,14 @@
 // threads hangs on a file server, and a killed daemon would take the host with it.
 #pragma once
 
-#include <atomic>
+#include <array>
 #include <functional>
 #include <memory>
-#include <optional>
 
 #include "protocol/outbox.h"
 #include "sys/fd.h"
+#include "threads/last_resort.h"
+#include "threads/poller.h"
 
 namespace fangate {
 
@@ -21,11 +22,16 @@ class Task {
  public:
   virtual ~Task() = default;
 
-  virtual int fd() const = 0;
-  virtual void OnReadable() = 0;
+  // What to wait for. A source of -1 is none.
+  struct Rest {
+    std::array<int, 4> sources{-1, -1, -1, -1};
+    Clock::time_point until = kNever;
+    bool may_spin = false;
+  };
 
-  // Does what is due before the thread sleeps, and returns when to be called again at the latest.
-  virtual std::optional<Clock::time_point> OnIdle() { return std::nullopt; }
+  // Does what is due before the thread sleeps.
+  virtual Rest OnIdle() = 0;
+  virtual void OnReadable(int source) = 0;
 };
 
 class Worker {
@@ -34,24 +40,23 @@ class Worker {
   using Factory = std::function<std::unique_ptr<Task>(Outbox&)>;
 
   // Returns once the task is made, and throws what the factory throws. `channel` is the socket to
-  // TypeScript, in the caller's table. Only the JavaScript thread may ask for Table::kOwn.
+  // TypeScript, in the caller's table. Only the JavaScript thread may ask for Table::kOwn, and it
+  // must first do so before it opens any remote file.
   Worker(const char* name, Table table, int channel, const Factory& factory);
   Worker(const Worker&) = delete;
 
   // The task is destroyed after the commands posted so far. Does not wait: it may be hung.
   ~Worker();
 
-  // A new table starts as a copy of the lowest descriptors, and closing a copy can wait for a file
-  // server. This gives such a file a number above those, or fails.
-  static Fd CopyOutOfTheWay(int fd);
-
   template <class Kind, class Command>
   void Post(Command command) {
     Push([command = std::move(command)](Task& task) { command(static_cast<Kind&>(task)); });
   }
 
-  // Odd while the thread works, and different for each round of work. Any thread may read it.
-  std::shared_ptr<const std::atomic<uint64_t>> pulse() const;
+  std::shared_ptr<const Pulse> pulse() const;
+
+  // Shows that the calling worker, in a long round of work, is getting on with it.
+  static void NoteProgress();
 
  private:
   struct Shared;

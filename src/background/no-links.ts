@@ -1,10 +1,10 @@
 // Reaches files and directories without following a symbolic link. A user could swap one in to lead
 // background work into a filesystem that hangs.
 import { constants } from 'node:fs';
-import { type FileHandle, open } from 'node:fs/promises';
+
 import { bytesOf, childOf, type Raw, toRaw } from '../model/raw.js';
 import { Directory } from '../sys/directory.js';
-import { withRegularFile } from '../sys/regular-file.js';
+import { openKeepingTimes, placeOf } from '../sys/regular-file.js';
 
 async function inParentOf<T>(
   path: Raw,
@@ -14,12 +14,13 @@ async function inParentOf<T>(
   return use(parent, name).finally(() => parent.close());
 }
 
-export function withFileAt<T>(path: Raw, use: (fd: number) => Promise<T>): Promise<T> {
-  return inParentOf(path, (parent, name) => withRegularFile(parent.at(name), use));
+/** An O_PATH descriptor. */
+export function placeAt(path: Raw): Promise<number> {
+  return inParentOf(path, (parent, name) => placeOf(parent.at(name)));
 }
 
-export function openDirectoryAt(path: Raw): Promise<FileHandle> {
+export function openDirectoryAt(path: Raw): Promise<number> {
   return inParentOf(childOf(path, toRaw('any')), (directory) =>
-    open(directory.at('.'), constants.O_RDONLY | constants.O_DIRECTORY),
+    openKeepingTimes(directory.at('.'), constants.O_RDONLY | constants.O_DIRECTORY),
   );
 }

@@ -2,6 +2,7 @@
 import { whyUnreadable } from '../model/printable.js';
 import { childOf, latin1Of, lengthOf, type Raw } from '../model/raw.js';
 import { addon } from '../sys/addon.js';
+import { closeFd } from '../sys/regular-file.js';
 import { openDirectoryAt } from './no-links.js';
 
 const BATCH = 10_000;
@@ -28,11 +29,11 @@ export interface WalkOptions {
 /** The directory is closed before the last batch comes, so a small one keeps no filesystem busy. */
 export async function* entriesOf(directory: Raw): AsyncGenerator<Batch, void> {
   if (lengthOf(directory) > MAX_PATH_BYTES) throw new Error('name too long');
-  const handle = await openDirectoryAt(directory);
+  const fd = await openDirectoryAt(directory);
   let batch: Batch;
   try {
     for (;;) {
-      const listing = await addon().listDirectory(handle.fd, BATCH);
+      const listing = await addon().listDirectory(fd, BATCH);
       batch = KINDS.flatMap((kind) =>
         listing[kind].map((name) => ({ kind, path: childOf(directory, name) })),
       );
@@ -41,7 +42,7 @@ export async function* entriesOf(directory: Raw): AsyncGenerator<Batch, void> {
       yield batch;
     }
   } finally {
-    await handle.close();
+    await closeFd(fd);
   }
   yield batch;
 }

@@ -4,24 +4,30 @@ import { Serial } from '../sys/serial.js';
 import type { FilesystemStatus, WatchStatus } from '../model/results.js';
 import type { KernelMark } from '../gate/fdinfo.js';
 import type { Gate } from '../gate/gate.js';
-import { Marks } from './marks.js';
-import { compileRules } from './rules.js';
-import { laneKindOf } from './kinds.js';
-import { type Mount, MOUNTINFO, MountTree, readMounts } from './mountinfo.js';
+import { type Interest, Marks } from './marks.js';
+import { compileRules, longestFirst } from './rules.js';
+import { isAutomount, laneKindOf } from './kinds.js';
+import { type Mount, MOUNTINFO, MountTree, readMounts, readOuterMounts } from './mountinfo.js';
 import { makePlan, type Plan, type Target } from './plan.js';
 import { Resolver } from './resolver.js';
 import { addon } from '../sys/addon.js';
 import type { KernelFeatures } from '../model/features.js';
-import type { Rules, TreeInterest } from '../gate/protocol.js';
+import type { LaneRole, Rules } from '../gate/protocol.js';
 import type { Policy } from '../policy/policy.js';
 import type { ScannerStatus } from '../model/results.js';
 import type { Events } from '../model/events.js';
 import { CLAMD } from '../scan/clamd/installation.js';
-import { fromLatin1, type Raw, spell } from '../model/raw.js';
+import type { Access, Loss } from '../model/decision.js';
+import { fromLatin1, isWithin, type Raw, ROOT, spell } from '../model/raw.js';
+import { within } from '../sys/within.js';
 
 const MISSING_PATH_POLL_MS = 100;
 /** For what no event announces: a watched path that is removed, a symbolic link that is changed. */
 const ROUTINE_REFRESH_MS = 30_000;
+const SETTLE_WAIT_MS = 2000;
+
+const ONLY_MONITORED =
+  'only monitored: its server refused root a file, as NFSv4 does with root_squash, and so the kernel denied that file to its opener';
 
 export class Coverage {
   plan: Plan = { tree: new MountTree([]), watches: [], targets: new Map() };
@@ -29,6 +35,9 @@ export class Coverage {
   private policy: Policy;
   private executables = { exempt: [] as Raw[], scanner: [] as Raw[] };
   private tracing = false;
+  private outerMounts: Mount[] = [];
+  /** The generations of the filesystems on which enforcing is given up, until the next policy. */
+  private readonly unenforceable = new Set<number>();
   private readonly resolver = new Resolver(() => void this.refresh());
   private readonly marks: Marks;
   private readonly rounds = new Serial();
@@ -50,6 +59,7 @@ export class Coverage {
       () => void this.refresh(),
     );
     events.on('scanner_changed', () => this.configure());
+    events.on('event_lost', (loss) => this.reconsider(loss));
     events.on('tracing', (on) => {
       this.tracing = on;
       void this.refresh();
@@ -75,6 +85,7 @@ export class Coverage {
   /** Resolves once the gate decides by the new policy. */
   async setPolicy(policy: Policy): Promise<void> {
     this.wanted = policy;
+    this.unenforceable.clear();
     await this.refresh();
   }
 
@@ -96,6 +107,8 @@ export class Coverage {
       features,
       tracing,
       placement,
+      strays: this.marks.strays,
+      outerMounts: this.outerMounts,
       scanners: this.scanners(),
     });
   }
@@ -105,10 +118,20 @@ export class Coverage {
     if (this.stopWatching) this.gate.configure(this.rules());
   }
 
-  /** The lane that gates a path, which has no symbolic links. */
-  laneAt(path: Raw): number | undefined {
-    const mount = this.plan.tree.mountAt(path);
-    return mount && this.marks.get(mount.device)?.lane;
+  /** The lane that keeps the verdict on a file, which lies at `path` with no symbolic links. */
+  laneFor(
+    path: Raw,
+    device = this.plan.tree.mountAt(path)?.device,
+    role?: LaneRole,
+  ): number | undefined {
+    const lanes = this.marks.get(device ?? '')?.lanes;
+    const watch = longestFirst(this.plan).find((each) => isWithin(path, each.path))?.watch;
+    const best = role ?? (watch?.mode === 'monitor' ? 'listener' : 'gate');
+    return lanes?.[best] ?? lanes?.gate ?? lanes?.listener;
+  }
+
+  isOnlyMonitored(device: string): boolean {
+    return this.unenforceable.has(this.marks.get(device)?.generation ?? 0);
   }
 
   kernelMarks(): Promise<KernelMark[]> {
@@ -116,7 +139,7 @@ export class Coverage {
   }
 
   describe(mount: Mount, leftOut: string | null): FilesystemStatus {
-    const problem = leftOut ?? this.marks.problemWith(mount.device);
+    const problem = isAutomount(mount) ? null : (leftOut ?? this.marks.problemWith(mount.device));
     const { point, type, device } = mount;
     return {
       mount_point: spell(point),
@@ -134,29 +157,65 @@ export class Coverage {
       const problems = filesystems
         .filter(({ covered }, index) => !covered && (index === 0 || !mounts[index]?.leftOut))
         .map(({ mount_point, note }) => `${mount_point} is not covered: ${note}.`);
+      for (const { mount } of watch.mode === 'enforce' ? mounts : []) {
+        if (this.isOnlyMonitored(mount.device))
+          problems.push(`${spell(mount.point)} is ${ONLY_MONITORED}.`);
+      }
       if (problem) problems.push(`The watch ${watch.path} ${problem}.`);
       const { path, mode, events } = watch;
       return { path, mode, events, covered: problems.length === 0, filesystems, problems };
     });
   }
 
-  private limitOn({ device, type }: Mount): string | null {
+  private limitOn(mount: Mount): string | null {
+    const { device, type } = mount;
+    if (isAutomount(mount)) return 'what it mounts is covered as it appears';
     const limits = [];
+    if (this.isOnlyMonitored(device)) limits.push(ONLY_MONITORED);
     if (laneKindOf(type) === 'remote') limits.push('verdicts are not cached');
     if (laneKindOf(type) === 'overlay') limits.push("only root's files are cached");
+    const watches = this.plan.targets.get(device)?.watches ?? [];
     if (
-      this.plan.targets.get(device)?.events.includes('write') &&
-      !this.marks.get(device)?.seesArrivals
+      watches.some(({ events }) => events.includes('write')) &&
+      this.marks.get(device)?.marked.tree === 'none'
     ) {
       limits.push('files that are moved in are not scanned until they are opened');
     }
     return limits.join('; ') || null;
   }
 
-  private interestIn({ events }: Target): TreeInterest {
-    if (!this.features.directory_events) return 'none';
-    if (this.tracing) return 'everything';
-    return events.includes('write') ? 'arrivals' : 'none';
+  /** Only an open that may be denied goes to a gate. */
+  private interestIn({ device, type, watches }: Target): Interest {
+    const wanted = { gate: new Set<Access>(), listener: new Set<Access>() };
+    for (const { mode, events } of watches) {
+      const enforced = mode === 'enforce' && !this.isOnlyMonitored(device);
+      for (const event of events)
+        wanted[enforced && event !== 'write' ? 'gate' : 'listener'].add(event);
+    }
+    const scansWrites = wanted.listener.has('write');
+    if (this.tracing) wanted.listener.add('write');
+    const named = this.features.directory_events && laneKindOf(type) === 'local';
+    return {
+      gate: [...wanted.gate].sort(),
+      listener: [...wanted.listener].sort(),
+      tree: !named ? 'none' : this.tracing ? 'everything' : scansWrites ? 'arrivals' : 'none',
+    };
+  }
+
+  /** A policy that lets files through on an error would not want them denied by the kernel. */
+  private reconsider({ lane, error, denied }: Loss): void {
+    if (!denied || this.gate.lanes.get(lane) !== 'remote' || !['EACCES', 'EPERM'].includes(error))
+      return;
+    for (const { device, watches } of this.plan.targets.values()) {
+      const state = this.marks.get(device);
+      const strict = watches.some(
+        ({ mode, fallback }) => mode === 'enforce' && fallback.error === 'deny',
+      );
+      if (state?.lanes.gate !== lane || strict || this.unenforceable.has(state.generation))
+        continue;
+      this.unenforceable.add(state.generation);
+      void this.refresh();
+    }
   }
 
   private async round(): Promise<void> {
@@ -172,8 +231,11 @@ export class Coverage {
     this.policy = policy;
     this.executables = { exempt, scanner };
     this.plan = makePlan(placed, new MountTree(readMounts()), policy.exclude.filesystems);
+    const partial = [...this.plan.targets.values()].some(({ mounts }) => mounts[0]?.root !== ROOT);
+    this.outerMounts = partial ? readOuterMounts() : [];
     await this.marks.apply(this.plan, (target) => this.interestIn(target));
     await this.gate.ping();
+    await within(SETTLE_WAIT_MS, this.gate.settle());
     this.events.emit('coverage_checked', this.watches());
 
     clearTimeout(this.timer);

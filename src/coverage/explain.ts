@@ -13,6 +13,7 @@ import { withRegularFile } from '../sys/regular-file.js';
 import { within } from '../sys/within.js';
 import type { Coverage } from './coverage.js';
 import { laneKindOf, whyLeftOut } from './kinds.js';
+import { NO_INTEREST } from './marks.js';
 import { type Mount, MountTree, readMounts } from './mountinfo.js';
 import { makePlan, type Plan } from './plan.js';
 import { resolveAsFarAsItExists, Resolver } from './resolver.js';
@@ -24,6 +25,7 @@ const RECALL_WAIT_MS = 2000;
 interface Knowledge {
   describe(mount: Mount, leftOut: string | null): FilesystemStatus;
   cached(path: Raw): Promise<Explanation['cached']>;
+  isOnlyMonitored(device: string): boolean;
   noScanner: Outcome | null;
 }
 
@@ -40,12 +42,13 @@ async function explain(
   const filesystem =
     mount && knowledge.describe(mount, whyLeftOut(mount, policy.exclude.filesystems));
 
-  const anyLane = { lane: 0, fsid: '0' };
+  const anyLane = { lanes: {}, fsid: '0', generation: 0, marked: NO_INTEREST };
   const rules = compileDecisionRules(policy, plan, () => anyLane, knowledge.noScanner);
   const prediction = predict(rules, {
     path,
     mountId: mount?.id ?? 0,
     laneKind: laneKindOf(mount?.type ?? ''),
+    monitored: knowledge.isOnlyMonitored(mount?.device ?? ''),
     marked: filesystem?.covered ?? false,
     file: stats && {
       regular: stats.isFile(),
@@ -78,9 +81,10 @@ export function explainLive(
 ): Promise<Explanation> {
   return explain(policy, coverage.plan, path, {
     describe: (mount, leftOut) => coverage.describe(mount, leftOut),
+    isOnlyMonitored: (device) => coverage.isOnlyMonitored(device),
     noScanner: withoutScanner(scanners),
     async cached(raw) {
-      const lane = coverage.laneAt(raw);
+      const lane = coverage.laneFor(raw);
       if (lane === undefined) return null;
       const asked = withRegularFile(bytesOf(raw), (fd) => gate.recall(lane, fd)).catch(() => null);
       const reply = await within(RECALL_WAIT_MS, asked);
@@ -103,6 +107,7 @@ export async function explainOffline(policy: Policy, path: Buffer): Promise<Expl
       covered: !leftOut,
       note: leftOut,
     }),
+    isOnlyMonitored: () => false,
     noScanner: null,
     cached: () => Promise.resolve(null),
   });

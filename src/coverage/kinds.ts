@@ -25,6 +25,16 @@ export function isRemote(mount: Mount | undefined): boolean {
   return !mount || laneKindOf(mount.type) === 'remote';
 }
 
+/** For scanPath. */
+export function serverOf(mount: Mount | undefined): string | null {
+  return isRemote(mount) ? (mount?.device ?? '') : null;
+}
+
+/** It holds nothing until it is used, and then a mount of another type comes on top. */
+export function isAutomount({ type }: Mount): boolean {
+  return type === 'autofs';
+}
+
 /** Whether its files can carry device numbers other than the one in the mount table. */
 export function hasSubvolumes(type: string): boolean {
   return type === 'btrfs' || type === 'bcachefs' || type === 'overlay';

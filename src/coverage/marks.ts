@@ -1,32 +1,43 @@
 // Keeps the kernel's filesystem marks in step with a plan. It touches a filesystem only when its
 // mark must change, since even a moment's descriptor can make someone's umount fail.
 import { open } from 'node:fs/promises';
-import { within } from '../sys/within.js';
-import { hasSubvolumes, laneKindOf } from './kinds.js';
-import { type Mount, readMounts } from './mountinfo.js';
-import type { Plan, Target } from './plan.js';
-import { O_PATH } from '../sys/addon.js';
-import type { TreeInterest } from '../gate/protocol.js';
+import { setImmediate } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
+import { type KernelMark, mergeMarks } from '../gate/fdinfo.js';
+import type { Gate } from '../gate/gate.js';
+import type { LaneRole, TreeInterest } from '../gate/protocol.js';
+import { unlessClosed } from '../gate/requests.js';
+import type { Access } from '../model/decision.js';
 import { codeOf, messageOf } from '../model/printable.js';
 import { bytesOf } from '../model/raw.js';
-import type { KernelMark } from '../gate/fdinfo.js';
-import { type Gate, LOCAL_LANE } from '../gate/gate.js';
-import { unlessClosed } from '../gate/requests.js';
+import { O_PATH } from '../sys/addon.js';
+import { within } from '../sys/within.js';
+import { laneKindOf } from './kinds.js';
+import { Lanes } from './lanes.js';
+import { type Mount, type MountTree, readMounts } from './mountinfo.js';
+import { hasOnlyLocalLayers } from './overlays.js';
+import type { Plan, Target } from './plan.js';
 
 const LOCAL_WAIT_MS = 2000;
 const REMOTE_WAIT_MS = 100;
 const AT_ONCE = 8;
+const ROLES = ['gate', 'listener'] as const;
+
+export type Interest = Record<LaneRole, Access[]> & { tree: TreeInterest };
+export const NO_INTEREST: Interest = { gate: [], listener: [], tree: 'none' };
 
 export interface MarkState {
   type: string;
-  lane: number;
+  /** Tells it from a later filesystem with the same device. */
+  generation: number;
   fsid: string;
-  /** The events and tree interest that are marked, or null while there is no mark. */
-  marked: string | null;
+  lanes: Partial<Record<LaneRole, number>>;
+  /** What the kernel has been told. */
+  marked: Interest;
+  /** What was last asked for in full, or null before that. */
+  reached: Interest | null;
   busy: boolean;
   problem: string | null;
-  /** Whether files that are moved in raise an event. */
-  seesArrivals: boolean;
 }
 
 async function withMount(mount: Mount, use: (path: number) => Promise<void>): Promise<void> {
@@ -41,11 +52,18 @@ async function withMount(mount: Mount, use: (path: number) => Promise<void>): Pr
   }
 }
 
+function hasMark({ marked }: MarkState): boolean {
+  return marked.gate.length + marked.listener.length > 0;
+}
+
 export class Marks {
+  /** By device, the overlays that no watch wants, but whose marks no path leads to. */
+  readonly strays = new Map<string, MarkState>();
   private readonly states = new Map<string, MarkState>();
-  /** Why a filesystem has no lane, by device. */
-  private readonly failures = new Map<string, string>();
   private readonly listings = new Map<number, Promise<KernelMark[] | undefined>>();
+  private readonly lanes: Lanes;
+  private generations = 0;
+  private configuring: Promise<void> | undefined;
 
   constructor(
     private readonly gate: Gate,
@@ -53,7 +71,9 @@ export class Marks {
     private readonly configure: () => void,
     /** Called when a mark that was given up on has been placed or has failed. */
     private readonly late: () => void,
-  ) {}
+  ) {
+    this.lanes = new Lanes(gate);
+  }
 
   get(device: string): Readonly<MarkState> | undefined {
     return this.states.get(device);
@@ -62,85 +82,66 @@ export class Marks {
   /** Null if the filesystem is marked as planned. */
   problemWith(device: string): string | null {
     const state = this.states.get(device);
-    if (!state) return this.failures.get(device) ?? 'it has not been marked yet';
-    return state.problem ?? (state.marked === null ? 'it has not answered yet' : null);
+    if (!state) return 'it has not been marked yet';
+    return state.problem ?? (state.reached === null ? 'it has not answered yet' : null);
   }
 
-  /** New marks are placed before old ones go. `interestIn` is asked about local filesystems. */
-  async apply(plan: Plan, interestIn: (target: Target) => TreeInterest): Promise<void> {
+  async apply(plan: Plan, interestIn: (target: Target) => Interest): Promise<void> {
     const surviving = this.gate.survivingDevices();
-    const unwanted: [string, MarkState][] = [];
+    for (const device of this.strays.keys()) {
+      if (!surviving.has(device) || plan.targets.has(device)) this.strays.delete(device);
+    }
+    const removals: (() => Promise<void>)[] = [];
     for (const [device, state] of this.states) {
-      const unmounted = state.marked !== null && !surviving.has(device);
+      const unmounted = hasMark(state) && !surviving.has(device);
       if (!unmounted && plan.targets.get(device)?.type === state.type) continue;
       this.states.delete(device);
-      this.listings.delete(state.lane);
-      if (state.lane !== LOCAL_LANE) this.gate.closeLane(state.lane);
-      else if (unmounted) void this.forget(device, state);
-      else unwanted.push([device, state]);
+      if (unmounted) for (const role of ROLES) this.leaveLane(state, role, device);
+      else removals.push(() => this.bounded(state, this.remove(device, state, plan.tree)));
     }
 
-    this.failures.clear();
     const jobs: (() => Promise<void>)[] = [];
     for (const target of plan.targets.values()) {
       const state = this.states.get(target.device) ?? this.add(target);
-      if (!state) continue;
-      const interest = state.lane === LOCAL_LANE ? interestIn(target) : 'none';
-      const wanted = `${target.events.join()} ${interest}`;
-      if (state.marked === wanted || state.busy) continue;
-      jobs.push(() => this.bounded(state, this.place(target, state, interest, wanted)));
-    }
-    for (const [device, state] of unwanted) {
-      jobs.push(() => this.bounded(state, this.remove(device, state, plan)));
+      const wanted = interestIn(target);
+      if (state.busy || isDeepStrictEqual(state.reached, wanted)) continue;
+      jobs.push(() => this.bounded(state, this.place(target, state, wanted, plan.tree)));
     }
     this.configure();
+    // New marks are placed before old ones go.
+    jobs.push(...removals);
     while (jobs.length > 0) await Promise.all(jobs.splice(0, AT_ONCE).map((job) => job()));
   }
 
   /** As the kernel listed them after their last change. A lane that does not answer is left out. */
   async list(): Promise<KernelMark[]> {
-    const lists = [...this.gate.lanes.keys()].map(async (lane) => {
+    const lists = [...this.gate.lanes].map(async ([lane, kind]) => {
       const listing = this.listings.get(lane) ?? this.gate.listMarks(lane).catch(unlessClosed);
       this.listings.set(lane, listing);
-      return (
-        (await within(lane === LOCAL_LANE ? LOCAL_WAIT_MS : REMOTE_WAIT_MS * 5, listing)) ?? []
-      );
+      return (await within(kind === 'remote' ? REMOTE_WAIT_MS * 5 : LOCAL_WAIT_MS, listing)) ?? [];
     });
-    return (await Promise.all(lists)).flat();
+    return mergeMarks((await Promise.all(lists)).flat());
   }
 
-  private add({ device, type }: Target): MarkState | undefined {
+  private add({ device, type }: Target): MarkState {
     const state: MarkState = {
       type,
-      lane: LOCAL_LANE,
+      generation: ++this.generations,
       fsid: '0',
-      marked: null,
+      lanes: {},
+      marked: { ...NO_INTEREST },
+      reached: null,
       busy: false,
       problem: null,
-      seesArrivals: false,
     };
-    const kind = laneKindOf(type);
-    try {
-      if (kind !== 'local') state.lane = this.gate.openLane(kind);
-      this.states.set(device, state);
-      return state;
-    } catch (error) {
-      // Left out of `states`, so that the next round tries again.
-      this.failures.set(
-        device,
-        codeOf(error) === 'EBUSY'
-          ? 'another filesystem has stopped answering, and holds too many closes'
-          : `no fanotify group could be made for it (${codeOf(error) ?? messageOf(error)}); see fs.fanotify.max_user_groups`,
-      );
-      return undefined;
-    }
+    this.states.set(device, state);
+    return state;
   }
 
   private async bounded(state: MarkState, work: Promise<void>): Promise<void> {
     state.busy = true;
     const done = work.then(() => {
       state.busy = false;
-      this.listings.delete(state.lane);
       return true;
     });
     const remote = laneKindOf(state.type) === 'remote';
@@ -148,55 +149,121 @@ export class Marks {
     void done.then(() => this.late());
   }
 
+  /** A role's events are added before the other's go, so that a change of mode leaves no gap. */
   private async place(
     target: Target,
     state: MarkState,
-    interest: TreeInterest,
-    wanted: string,
+    wanted: Interest,
+    tree: MountTree,
   ): Promise<void> {
-    const { id } = target.through;
+    const { through, device } = target;
     try {
-      // Whatever happened to its files while it was not marked went unseen.
-      if (state.marked === null) void this.forget(target.device, state);
-      await withMount(target.through, async (path) => {
-        const fsid = await this.gate.mark(state.lane, path, id, target.events);
-        if (fsid !== state.fsid) {
-          state.fsid = fsid;
-          this.configure();
+      await this.joinLanes(target, state, wanted, tree);
+    } catch (error) {
+      state.problem = messageOf(error);
+      return;
+    }
+    try {
+      await withMount(through, async (path) => {
+        for (const role of ROLES) {
+          const both = [...new Set([...state.marked[role], ...wanted[role]])].sort();
+          await this.mark(state, role, path, through, both);
         }
-        if (interest !== 'none' || state.seesArrivals) {
-          // Not every filesystem can name its files by handle. `status` notes that limit.
-          state.seesArrivals = await this.gate.markTree(path, id, interest).then(
-            () => interest !== 'none',
-            () => false,
-          );
-        }
+        await this.configureSoon();
+        for (const role of ROLES) await this.mark(state, role, path, through, wanted[role]);
+        await this.markTree(state, path, through, wanted.tree);
       });
-      state.marked = wanted;
+      for (const role of ROLES) if (wanted[role].length === 0) this.leaveLane(state, role, null);
+      await this.configureSoon();
+      state.reached = wanted;
       state.problem = null;
     } catch (error) {
       state.problem = `it could not be marked (${codeOf(error) ?? messageOf(error)})`;
+      if (this.states.get(device) === state) await this.configureSoon();
     }
   }
 
+  private async joinLanes(
+    { device, through }: Target,
+    state: MarkState,
+    wanted: Interest,
+    tree: MountTree,
+  ): Promise<void> {
+    const roles = ROLES.filter(
+      (role) => wanted[role].length > 0 && state.lanes[role] === undefined,
+    );
+    if (roles.length === 0) return;
+    const kind = laneKindOf(state.type);
+    const shared =
+      kind === 'local' || (kind === 'overlay' && (await hasOnlyLocalLayers(through, tree)));
+    if (this.states.get(device) !== state) throw new Error('it is no longer watched');
+    const joined = roles.map((role) => (state.lanes[role] = this.lanes.take(kind, role, shared)));
+    await this.configureSoon();
+    // Whatever happened to its files while it was not marked went unseen.
+    for (const lane of joined) this.gate.forget(lane, device, 'mounts').catch(unlessClosed);
+  }
+
+  /** `gone` is the device of a filesystem that has taken its marks with it. */
+  private leaveLane(state: MarkState, role: LaneRole, gone: string | null): void {
+    const lane = state.lanes[role];
+    if (lane === undefined) return;
+    state.lanes[role] = undefined;
+    this.listings.delete(lane);
+    if (this.lanes.isShared(lane)) this.gate.forget(lane, gone, 'mounts').catch(unlessClosed);
+    this.lanes.release(lane);
+  }
+
+  private async mark(
+    state: MarkState,
+    role: LaneRole,
+    path: number,
+    { id }: Mount,
+    events: Access[],
+  ): Promise<void> {
+    const lane = state.lanes[role];
+    if (lane === undefined || isDeepStrictEqual(state.marked[role], events)) return;
+    state.fsid = await this.gate.mark(lane, path, id, events);
+    state.marked[role] = events;
+    this.listings.delete(lane);
+  }
+
+  /** Not every filesystem can name its files by handle. `status` notes that limit. */
+  private async markTree(
+    state: MarkState,
+    path: number,
+    { id }: Mount,
+    interest: TreeInterest,
+  ): Promise<void> {
+    if (interest === state.marked.tree) return;
+    state.marked.tree = await this.gate.markTree(path, id, interest).then(
+      () => interest,
+      () => 'none',
+    );
+  }
+
   /** A mark that no path leads to stays. Its events are out of scope, and it goes at unmount. */
-  private async remove(device: string, state: MarkState, { tree }: Plan): Promise<void> {
-    void this.forget(device, state);
+  private async remove(device: string, state: MarkState, tree: MountTree): Promise<void> {
     const mount = tree.mounts.find(
       (each) => each.device === device && each.type === state.type && tree.isVisible(each),
     );
-    if (!mount) return;
-    await withMount(mount, async (path) => {
-      await Promise.allSettled([
-        this.gate.mark(state.lane, path, mount.id, []),
-        state.seesArrivals && this.gate.markTree(path, mount.id, 'none'),
-      ]);
-    }).catch(() => undefined);
+    // A remote filesystem's lanes close, and take its marks with them.
+    if (mount && laneKindOf(state.type) !== 'remote') {
+      await withMount(mount, async (path) => {
+        const roles = ROLES.map((role) => this.mark(state, role, path, mount, []));
+        await Promise.allSettled([...roles, this.markTree(state, path, mount, 'none')]);
+      }).catch(() => undefined);
+    }
+    // Or its files would be taken for those of the lane's other overlays.
+    if (state.type === 'overlay' && hasMark(state)) this.strays.set(device, structuredClone(state));
+    for (const role of ROLES) this.leaveLane(state, role, null);
+    await this.configureSoon();
   }
 
-  private forget(device: string, { lane, type }: MarkState): Promise<void> {
-    return this.gate
-      .forget(lane, hasSubvolumes(type) ? null : device, 'mounts')
-      .catch(unlessClosed);
+  /** Calls in one turn of the event loop share one set of rules. */
+  private configureSoon(): Promise<void> {
+    return (this.configuring ??= setImmediate().then(() => {
+      this.configuring = undefined;
+      this.configure();
+    }));
   }
 }

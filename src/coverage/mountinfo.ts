@@ -20,7 +20,7 @@ export interface Mount {
 
 const LINE = /^(\d+) (\d+) (\d+:\d+) ([^ ]+) ([^ ]+) [^ ]+((?: [^ ]+)*?) - ([^ ]+) [^ ]* ([^ ]*)/;
 
-function unescape(field = ''): string {
+export function unescape(field = ''): string {
   return field.replace(/\\([0-3][0-7]{2})/g, (_, octal: string) =>
     String.fromCharCode(parseInt(octal, 8)),
   );
@@ -48,6 +48,15 @@ export function parseMountinfo(text: string): Mount[] {
 /** The kernel serves this file from memory, so reading it never waits for a filesystem. */
 export function readMounts(): Mount[] {
   return parseMountinfo(readFileSync(MOUNTINFO, 'latin1'));
+}
+
+/** What process 1 sees, which in a container may be the host's table. Empty if it will not say. */
+export function readOuterMounts(): Mount[] {
+  try {
+    return parseMountinfo(readFileSync('/proc/1/mountinfo', 'latin1'));
+  } catch {
+    return [];
+  }
 }
 
 export class MountTree {

@@ -1,5 +1,5 @@
 // Works out which filesystems a policy needs marked, and for what. It touches none of them.
-import type { Access } from '../model/decision.js';
+
 import type { Watch } from '../model/watch.js';
 import { isWithin, lengthOf, type Raw } from '../model/raw.js';
 import { PSEUDO_TYPES, whyLeftOut } from './kinds.js';
@@ -11,6 +11,7 @@ export interface PlacedWatch {
   path: Raw;
   /** Why it cannot be watched now. */
   problem: string | null;
+  isFile?: boolean;
 }
 
 export interface PlannedWatch extends PlacedWatch {
@@ -26,7 +27,6 @@ export interface Target {
   /** Every mount of it, inside a watch or not. */
   mounts: Mount[];
   watches: Watch[];
-  events: Access[];
 }
 
 export interface Plan {
@@ -74,10 +74,9 @@ export function makePlan(placed: PlacedWatch[], tree: MountTree, excludedTypes: 
         through: mount,
         mounts: [],
         watches: [],
-        events: [],
       };
       target.watches.push(watch);
-      target.events = [...new Set([...target.events, ...watch.events])].sort();
+
       targets.set(device, target);
     }
   }

@@ -1,5 +1,5 @@
 // Resolves the symbolic links in the policy's paths without depending on a file server's answer.
-import { realpath } from 'node:fs/promises';
+import { lstat, realpath } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { within } from '../sys/within.js';
 import type { Watch } from '../model/watch.js';
@@ -11,7 +11,8 @@ type Resolved = Omit<PlacedWatch, 'watch'>;
 
 async function lookUp(path: string): Promise<Resolved> {
   try {
-    return { path: toRaw(await realpath(path, 'buffer')), problem: null };
+    const real = await realpath(path, 'buffer');
+    return { path: toRaw(real), problem: null, isFile: (await lstat(real)).isFile() };
   } catch (error) {
     const missing = codeOf(error) === 'ENOENT' || codeOf(error) === 'ENOTDIR';
     return {

@@ -1,9 +1,18 @@
 // Compiles the policy and the mount plan into the tables that the gate's threads decide from.
 import { readFileSync } from 'node:fs';
 import { hasSubvolumes } from './kinds.js';
+import type { MarkState } from './marks.js';
+import type { Mount } from './mountinfo.js';
 import type { Plan, PlannedWatch, Target } from './plan.js';
 import type { KernelFeatures } from '../model/features.js';
-import type { Outcome, Rules, DecisionRules, Treatment } from '../gate/protocol.js';
+import type {
+  DecisionRules,
+  FilesystemRule,
+  MountRule,
+  Outcome,
+  Rules,
+  Treatment,
+} from '../gate/protocol.js';
 import type { Policy } from '../policy/policy.js';
 import type { Watch } from '../model/watch.js';
 import type { ScannerStatus } from '../model/results.js';
@@ -16,7 +25,6 @@ import { FALLBACK_REASONS } from '../model/decision.js';
 const RESERVED_DESCRIPTORS = 112;
 const MIN_BUDGET = 8;
 const MAX_BUDGET = 8192;
-const OVERLAY_SHARE_OF_CACHE = 1 / 4;
 
 /** Root in these is never denied for want of a verdict, or the scanner might not come back. */
 const RECOVERY_CGROUPS = [
@@ -25,12 +33,17 @@ const RECOVERY_CGROUPS = [
   ...CLAMD.cgroups,
 ];
 
-export type Placement = (device: string) => { lane: number; fsid: string } | undefined;
+type Placed = Pick<MarkState, 'lanes' | 'fsid' | 'generation' | 'marked'>;
+export type Placement = (device: string) => Placed | undefined;
 
 export interface RuleInputs {
   policy: Policy;
   plan: Plan;
   placement: Placement;
+  /** By device, filesystems that are still marked, and that no watch wants. */
+  strays: ReadonlyMap<string, Placed>;
+  /** The mounts that process 1 sees. */
+  outerMounts: Mount[];
   /** With symbolic links resolved. */
   executables: { exempt: Raw[]; scanner: Raw[] };
   scanners: ScannerStatus[];
@@ -63,6 +76,30 @@ function isWhollyWatched({ mounts }: Target, plan: Plan): boolean {
   );
 }
 
+export function mountRules(mounts: Mount[], watched: ReadonlySet<Mount> = new Set()): MountRule[] {
+  return mounts.map((mount) => ({
+    id: mount.id,
+    root: withoutEndSlash(mount.root),
+    point: withoutEndSlash(mount.point),
+    watched: watched.has(mount),
+  }));
+}
+
+function bareRule(device: string, { lanes, fsid, generation, marked }: Placed): FilesystemRule {
+  return {
+    device,
+    fsid,
+    generation,
+    lanes: [lanes.gate, lanes.listener].filter((lane) => lane !== undefined),
+    hasSubvolumes: false,
+    gated: marked.gate,
+    heard: marked.listener,
+    strictest: treatmentOf([], false),
+    mounts: [],
+    outerMounts: [],
+  };
+}
+
 /** In the order of DecisionRules.watches. */
 export function longestFirst(plan: Plan): PlannedWatch[] {
   return plan.watches.toSorted((a, b) => lengthOf(b.path) - lengthOf(a.path));
@@ -73,27 +110,26 @@ export function compileDecisionRules(
   plan: Plan,
   placement: Placement,
   noScanner: Outcome | null,
+  outerMounts: Mount[] = [],
 ): DecisionRules {
+  const watched = new Set(plan.watches.flatMap((each) => each.mounts.map(({ mount }) => mount)));
   return {
-    watches: longestFirst(plan).map(({ path, watch }) => ({
+    watches: longestFirst(plan).map(({ path, watch, isFile = false }) => ({
       path: withoutEndSlash(path),
+      isFile,
       treatment: treatmentOf([watch]),
     })),
     filesystems: [...plan.targets.values()].flatMap((target) => {
       const placed = placement(target.device);
       if (!placed) return [];
+      const isWhole = ({ device, root }: Mount): boolean =>
+        device === target.device && root === ROOT;
       return {
-        device: target.device,
-        lane: placed.lane,
-        fsid: placed.fsid,
+        ...bareRule(target.device, placed),
         hasSubvolumes: hasSubvolumes(target.type),
-        gatesOpens: target.events.includes('open') || target.events.includes('read'),
         strictest: treatmentOf(target.watches, isWhollyWatched(target, plan)),
-        mounts: target.mounts.map(({ id, root, point }) => ({
-          id,
-          root: withoutEndSlash(root),
-          point: withoutEndSlash(point),
-        })),
+        mounts: mountRules(target.mounts, watched),
+        outerMounts: mountRules(target.mounts.some(isWhole) ? [] : outerMounts.filter(isWhole)),
       };
     }),
     excludedPaths: policy.exclude.paths.map((pattern) => withoutEndSlash(toRaw(pattern))),
@@ -114,12 +150,19 @@ export function descriptorBudget({ scanner }: Policy): number {
 export function compileRules(inputs: RuleInputs): Rules {
   const { policy, plan, scanners, tracing } = inputs;
   const { entries } = policy.cache;
-  const overlays = [...plan.targets.values()].filter(({ type }) => type === 'overlay').length;
-  const overlayCacheEntries = overlays && Math.floor((entries * OVERLAY_SHARE_OF_CACHE) / overlays);
+  const decision = compileDecisionRules(
+    policy,
+    plan,
+    inputs.placement,
+    withoutScanner(scanners),
+    inputs.outerMounts,
+  );
+  const strays = [...inputs.strays].map(([device, placed]) => bareRule(device, placed));
   // Root is never exempt for being clamd's user: that would exempt the whole system.
   const clamdUids = policy.scanner.clamd.uid ? [policy.scanner.clamd.uid] : [];
   return {
-    ...compileDecisionRules(policy, plan, inputs.placement, withoutScanner(scanners)),
+    ...decision,
+    filesystems: [...decision.filesystems, ...strays],
     exemptExecutables: inputs.executables.exempt,
     scannerExecutables: inputs.executables.scanner,
     exemptUids: [...policy.exclude.uids, ...clamdUids],
@@ -129,10 +172,8 @@ export function compileRules(inputs: RuleInputs): Rules {
     scannerName: CLAMD.processName,
     recoveryCgroups: RECOVERY_CGROUPS,
     timeoutMs: policy.scanner.timeoutMs,
-
     descriptorBudget: descriptorBudget(policy),
-    localCacheEntries: entries - overlays * overlayCacheEntries,
-    overlayCacheEntries,
+    cacheEntries: entries,
     cacheMaxAgeMs: policy.cache.maxAgeMs,
     // An ignored file raises no event that a trace could show.
     kernelCache: policy.cache.kernel && entries > 0 && policy.cache.maxAgeMs > 0 && !tracing,

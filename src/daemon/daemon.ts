@@ -1,12 +1,12 @@
 // Wires the parts together, and starts, reloads and stops them. No other file knows them all.
 import { EventEmitter } from 'node:events';
 import { isDeepStrictEqual } from 'node:util';
-import { WriteScanner } from '../background/write-scanner.js';
+import { Background } from '../background/background.js';
 import type { ControlHandlers } from '../control/protocol.js';
 import { ControlServer } from '../control/server.js';
 import { Coverage } from '../coverage/coverage.js';
 import { explainLive } from '../coverage/explain.js';
-import { isRemote } from '../coverage/kinds.js';
+import { serverOf } from '../coverage/kinds.js';
 import { Decisions } from '../detections/decisions.js';
 import { LongPaths } from '../detections/long-paths.js';
 import { Notifier } from '../detections/notify.js';
@@ -82,7 +82,7 @@ export class Daemon {
     this.notifier = new Notifier(log);
     this.notifier.subscribe(events, () => this.policy.notify.command);
     const canScan = (): boolean => !withoutScanner(scanners()) && !this.quarantining.crowded;
-    new WriteScanner(events, gate, coverage, this.scanning, canScan);
+    const background = new Background(events, gate, coverage, this.scanning, canScan);
 
     const problems = new Problems(events, coverage, scanners);
     this.status = {
@@ -92,6 +92,7 @@ export class Daemon {
       gate,
       pool,
       coverage,
+      background: () => background.status(),
       problems,
       log,
     };
@@ -176,7 +177,7 @@ export class Daemon {
       explain: (path) => explainLive(this.policy, path, gate, coverage, pool.status().scanners),
       top: () => this.costs.top(),
       scan: (path) =>
-        scanPath(path, isRemote(coverage.plan.tree.mountAt(toRaw(path))), pool, this.policy),
+        scanPath(path, serverOf(coverage.plan.tree.mountAt(toRaw(path))), pool, this.policy),
       trace: (path, send) => this.tracer.add(path, send),
     };
   }

@@ -4,7 +4,8 @@ import { closeFile } from '../gate/gate.js';
 import type { DecisionMessage } from '../gate/protocol.js';
 import type { Decision } from '../model/decision.js';
 import type { Events } from '../model/events.js';
-import { bytesOf, spell } from '../model/raw.js';
+import { bytesOf } from '../model/raw.js';
+import { spellOpener } from '../report/opener.js';
 import type { LongPaths } from './long-paths.js';
 
 function decisionOf(message: DecisionMessage): Decision {
@@ -18,7 +19,7 @@ function decisionOf(message: DecisionMessage): Decision {
     file_id,
     monitored,
     path: bytesOf(message.path),
-    opener: { ...opener, exe: spell(opener.exe), cgroup: spell(opener.cgroup) },
+    opener: spellOpener(opener),
     ...(text && (event === 'detection' ? { signature: text } : { detail: text })),
   };
 }

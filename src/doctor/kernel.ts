@@ -6,11 +6,11 @@ import { failure, type Finding, ok, warning } from './finding.js';
 
 const WITHOUT: Record<keyof KernelFeatures, [loss: string, remedy: string]> = {
   evictable_marks: [
-    'the kernel cannot cache verdicts, so every open comes to the daemon',
+    'no verdict is left to the kernel, so every open in a watch comes to the daemon',
     'Use Linux 5.19 or later.',
   ],
   directory_events: [
-    'a file that is moved into a watch is not scanned until it is opened',
+    'every open comes to the daemon, and a file that is moved into a watch is not scanned until it is opened',
     'Use Linux 5.9 or later.',
   ],
   leases: [
@@ -26,6 +26,14 @@ const WITHOUT: Record<keyof KernelFeatures, [loss: string, remedy: string]> = {
     'Use Linux 6.13 or later.',
   ],
   process_info: ['each scan costs a few microseconds more', 'Use Linux 6.13 or later.'],
+  directory_marks: [
+    'every open on a filesystem with an enforcing watch waits for the daemon, outside the watch too',
+    'Use Linux 6.0 or later, or give that watch a filesystem of its own.',
+  ],
+  open_errors: [
+    'an open that the kernel denies on its own is counted, but its opener is not named',
+    'Use Linux 6.13 or later.',
+  ],
 };
 
 export function kernelFindings(): Finding[] {

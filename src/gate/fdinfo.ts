@@ -5,7 +5,15 @@ export interface KernelMark {
   events: string[];
 }
 
-const EVENT_BITS = { open: 0x10000, exec: 0x40000, read: 0x20000, close_write: 0x8 };
+const EVENT_BITS = {
+  open: 0x10000,
+  exec: 0x40000,
+  read: 0x20000,
+  close_write: 0x8,
+  heard_open: 0x20,
+  heard_exec: 0x1000,
+  heard_read: 0x1,
+};
 const MINOR_BITS = 20;
 
 export function parseMarks(fdinfo: string): KernelMark[] {
@@ -19,4 +27,16 @@ export function parseMarks(fdinfo: string): KernelMark[] {
         .map(([name]) => name),
     };
   });
+}
+
+/** One for each device, with the events of all the groups that mark it. */
+export function mergeMarks(marks: KernelMark[]): KernelMark[] {
+  const byDevice = new Map<string, string[]>();
+  for (const { device, events } of marks)
+    byDevice.set(device, [...(byDevice.get(device) ?? []), ...events]);
+  const names = Object.keys(EVENT_BITS);
+  return [...byDevice].map(([device, all]) => ({
+    device,
+    events: names.filter((name) => all.includes(name)),
+  }));
 }

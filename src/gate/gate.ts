@@ -4,6 +4,7 @@ import { addon } from '../sys/addon.js';
 import type {
   DecisionMessage,
   LaneKind,
+  LaneRole,
   Message,
   NativeGate,
   Outcome,
@@ -13,13 +14,14 @@ import type {
   TreeInterest,
 } from './protocol.js';
 import { parseCounters } from './counters.js';
-import type { Access, Counters, FlushCause, Opener } from '../model/decision.js';
+import type { Access, Counters, FlushCause, Use } from '../model/decision.js';
 import type { Events } from '../model/events.js';
-import type { Raw } from '../model/raw.js';
+
 import { type KernelMark, parseMarks } from './fdinfo.js';
 import { gateCalls } from './native.js';
-import { LaneClosedError, type ReplyOf, Requests, unlessClosed } from './requests.js';
+import { LaneClosedError, nameOf, type ReplyOf, Requests, unlessClosed } from './requests.js';
 
+/** The gate for all local filesystems. It is always open. */
 export const LOCAL_LANE = 0;
 /** So that a flood of messages leaves the event loop time for everything else. */
 const MESSAGES_PER_TURN = 128;
@@ -30,17 +32,10 @@ export interface FileOwners {
   decision(message: DecisionMessage, fd: number): void;
 }
 
-export function closeFile(fd: number, remote: boolean): void {
+export function closeFile(fd: number, mayBeSlow: boolean): void {
   if (fd < 0) return;
-  if (remote) addon().closeInBackground(fd);
+  if (mayBeSlow) addon().closeInBackground(fd);
   else closeSync(fd);
-}
-
-function outOfTheWay(fd: number, remote: boolean): number {
-  if (fd < 0 || !remote) return fd;
-  const copy = addon().copyOutOfTheWay(fd);
-  addon().closeInBackground(fd);
-  return copy;
 }
 
 /**
@@ -76,8 +71,8 @@ export class Gate {
     return this.kinds;
   }
 
-  openLane(kind: LaneKind): number {
-    this.native.openLane(++this.lastLane, kind);
+  openLane(kind: LaneKind, role: LaneRole): number {
+    this.native.openLane(++this.lastLane, kind, role);
     this.kinds.set(this.lastLane, kind);
     return this.lastLane;
   }
@@ -112,19 +107,31 @@ export class Gate {
     await this.ask(lane, ['done'], (request) => this.native.forget(lane, request, device, cause));
   }
 
-  /** Resolves once the local lane has forgotten. The others do before their next event. */
+  /** Resolves once the local gate has forgotten. The others do before their next event. */
   async forgetAll(cause: FlushCause, detail: string): Promise<void> {
     for (const [lane, kind] of this.kinds) {
-      if (kind === 'overlay') this.forget(lane, null, cause).catch(unlessClosed);
+      if (lane !== LOCAL_LANE && kind !== 'remote')
+        this.forget(lane, null, cause).catch(unlessClosed);
     }
     await this.forget(LOCAL_LANE, null, cause);
     this.events.emit('cache_dropped', cause, detail);
   }
 
-  /** Has a written file scanned if it needs it. Gives the id of that scan, or 0. */
-  async inspect(lane: number, fd: number, writer: Opener<Raw>): Promise<number> {
-    const send = (request: number): void => this.native.inspect(lane, request, fd, writer);
-    return (await this.ask(lane, ['inspected'], send)).scan;
+  /** Has a file scanned if it needs it, and the verdict reported against its uses. */
+  inspect(lane: number, fd: number, uses: Use[]): Promise<ReplyOf<'inspected'>> {
+    return this.ask(lane, ['inspected'], (request) => this.native.inspect(lane, request, fd, uses));
+  }
+
+  /** Resolves once the marks of files and directories agree with the rules. */
+  async settle(): Promise<void> {
+    const local = [...this.kinds].filter(([, kind]) => kind === 'local');
+    await Promise.all(
+      local.map(([lane]) =>
+        this.ask(lane, ['done'], (request) => this.native.settle(lane, request)).catch(
+          unlessClosed,
+        ),
+      ),
+    );
   }
 
   async recall(lane: number, fd: number): Promise<ReplyOf<'cached'> | null> {
@@ -134,7 +141,6 @@ export class Gate {
     return reply.type === 'cached' ? reply : null;
   }
 
-  /** On the local lane this costs the ignore marks: see native/cache/ignore_marks.h. */
   async listMarks(lane: number): Promise<KernelMark[]> {
     const send = (request: number): void => this.native.listMarks(lane, request);
     return parseMarks((await this.ask(lane, ['mark_list'], send)).fdinfo);
@@ -183,13 +189,19 @@ export class Gate {
   private deliver(message: Message, fd: number, owners: FileOwners): void {
     switch (message.type) {
       case 'scan':
-        return owners.scan(message, outOfTheWay(fd, message.remote));
+        return owners.scan(message, fd);
       case 'decision':
-        return owners.decision(message, outOfTheWay(fd, message.remote));
+        return owners.decision(message, fd);
       case 'change':
         return void this.events.emit('change', message);
+      case 'wanted':
+        return void this.events.emit('wanted', message);
       case 'overflow':
-        return void this.events.emit('changes_missed');
+        return void this.events.emit('changes_missed', message.opens);
+      case 'lost':
+        return void this.events.emit('event_lost', { ...message, error: nameOf(message.errno) });
+      case 'queue':
+        return void this.events.emit('queue_measured', message.length);
       default:
         return this.requests.settle(message);
     }

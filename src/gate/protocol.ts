@@ -11,7 +11,9 @@ import type {
   Priority,
   Reason,
   ReportKind,
+  Use,
   Verdict,
+  Wanted,
 } from '../model/decision.js';
 import type { KernelFeatures } from '../model/features.js';
 import type { Raw } from '../model/raw.js';
@@ -19,6 +21,7 @@ import type { Explanation } from '../model/results.js';
 
 /** native/protocol/words.h says what each kind can be trusted with. */
 export type LaneKind = 'local' | 'overlay' | 'remote';
+export type LaneRole = 'gate' | 'listener';
 export type TreeInterest = 'none' | 'arrivals' | 'everything';
 
 export interface Treatment {
@@ -34,18 +37,30 @@ export interface Outcome {
   text: string;
 }
 
+export interface MountRule {
+  id: number;
+  root: Raw;
+  point: Raw;
+  watched: boolean;
+}
+
+export interface FilesystemRule {
+  device: string;
+  fsid: string;
+  generation: number;
+  lanes: number[];
+  hasSubvolumes: boolean;
+  gated: Access[];
+  heard: Access[];
+  strictest: Treatment;
+  mounts: MountRule[];
+  outerMounts: MountRule[];
+}
+
 /** What a prediction needs. native/scope/rules.h explains the fields of this and of Rules. */
 export interface DecisionRules {
-  watches: { path: Raw; treatment: Treatment }[];
-  filesystems: {
-    device: string;
-    fsid: string;
-    lane: number;
-    hasSubvolumes: boolean;
-    gatesOpens: boolean;
-    strictest: Treatment;
-    mounts: { id: number; root: Raw; point: Raw }[];
-  }[];
+  watches: { path: Raw; treatment: Treatment; isFile: boolean }[];
+  filesystems: FilesystemRule[];
   excludedPaths: Raw[];
   maxFileSizeBytes: number;
   noScanner: Outcome | null;
@@ -61,8 +76,7 @@ export interface Rules extends DecisionRules {
   timeoutMs: number;
 
   descriptorBudget: number;
-  localCacheEntries: number;
-  overlayCacheEntries: number;
+  cacheEntries: number;
   cacheMaxAgeMs: number;
   kernelCache: boolean;
   tracing: boolean;
@@ -73,6 +87,8 @@ export interface SupposedOpen {
   path: Raw;
   mountId: number;
   laneKind: LaneKind;
+  /** Whether its filesystem is only monitored, whatever its watch says. */
+  monitored: boolean;
   /** Whether its filesystem has a mark. */
   marked: boolean;
   /** Null if it does not exist. */
@@ -93,6 +109,8 @@ export interface GateCalls {
   startGate(rules: Rules): NativeGate;
   /** A Prediction, as JSON. It needs no gate and no privilege. */
   predict(rules: DecisionRules, open: SupposedOpen): string;
+  /** An O_PATH descriptor, by `path` while that leads to the file. ESTALE if the file has gone. */
+  openByHandle(mounts: MountRule[], handle: Raw, path: Raw): Promise<number>;
   matchGlob(pattern: Buffer, path: Buffer): boolean;
 }
 
@@ -108,16 +126,17 @@ export interface NativeGate {
   /** The fdinfo of a group that has a mark on each filesystem until it is unmounted. */
   listMounted(): string;
   configure(rules: Rules): void;
-  openLane(lane: number, kind: LaneKind): void;
+  openLane(lane: number, kind: LaneKind, role: LaneRole): void;
   closeLane(lane: number): void;
   resolve(lane: number, scan: number, outcome: Outcome): void;
   mark(lane: number, request: number, path: number, mountId: number, events: Access[]): void;
   markTree(request: number, path: number, mountId: number, interest: TreeInterest): void;
   forget(lane: number, request: number, device: string | null, cause: FlushCause): void;
-  inspect(lane: number, request: number, fd: number, writer: Opener<Raw>): void;
+  inspect(lane: number, request: number, fd: number, uses: Use[]): void;
   recall(lane: number, request: number, fd: number): void;
   listMarks(lane: number, request: number): void;
   ping(lane: number, request: number): void;
+  settle(lane: number, request: number): void;
   stop(lane: number, request: number): void;
 }
 
@@ -130,10 +149,10 @@ export interface NativeCounters extends Omit<Counters, 'latency'> {
 export type Reply = { request: number } & (
   | { type: 'done' }
   | { type: 'failed'; errno: number }
-  /** Only the local lane asks for the filesystem's id. The others say 0. */
+  /** Only a local lane asks for the filesystem's id. The others say 0. */
   | { type: 'marked'; fsid: string }
-  /** The scan that is under way, or 0 if the file needs none. */
-  | { type: 'inspected'; scan: number }
+  /** The scan that is under way, or 0 if the file needs none or must come again `later`. */
+  | { type: 'inspected'; scan: number; later: boolean }
   | { type: 'cached'; verdict: Verdict; signature: Raw; age_seconds: number }
   | { type: 'not_cached' }
   | { type: 'mark_list'; fdinfo: string }
@@ -148,6 +167,8 @@ export interface ScanMessage {
   uid: number;
   priority: Priority;
   remote: boolean;
+  /** The lane has let go of the file, so a copy may be scanned in its place. */
+  copy: boolean;
   exe: Raw;
   path: Raw;
 }
@@ -177,4 +198,12 @@ export interface ChangeMessage extends Change {
   type: 'change';
 }
 
-export type Message = Reply | ScanMessage | DecisionMessage | ChangeMessage | { type: 'overflow' };
+export type Message =
+  | Reply
+  | ScanMessage
+  | DecisionMessage
+  | ChangeMessage
+  | ({ type: 'wanted' } & Wanted)
+  | { type: 'overflow'; opens: boolean }
+  | { type: 'lost'; lane: number; errno: number; denied: boolean; opener: Opener<Raw> }
+  | { type: 'queue'; length: number };

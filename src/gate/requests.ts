@@ -16,7 +16,7 @@ export function unlessClosed(error: unknown): undefined {
 }
 
 /** Node's own getSystemErrorName lacks ESTALE. */
-function nameOf(errno: number): string {
+export function nameOf(errno: number): string {
   return (
     Object.entries(constants.errno).find(([, each]) => each === errno)?.[0] ?? `errno ${errno}`
   );

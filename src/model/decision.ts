@@ -1,6 +1,6 @@
 // The words in which the gate describes what it did. Logs, counters, metrics and docs share them.
 import type { Printable } from './printable.js';
-import type { Raw } from './raw.js';
+import { NO_NAME, type Raw } from './raw.js';
 
 /** Why there was no verdict. Each has its own answer in the policy. */
 export const FALLBACK_REASONS = ['timeout', 'error', 'overload', 'oversize'] as const;
@@ -46,6 +46,14 @@ export interface Opener<Name extends Raw | Printable = Printable> {
   cgroup: Name;
 }
 
+export const NOBODY: Opener<Raw> = {
+  pid: 0,
+  uid: -1,
+  exe: NO_NAME,
+  login_uid: -1,
+  cgroup: NO_NAME,
+};
+
 /** A fallback is an answer without a verdict. Plain decisions are sent only while tracing. */
 export type ReportKind = 'detection' | 'fallback' | 'decision';
 
@@ -73,9 +81,39 @@ export type ChangeKind = 'write' | 'create' | 'move_in' | 'move_out' | 'delete' 
 export interface Change {
   kind: ChangeKind;
   path: Raw;
-  directory: boolean;
-  /** To be scanned, and not only traced. */
-  wanted: boolean;
+  opener: Opener<Raw>;
+}
+
+/** Why a scan is wanted that nobody waits for. native/protocol/words.h explains each. */
+export type Cause = 'opened' | 'opened_to_write' | 'written' | 'unheard';
+
+/** One use of a file, against which its verdict is reported. */
+export interface Use {
+  cause: Cause;
+  access: Access;
+  /** Where the file lay then. Empty if that could not be told. */
+  path: Raw;
+  opener: Opener<Raw>;
+}
+
+/** Work for the background queue. */
+export interface Wanted extends Use {
+  /** A file, the files in a directory, or all below one. The rest is for a file alone. */
+  extent: 'file' | 'directory' | 'tree';
+  /** Of its filesystem. */
+  device: string;
+  /** Empty if its filesystem has none, and then only the path leads to it. */
+  handle: Raw;
+  size: number;
+}
+
+/** An event whose file the kernel could not open for us. */
+export interface Loss {
+  lane: number;
+  /** The errno's name. */
+  error: string;
+  /** Whether the opener was waiting, and so was denied. */
+  denied: boolean;
   opener: Opener<Raw>;
 }
 
@@ -92,8 +130,9 @@ export interface Counters {
   /** Uses of infected files, whether or not anyone still waited for the verdict. */
   detections: number;
   cache_entries: number;
-  /** Ignore marks placed since the last flush. The kernel may have evicted some. */
+  /** Files and directories that are left to the kernel. */
   ignored_files: number;
+  ignored_directories: number;
   /** Descriptors that the gate holds for waiting openers and running scans. */
   held_descriptors: number;
   /** Detections and fallbacks that found the queue to the log full. */

@@ -2,7 +2,7 @@
 // publishes without knowing who subscribes. Subscribers run at once, in the order in which
 // daemon/daemon.ts made them, and must not wait.
 import type { EventEmitter } from 'node:events';
-import type { Change, Counters, Decision, FlushCause } from './decision.js';
+import type { Change, Counters, Decision, FlushCause, Loss, Use, Wanted } from './decision.js';
 import type { Raw } from './raw.js';
 import type { ScannerStatus, WatchStatus } from './results.js';
 
@@ -41,11 +41,19 @@ export interface EventMap {
   /** Follows each `threat`, once the quarantine has done what it can. */
   threat_handled: [decision: Decision, quarantineId: string | undefined];
 
+  /** Only while someone traces. */
   change: [change: Change];
-  /** Changes to the tree were missed. */
-  changes_missed: [];
-  /** Every watch that scans writes is about to be walked, to make up for that. */
-  catching_up: [];
+  wanted: [wanted: Wanted];
+  /** Writes were missed, and perhaps opens in monitor mode. */
+  changes_missed: [opens: boolean];
+  /** The watches that this concerns are about to be walked, to make up for it. */
+  catching_up: [opens: boolean];
+  /** A file that was opened in monitor mode could not be had for its scan. */
+  missed: [use: Use, why: string];
+
+  event_lost: [loss: Loss];
+  /** So many openers wait for a gate to read their events. Only a long queue is measured. */
+  queue_measured: [length: number];
 
   scanned: [scan: FinishedScan];
   /** A scanner's state or process id is new. */

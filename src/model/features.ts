@@ -1,9 +1,9 @@
 // The optional parts of the kernel. FANGATE_DISABLE and `status --json` use these names.
 
 export interface KernelFeatures {
-  /** FAN_MARK_EVICTABLE, for the kernel cache. */
+  /** FAN_MARK_EVICTABLE. No mark uses it, but only a kernel this new is trusted with verdicts. */
   evictable_marks: boolean;
-  /** FAN_REPORT_DFID_NAME, for files that are moved in and for changes of owner or mode. */
+  /** FAN_REPORT_DFID_NAME, for events that open no file, and so for every mark but a filesystem's. */
   directory_events: boolean;
   /** Read leases, which show that a file has no writer. Without them only root's files are cached. */
   leases: boolean;
@@ -13,4 +13,8 @@ export interface KernelFeatures {
   fine_timestamps: boolean;
   /** PIDFD_GET_INFO, which names an opener for less than /proc/TID/status. */
   process_info: boolean;
+  /** FAN_MARK_IGNORE, which leaves all the files of a directory to the kernel. */
+  directory_marks: boolean;
+  /** FAN_REPORT_FD_ERROR, which says whom the kernel denied when it could not open a file for us. */
+  open_errors: boolean;
 }

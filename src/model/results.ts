@@ -47,6 +47,13 @@ export interface WatchStatus {
   problems: string[];
 }
 
+export interface BackgroundStatus {
+  /** Files and directories that wait for a scan, or are having one, while no process waits. */
+  backlog: number;
+  /** Files that were opened in monitor mode, and had gone or could not be read by their turn. */
+  missed: number;
+}
+
 export interface Status {
   state: 'protecting' | 'degraded';
   /** Why it is degraded, a sentence each. */
@@ -57,6 +64,9 @@ export interface Status {
   policy_file: string | null;
   watches: WatchStatus[];
   scanner: PoolStatus;
+  background: BackgroundStatus;
+  /** The most openers that waited for a gate to read their events in the last 30 s. 0 below 32. */
+  kernel_queue: number;
   counters: Counters;
   /** Filesystem marks as the kernel lists them in fdinfo. */
   marks: { device: string; events: string[] }[];

@@ -1,5 +1,5 @@
 // Says what a detection or a fallback was: as the public fields, and as one sentence.
-import type { Access, Decision, Reason } from '../model/decision.js';
+import type { Access, Decision, Opener, Reason } from '../model/decision.js';
 import { escapeControls, printable } from '../model/printable.js';
 import { openerFields } from './opener.js';
 
@@ -28,12 +28,12 @@ const NO_VERDICT: Partial<Record<Reason, string>> = {
 };
 
 /** Backslashes are doubled already, so a name cannot close its own quotes. */
-function quoted(printableText: string): string {
+export function quoted(printableText: string): string {
   return `"${printableText.replaceAll('"', '\\"')}"`;
 }
 
-function who(d: Decision): string {
-  const { pid, uid, exe, user, login_uid, login_user, unit, container } = openerFields(d.opener);
+export function who(opener: Opener): string {
+  const { pid, uid, exe, user, login_uid, login_user, unit, container } = openerFields(opener);
   const facts = [
     pid > 0 && `pid ${pid}`,
     uid >= 0 && `user ${user ?? uid}`,
@@ -49,13 +49,16 @@ export function sentence(d: Decision): string {
   const found = `Found ${d.signature ?? 'malware'} in ${file}`;
   const excuse = d.reason === 'allowlisted' ? 'the policy lists it as a false positive' : null;
   if (d.access === 'write') {
-    if (d.event === 'fallback') return `Did not scan ${file}, written by ${who(d)}: ${noVerdict}.`;
-    return `${found}, written by ${who(d)}${excuse ? `; ${excuse}` : ''}.`;
+    // A file that a walk has found may not have been written for years.
+    const by = d.opener.pid > 0 ? `, written by ${who(d.opener)}` : '';
+    if (d.event === 'fallback') return `Did not scan ${file}${by}: ${noVerdict}.`;
+    return `${found}${by}${excuse ? `; ${excuse}` : ''}.`;
   }
   const act = `${d.decision === 'deny' ? 'was not allowed' : 'was allowed'} to ${VERBS[d.access]} it`;
-  if (d.event === 'fallback') return `No verdict on ${file}: ${noVerdict}; ${who(d)} ${act}.`;
-  if (d.decision === 'deny') return `${found}; ${who(d)} ${act}.`;
+  if (d.event === 'fallback')
+    return `No verdict on ${file}: ${noVerdict}; ${who(d.opener)} ${act}.`;
+  if (d.decision === 'deny') return `${found}; ${who(d.opener)} ${act}.`;
   const why =
     excuse ?? (d.monitored ? 'the watch is in monitor mode' : 'the verdict came too late');
-  return `${found}; ${who(d)} ${act}, because ${why}.`;
+  return `${found}; ${who(d.opener)} ${act}, because ${why}.`;
 }

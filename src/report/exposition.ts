@@ -39,7 +39,27 @@ function families(status: Status): Family[] {
     ['scans_queued', 'Scans that wait for a worker.', scanner.queued],
     ['scans_total', 'Scans sent to a scanner.', scanner.scans],
     ['cache_entries', "Verdicts in the daemon's cache.", counters.cache_entries],
-    ['ignored_files', 'Kernel ignore marks placed since the last flush.', counters.ignored_files],
+    ['ignored_files', 'Files that are left to the kernel.', counters.ignored_files],
+    [
+      'ignored_directories',
+      'Directories that are left to the kernel.',
+      counters.ignored_directories,
+    ],
+    [
+      'kernel_queue_length',
+      "The longest that the kernel's queue was in the last 30 s.",
+      status.kernel_queue,
+    ],
+    [
+      'background_backlog',
+      'Files and directories that nobody waits for.',
+      status.background.backlog,
+    ],
+    [
+      'background_missed_total',
+      'Monitored files that had gone by their turn.',
+      status.background.missed,
+    ],
     ['held_descriptors', 'Descriptors held for openers and scans.', counters.held_descriptors],
     ['dropped_log_lines_total', 'Log lines that were not written.', status.dropped_log_lines],
     ['dropped_reports_total', 'Reports that never reached the log.', counters.dropped_reports],

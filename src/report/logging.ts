@@ -1,10 +1,21 @@
 // The log's subscriptions: which events get a line, and in what words.
 import type { Events } from '../model/events.js';
 import { printable } from '../model/printable.js';
+import { spell } from '../model/raw.js';
 import type { ScannerStatus } from '../model/results.js';
 import { VERSION } from '../sys/version.js';
-import { detectionFields } from './describe.js';
+import { detectionFields, quoted, who } from './describe.js';
 import type { Log } from './log.js';
+import { causeOf } from './losses.js';
+import { openerFields, spellOpener } from './opener.js';
+import { Repeats } from './repeats.js';
+
+const LOSS_BURST = 20;
+
+interface Line {
+  message: string;
+  fields: Record<string, unknown>;
+}
 
 function logLifeCycle(events: Events, log: Log): void {
   events.on('started', (watches) => {
@@ -77,26 +88,48 @@ function logCoverage(events: Events, log: Log): void {
   });
 }
 
-function logLosses(events: Events, log: Log): void {
-  events.on('catching_up', () => {
-    log.event(
-      'overflow',
-      'Files changed faster than they could be followed. Walking the watches that scan writes, to catch up.',
-    );
+/** Lines with one key are written in full up to LOSS_BURST, and then as counts. */
+function folding(log: Log, event: 'dropped' | 'missed'): (key: string, line: Line) => void {
+  const repeats = new Repeats<Line>(LOSS_BURST, ({ message, fields }, count) => {
+    log.event(event, `${count} more like this, the last of them: ${message}`, { ...fields, count });
   });
-  let before = { dropped_reports: 0, lost_events: 0 };
-  events.on('heartbeat', (counters) => {
-    const dropped = counters.dropped_reports - before.dropped_reports;
-    const lost = counters.lost_events - before.lost_events;
-    before = counters;
-    if (dropped > 0) {
-      const message = `${dropped} detections or fallbacks came too fast to be logged.`;
-      log.event('dropped', message, { count: dropped });
-    }
-    if (lost > 0) {
-      const message = `The kernel could not open the files of ${lost} events for fangate, and denied their openers.`;
-      log.event('dropped', message, { count: lost });
-    }
+  return (key, line) => {
+    if (repeats.admit(key, line)) log.event(event, line.message, { ...line.fields, count: 1 });
+  };
+}
+
+function logLosses(events: Events, log: Log): void {
+  events.on('catching_up', (opens) => {
+    const message = opens
+      ? 'Files were used faster than they could be followed. Walking the watches that monitor or scan writes, to catch up.'
+      : 'Files changed faster than they could be followed. Walking the watches that scan writes, to catch up.';
+    log.event('overflow', message);
+  });
+  const [logLost, logMissed] = [folding(log, 'dropped'), folding(log, 'missed')];
+  events.on('event_lost', (loss) => {
+    const [opener, detail] = [spellOpener(loss.opener), causeOf(loss)];
+    logLost(`${loss.error} ${loss.denied}`, {
+      message: loss.denied
+        ? `The kernel denied a file to ${who(opener)}, since it could not open it for fangate: ${detail}.`
+        : `A file that ${who(opener)} used went unscanned, since the kernel could not open it for fangate: ${detail}.`,
+      fields: { decision: loss.denied ? 'deny' : 'allow', ...openerFields(opener), detail },
+    });
+  });
+  events.on('missed', (use, detail) => {
+    const [opener, path] = [spellOpener(use.opener), spell(use.path)];
+    logMissed(detail, {
+      message: `Did not scan ${quoted(path)}, which ${who(opener)} opened in monitor mode: ${detail}.`,
+      fields: { path, access: use.access, ...openerFields(opener), detail },
+    });
+  });
+  let before = 0;
+  events.on('heartbeat', ({ dropped_reports }) => {
+    const count = dropped_reports - before;
+    before = dropped_reports;
+    if (count > 0)
+      log.event('dropped', `${count} detections or fallbacks came too fast to be logged.`, {
+        count,
+      });
   });
 }
 

@@ -2,7 +2,7 @@
 import type { Coverage } from '../coverage/coverage.js';
 import type { Gate } from '../gate/gate.js';
 import type { KernelFeatures } from '../model/features.js';
-import type { Status } from '../model/results.js';
+import type { BackgroundStatus, Status } from '../model/results.js';
 import type { Policy } from '../policy/policy.js';
 import type { ScanPool } from '../scan/pool.js';
 import { VERSION } from '../sys/version.js';
@@ -16,6 +16,7 @@ export interface StatusSources {
   gate: Gate;
   pool: ScanPool;
   coverage: Coverage;
+  background: () => BackgroundStatus;
   problems: Problems;
   log: Log;
 }
@@ -33,6 +34,8 @@ export async function statusOf(sources: StatusSources): Promise<Status> {
     policy_file: sources.policyFile,
     watches: coverage.watches(),
     scanner: pool.status(),
+    background: sources.background(),
+    kernel_queue: sources.problems.longestQueue(),
     counters: gate.counters(),
     marks,
     features: sources.features,

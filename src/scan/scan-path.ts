@@ -3,22 +3,52 @@ import type { Outcome } from '../gate/protocol.js';
 import { codeOf, messageOf } from '../model/printable.js';
 import type { ScanResult } from '../model/results.js';
 import type { Policy } from '../policy/policy.js';
-import { withRegularFile } from '../sys/regular-file.js';
+import { addon } from '../sys/addon.js';
+import { closeFd, openBehind, placeOf, type RegularFile } from '../sys/regular-file.js';
+import { Serial } from '../sys/serial.js';
 import type { ScanPool } from './pool.js';
 import { verdictOn } from './verdicts/verdict.js';
 
+/** A call that a dead server holds keeps a thread of libuv's, so each filesystem gets one. */
+const opening = new Map<string, Serial>();
+
+function openFile(path: Buffer, server: string | null): Promise<RegularFile> {
+  const open = (): Promise<RegularFile> => placeOf(path).then(openBehind);
+  if (server === null) return open();
+  const line = opening.get(server) ?? new Serial();
+  opening.set(server, line);
+  return line.run(open);
+}
+
+async function outcomeOf(
+  path: Buffer,
+  server: string | null,
+  pool: ScanPool,
+  policy: Policy,
+): Promise<Outcome> {
+  const file = await openFile(path, server);
+  const remote = server !== null;
+  try {
+    return await verdictOn({ ...file, uid: 0, priority: 'background', remote }, pool, () => policy);
+  } finally {
+    if (remote) addon().closeInBackground(file.fd);
+    else await closeFd(file.fd);
+  }
+}
+
+/** `server` is the device of a filesystem on which calls can hang, or null for any other. */
 export async function scanPath(
   path: Buffer,
-  remote: boolean,
+  server: string | null,
   pool: ScanPool,
   policy: Policy,
 ): Promise<ScanResult> {
-  const { reason, text } = await withRegularFile(path, (fd, sizeBytes) =>
-    verdictOn({ fd, sizeBytes, uid: 0, priority: 'background', remote }, pool, () => policy),
-  ).catch((error: unknown): Outcome => ({
-    reason: 'error',
-    text: codeOf(error) ?? messageOf(error),
-  }));
+  const { reason, text } = await outcomeOf(path, server, pool, policy).catch(
+    (error: unknown): Outcome => ({
+      reason: 'error',
+      text: codeOf(error) ?? messageOf(error),
+    }),
+  );
   if (reason === 'clean') return { verdict: reason, signature: null, detail: null };
   if (reason === 'infected' || reason === 'allowlisted')
     return { verdict: reason, signature: text, detail: null };

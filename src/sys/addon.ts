@@ -51,8 +51,10 @@ export interface SystemCalls {
   closeInBackground(fd: number): void;
   /** While they are, `spawn` would wait too: a child closes the descriptors that it inherits. */
   closesAreStuck(): boolean;
-  /** A copy of a remote file's descriptor that cannot hold up the start of a lane, or -1. */
-  copyOutOfTheWay(fd: number): number;
+  /** A descriptor of a copy of the file's first `limit` bytes, which is on no filesystem. */
+  copyToMemory(fd: number, limit: number): Promise<number>;
+  /** Of a local file. Empty if its filesystem has none. */
+  handleOf(fd: number): Raw;
   /** Of any length up to 16 KiB, and `...` with its end above that. Never call it in the daemon. */
   longPathOf(fd: number): Buffer;
 

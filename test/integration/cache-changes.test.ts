@@ -15,6 +15,8 @@ const FEATURES = [
   'open_flags',
   'fine_timestamps',
   'process_info',
+  'directory_marks',
+  'open_errors',
 ];
 const clamd = suiteClamd();
 const box = suiteSandbox();

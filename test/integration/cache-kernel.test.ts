@@ -5,23 +5,20 @@ import { eicar } from '../../src/demo/samples.js';
 import type { Daemon } from '../support/daemon.js';
 import { suiteSandbox, testSandbox } from '../support/fixtures.js';
 import { Opener, USER } from '../support/opener.js';
-import { until } from '../support/project.js';
-import { clean, decisions, PATIENTLY, policyFor, protect, suiteClamd } from '../support/protect.js';
+import { run, until } from '../support/project.js';
+import {
+  clean,
+  decisions,
+  PATIENTLY,
+  policyFor,
+  protect,
+  reachesDaemon,
+  suiteClamd,
+  untilLeftToKernel,
+} from '../support/protect.js';
 import { FILESYSTEMS } from '../support/sandbox.js';
 
 const clamd = suiteClamd();
-
-/** Whether opens of a file still come to the daemon. Ten, since the last may not be counted yet. */
-async function reachesDaemon(daemon: Daemon, opener: Opener, file: string): Promise<boolean> {
-  const total = async () => Object.values(await decisions(daemon)).reduce((a, b) => a + b, 0);
-  const before = await total();
-  await opener.crowd('open', [file], 1, 10);
-  return (await total()) - before >= 9;
-}
-
-async function untilLeftToKernel(daemon: Daemon, opener: Opener, file: string) {
-  await until('an ignore mark', async () => !(await reachesDaemon(daemon, opener, file)));
-}
 
 async function infectThroughMapping(user: Opener, file: string) {
   await user.must('hold', file);
@@ -103,3 +100,27 @@ test('a reload that turns cache.kernel off withdraws the marks', async () => {
   await daemon.reload(policyFor(box, clamd, { cache: { kernel: false } }));
   expect(await reachesDaemon(daemon, user, file)).toBe(true);
 });
+
+test.each(['btrfs', 'ext4'])(
+  "files of btrfs subvolumes and of ext4 all get marks, %s's first",
+  async (first) => {
+    const box = testSandbox();
+    const [btrfs, ext4] = [box.mount('btrfs', 'btrfs'), box.mount('ext4', 'ext4')];
+    const subvolumes = [`${btrfs}/one`, `${btrfs}/two`];
+    for (const path of subvolumes) run('btrfs', 'subvolume', 'create', path);
+    const directories = first === 'ext4' ? [ext4, ...subvolumes] : [...subvolumes, ext4];
+    const files = directories.map((directory) => box.write(`${directory}/file`, clean()));
+    const daemon = await protect(box, clamd);
+    const user = Opener.start(box, { uid: USER });
+    for (const file of files) await untilLeftToKernel(daemon, user, file);
+    expect((await daemon.status()).counters).toMatchObject({
+      ignored_files: 3,
+      failures: { ignore_mark: 0 },
+    });
+
+    for (const file of files) {
+      chmodSync(file, 0o666);
+      await until('the mark to go', () => reachesDaemon(daemon, user, file));
+    }
+  },
+);

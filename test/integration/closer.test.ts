@@ -3,7 +3,6 @@ import { existsSync, openSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { gateCalls } from '../../src/gate/native.js';
 import { addon } from '../../src/sys/addon.js';
-
 import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
 import { threadsNamed } from '../support/project.js';
@@ -34,12 +33,11 @@ test('closes that hang hold up no other, take a bounded number of threads, and l
   await expect.poll(threads, PATIENTLY).toBeGreaterThanOrEqual(LIMIT);
   await expect.poll(() => untouched(files), PATIENTLY).toBe(50);
   expect(threads()).toBe(LIMIT);
-  // A child or a new lane would have to close its copies of the files that wait.
+  // A child would have to close its copies of the files that wait. A new lane has none.
   expect(addon().closesAreStuck()).toBe(true);
-  expect(() => gate.openLane(1, 'remote')).toThrow(expect.objectContaining({ code: 'EBUSY' }));
+  gate.openLane(1, 'remote', 'gate');
 
   await fuse.kill();
   await expect.poll(threads, PATIENTLY).toBeLessThanOrEqual(2);
   expect(untouched(files)).toBe(0);
-  gate.openLane(1, 'remote');
 });

@@ -42,6 +42,7 @@ function asTypeScript({ words, messages, predictions, counters }: Side): string 
       Access: D.Access; Reason: D.Reason; FallbackReason: D.FallbackReason; Priority: D.Priority;
       ReportKind: D.ReportKind; ChangeKind: D.ChangeKind; FlushCause: D.FlushCause;
       Failure: D.Failure; LaneKind: P.LaneKind; TreeInterest: P.TreeInterest;
+ LaneRole: P.LaneRole; Cause: D.Cause; Extent: D.Wanted['extent'];
       Export: keyof SystemCalls | keyof P.GateCalls; Command: keyof P.NativeGate;
     }
 

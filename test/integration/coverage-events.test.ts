@@ -1,5 +1,6 @@
 // What each entry of a watch's `events` gates or scans.
-import { existsSync, readFileSync, renameSync, statSync, utimesSync } from 'node:fs';
+import { existsSync, readFileSync, renameSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { eicar, infectedProgram } from '../../src/demo/samples.js';
 import type { Daemon } from '../support/daemon.js';
@@ -215,10 +216,10 @@ test('a directory that waits for a scanner to come back keeps no filesystem busy
   box.write('uploads/incoming/file', eicar());
   await down.kill();
   await until('the outage', async () => (await daemon.status()).state === 'degraded');
-  // Only the walk lists the directory, and listing it sets its access time.
-  utimesSync(`${point}/incoming`, 0, 0);
   renameSync(`${point}/incoming`, `${point}/w/incoming`);
-  await until('the walk', () => statSync(`${point}/w/incoming`).atimeMs > 0);
+  await until('the walk', async () => (await daemon.status()).background.backlog > 0);
+  // The walk begins after 250 ms, and then waits for the scanner with the file's name in hand.
+  await sleep(1500);
   await expect(umountWhenIdle(box, point)).resolves.toBeUndefined();
 
   // No new event names the file, so only a walk that was still waiting can find it.

@@ -42,7 +42,8 @@ test.each(['ext4', 'xfs'] as const)(
 
 test('the blocks of a deleted file are not freed on the gate thread', async () => {
   const box = testSandbox();
-  const daemon = await protect(box, clamd);
+  // Without directory events, as on an overlay, the event of a close comes with the file.
+  const daemon = await protect(box, clamd, {}, { env: { FANGATE_DISABLE: 'directory_events' } });
   const file = openSync(box.path('large'), 'w');
   const megabyte = Buffer.alloc(2 ** 20, 1);
   for (let count = 0; count < 128; count++) writeSync(file, megabyte);
@@ -53,7 +54,7 @@ test('the blocks of a deleted file are not freed on the gate thread', async () =
   await expect.poll(() => processorMs(daemon, 'fangate-close'), PATIENTLY).toBeGreaterThan(1);
 });
 
-test('a flood of closes is shed, and what it hid is still found and denied', async () => {
+test('a flood of closes overflows its queue, and what it hid is still found and denied', async () => {
   const box = testSandbox();
   const program = box.write('w/program', readFileSync('/bin/true'), { uid: USER });
   const bystander = box.write('x/program', readFileSync('/bin/true'), { uid: USER });

@@ -5,12 +5,11 @@ import { expect, onTestFinished, test } from 'vitest';
 import { Gate, LOCAL_LANE } from '../../src/gate/gate.js';
 import { gateCalls } from '../../src/gate/native.js';
 import { LaneClosedError, Requests } from '../../src/gate/requests.js';
-import { NO_NAME } from '../../src/model/raw.js';
+
 import { O_PATH } from '../../src/sys/addon.js';
 import { testSandbox } from '../support/fixtures.js';
 import { sampleRules } from '../support/rules.js';
 
-const NOBODY = { pid: 0, uid: -1, exe: NO_NAME, login_uid: -1, cgroup: NO_NAME };
 const NO_SUCH_MOUNT = 2 ** 40;
 const rules = await sampleRules();
 const gate = new Gate(new EventEmitter());
@@ -25,7 +24,7 @@ function sandboxDirectory(): number {
 function commandsFor(lane: number, fd: number) {
   return [
     gate.forget(lane, null, 'policy'),
-    gate.inspect(lane, fd, NOBODY),
+    gate.inspect(lane, fd, []).then(({ scan }) => scan),
     gate.recall(lane, fd),
     gate.listMarks(lane),
     gate.mark(lane, fd, NO_SUCH_MOUNT, []),
@@ -36,12 +35,12 @@ const endsOf = (commands: Promise<unknown>[]) =>
   Promise.all(commands.map((command) => command.catch((error) => error)));
 
 test('an open lane gives each command its own reply, and a failure its errno', async () => {
-  const ends = await endsOf(commandsFor(gate.openLane('overlay'), sandboxDirectory()));
+  const ends = await endsOf(commandsFor(gate.openLane('overlay', 'gate'), sandboxDirectory()));
   expect(ends).toEqual([undefined, 0, null, [], new Error('ESTALE')]);
 });
 
 test('every command fails if its lane has closed, or closes before the reply is read', async () => {
-  const [lane, fd] = [gate.openLane('remote'), sandboxDirectory()];
+  const [lane, fd] = [gate.openLane('remote', 'listener'), sandboxDirectory()];
   const before = commandsFor(lane, fd);
   gate.closeLane(lane);
   for (const end of await endsOf([...before, ...commandsFor(lane, fd)])) {
@@ -52,8 +51,8 @@ test('every command fails if its lane has closed, or closes before the reply is 
 
 test('the addon itself refuses a lane that is not open, and opens none twice', () => {
   const native = gateCalls().startGate(rules);
-  native.openLane(1, 'remote');
-  expect(() => native.openLane(1, 'remote')).toThrow('lane 1 is open already');
+  native.openLane(1, 'remote', 'gate');
+  expect(() => native.openLane(1, 'remote', 'gate')).toThrow('lane 1 is open already');
   native.closeLane(1);
   expect(() => native.ping(1, 1)).toThrow('lane 1 is not open');
   expect(() => native.closeLane(1)).toThrow('lane 1 is not open');

@@ -17,6 +17,9 @@ Napi::Value Contract(Napi::Env env) {
   words["Access"] = FromRawList(env, NamesOf(Access{}));
   words["Reason"] = FromRawList(env, NamesOf(Reason{}));
   words["LaneKind"] = FromRawList(env, NamesOf(LaneKind{}));
+  words["LaneRole"] = FromRawList(env, NamesOf(LaneRole{}));
+  words["Cause"] = FromRawList(env, NamesOf(Cause{}));
+  words["Extent"] = FromRawList(env, NamesOf(Extent{}));
   words["Priority"] = FromRawList(env, NamesOf(Priority{}));
   words["ReportKind"] = FromRawList(env, NamesOf(ReportKind{}));
   words["ChangeKind"] = FromRawList(env, NamesOf(ChangeKind{}));

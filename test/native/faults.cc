@@ -9,7 +9,8 @@
 namespace fangate {
 
 bool IsInjected(Fault fault) {
-  constexpr auto kNames = Names("ignore_writers", "ignore_stamps", "stall_gate");
+  constexpr auto kNames = Names("ignore_writers", "ignore_stamps", "stall_gate", "ignore_closes",
+                                "keep_directory_marks");
   static const std::string chosen = [] {
     const char* name = std::getenv("FANGATE_FAULT");
     return name ? name : "";

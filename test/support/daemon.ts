@@ -38,6 +38,8 @@ export interface DaemonOptions {
   stdout?: number;
   /** SIGKILL comes after this long, from a process of its own. */
   limitSeconds?: number;
+  /** A command that ends by executing its arguments, such as `['unshare', '-m']`. */
+  wrap?: string[];
   /** For a policy, or a copy of bin/fangate.js, that is to lie on a watched filesystem. */
   policyFile?: string;
   entry?: string;
@@ -239,10 +241,18 @@ export class Daemon {
   }
 
   private launch(): void {
-    const { env, descriptors, stdout = 'pipe', limitSeconds = 300, entry = ENTRY } = this.options;
+    const {
+      env,
+      descriptors,
+      stdout = 'pipe',
+      limitSeconds = 300,
+      entry = ENTRY,
+      wrap = [],
+    } = this.options;
     // Each wrapper replaces itself with the next, so the child's pid is the daemon's.
     const command = [
       ...['--pdeathsig', 'KILL'],
+      ...wrap,
       ...(descriptors ? ['prlimit', `--nofile=${descriptors}`] : []),
       ...(PRELOAD ? ['env', `LD_PRELOAD=${PRELOAD}`] : []),
       ...[process.execPath, entry, 'run', '--config', this.policyFile],

@@ -7,7 +7,10 @@ import { collect, type Daemon } from './daemon.js';
 import { PROJECT, threadsNamed, until } from './project.js';
 
 /** The environment of a daemon with one of the faults of native/sys/faults.h. */
-export function nativeFault(name: 'ignore_writers' | 'ignore_stamps' | 'stall_gate') {
+export function nativeFault(
+  name:
+    'ignore_writers' | 'ignore_stamps' | 'stall_gate' | 'ignore_closes' | 'keep_directory_marks',
+) {
   return { FANGATE_ADDON: TEST_ADDON, FANGATE_FAULT: name };
 }
 

@@ -1,5 +1,6 @@
 // A FUSE server that shows the files of one directory, read-only, and hangs on request: a file
-// named hangs-on-open, hangs-on-read or hangs-on-close never gets that call answered. Usage:
+// named hangs-on-open, hangs-on-read or hangs-on-close never gets that call answered, and one named
+// owner-only is refused to root, as by NFSv4 with root_squash. Usage:
 // fuse-server DIRECTORY [FILE], with a mounted /dev/fuse as descriptor 3. FILE is opened before the
 // first request is served, as a mount helper opens its configuration.
 #define FUSE_USE_VERSION 31
@@ -29,6 +30,7 @@ static int on_getattr(const char* path, struct stat* status, struct fuse_file_in
 
 static int on_open(const char* path, struct fuse_file_info* file) {
   hang_if(path, "hangs-on-open");
+  if (strcmp(path, "/owner-only") == 0 && fuse_get_context()->uid == 0) return -EACCES;
   int fd = open(path + 1, O_RDONLY);
   file->fh = fd;
   return fd < 0 ? -errno : 0;

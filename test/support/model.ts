@@ -34,6 +34,14 @@ interface Process {
   mapped?: File;
 }
 
+/** What a world needs of the daemon, where a directory that is moved in may be open for a moment. */
+export interface Watcher {
+  /** Resolves once the daemon has dealt with the moves so far. */
+  settled(): Promise<unknown>;
+  /** From now on. Resolves with whether the daemon reports the file. */
+  awaitReport(): (path: string) => Promise<boolean>;
+}
+
 export class Disagreement extends Error {}
 
 const isInfected = (file: File) => file.content.includes(marker());
@@ -79,14 +87,16 @@ export class World {
     unmap: [10, (by) => this.unmap(by)],
     link: [3, (by) => this.link(by)],
     rename: [4, (by) => this.rename(by)],
-    'swap directories': [1, (by) => this.swapDirectories(by)],
+    'write through a marked directory': [2, (by) => this.writeUnseen(by)],
+    'swap directories': [2, (by) => this.swapDirectories(by)],
     unlink: [2, (by) => this.unlink(by)],
   };
 
-  /** `directory`/watched is to be watched. */
+  /** `directory`/watched is to be watched. With no `watcher`, not even that moment is allowed. */
   constructor(
     private readonly directory: string,
     private readonly seed: number,
+    private readonly watcher: Watcher | null,
   ) {
     this.state = seed;
   }
@@ -145,8 +155,11 @@ export class World {
     const expected = infected && isWatched(name) ? 'EPERM' : 'ok';
     this.record(`${what} ${name} (${infected ? 'infected' : 'clean'}): ${result}`);
     this.count(result === 'ok' ? 'allowed' : 'denied');
-    if (result === expected) return;
-    const heading = `Expected ${expected} but got ${result}, in ${this.directory} with seed ${this.seed}, after:`;
+    if (result !== expected) this.disagree(`Expected ${expected} but got ${result}`);
+  }
+
+  private disagree(what: string): never {
+    const heading = `${what}, in ${this.directory} with seed ${this.seed}, after:`;
     throw new Disagreement([heading, ...this.history].join('\n'));
   }
 
@@ -285,6 +298,7 @@ export class World {
   private async swapDirectories(by: Process) {
     const [, file] = this.existing((name) => name.includes('/sub/'));
     if (!file) return undefined;
+    const reported = this.watcher?.awaitReport();
     const moves = [
       ['watched/sub', 'spare'],
       ['outside/sub', 'watched/sub'],
@@ -296,6 +310,35 @@ export class World {
         if (name.startsWith(`${from}/`)) this.files.set(name.replace(from, to), moved).delete(name);
       }
     }
+    if (!reported) return file;
+
+    const [name] = this.existing(
+      (each, moved) => each.startsWith('watched/sub/') && isInfected(moved),
+    );
+    const slipped = name && (await by.opener.open(this.path(name))) === 'ok';
+    if (slipped && !(await reported(this.path(name)))) this.disagree(`${name} opened unreported`);
+    await this.watcher!.settled();
+    return file;
+  }
+
+  /** From its open to its close, such a writer raises no event that the gate must answer. */
+  private async writeUnseen(by: Process) {
+    const [outside, file] = this.existing(
+      (name, each) =>
+        !isWatched(name) &&
+        each.owner !== 0 &&
+        each.content.length >= SLOT.end &&
+        this.namesOf(each).some(isWatched),
+    );
+    if (!outside || by.held || by.mapped) return undefined;
+    const watched = this.namesOf(file).find(isWatched)!;
+    await this.open(by, watched);
+    await this.must(by, 'hold', this.path(outside));
+    await this.must(by, 'map');
+    await this.flip(by, 'poke', file);
+    await this.must(by, 'unmap');
+    await this.must(by, 'close');
+    await this.open(by, watched);
     return file;
   }
 

@@ -84,6 +84,8 @@ static long map_held(void) {
   if (fstat(held, &file) < 0) return -1;
   char* address = mmap(NULL, file.st_size, PROT_READ | PROT_WRITE, MAP_SHARED, held, 0);
   if (address == MAP_FAILED) return -1;
+  // On tmpfs, a page that was read first is then written with no trace in the file's times.
+  for (off_t at = 0; at < file.st_size; at += 4096) (void)((volatile char*)address)[at];
   mapping = address;
   return mapping_size = file.st_size;
 }

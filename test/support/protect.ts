@@ -94,6 +94,30 @@ export async function decisions(daemon: Daemon): Promise<Record<string, number>>
   );
 }
 
+/** Whether opens of a file still come to the daemon. Ten, since the last may not be counted yet. */
+export async function reachesDaemon(
+  daemon: Daemon,
+  opener: Opener,
+  file: string,
+): Promise<boolean> {
+  const total = async () => Object.values(await decisions(daemon)).reduce((a, b) => a + b, 0);
+  const before = await total();
+  await opener.crowd('open', [file], 1, 10);
+  return (await total()) - before >= 9;
+}
+
+export async function untilLeftToKernel(daemon: Daemon, opener: Opener, file: string) {
+  await until('an ignore mark', async () => !(await reachesDaemon(daemon, opener, file)));
+}
+
+/** Waits until no background work is left. */
+export async function untilIdle(daemon: Daemon): Promise<void> {
+  await until('the background to be idle', async () => {
+    const { background, counters } = await daemon.status();
+    return background.backlog + counters.held_descriptors === 0;
+  });
+}
+
 /** What `status` says of the filesystem mounted on `point`. */
 export async function coverageOf(daemon: Daemon, point: string) {
   const all = (await daemon.status()).watches.flatMap((watch) => watch.filesystems);

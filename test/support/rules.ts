@@ -16,12 +16,19 @@ const POLICY = {
 /** Every list has an item. The mount is made up, and rules alone mark nothing. */
 export async function sampleRules() {
   const { policy } = await inspectText('sample', JSON.stringify(POLICY));
-  const tree = new MountTree(parseMountinfo('7 7 0:99 / /watched rw - tmpfs tmpfs rw'));
+  const tree = new MountTree(parseMountinfo('7 7 0:99 /part /watched rw - tmpfs tmpfs rw'));
   const placed = policy.watch.map((watch) => ({ watch, path: toRaw(watch.path), problem: null }));
   return compileRules({
     policy,
     plan: makePlan(placed, tree, []),
-    placement: () => ({ lane: 0, fsid: '0' }),
+    placement: () => ({
+      lanes: { gate: 0 },
+      fsid: '0',
+      generation: 1,
+      marked: { gate: ['open'], listener: ['write'], tree: 'none' },
+    }),
+    strays: new Map(),
+    outerMounts: parseMountinfo('8 8 0:99 / / rw - tmpfs tmpfs rw'),
     executables: { exempt: [toRaw('/bin/backup')], scanner: [toRaw('/bin/clamd')] },
     scanners: [
       { address: '/no/clamd', state: 'set_aside', problem: 'slow', version: null, pid: 2, busy: 0 },

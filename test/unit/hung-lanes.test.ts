@@ -6,7 +6,7 @@ const never = () => new Promise(() => {});
 
 test('work on a lane that hangs is postponed until the call returns, and others go on', async () => {
   const [overflowed, retry] = [vi.fn(), vi.fn()];
-  const lanes = new HungLanes(overflowed);
+  const lanes = new HungLanes((lane) => lane === 0, overflowed);
   expect(await lanes.watch(1, 1000, Promise.resolve('answer'))).toBe('answer');
   let fail!: (error: Error) => void;
   expect(await lanes.watch(1, 1, new Promise((_, reject) => (fail = reject)))).toBe(undefined);
@@ -20,7 +20,10 @@ test('work on a lane that hangs is postponed until the call returns, and others 
 });
 
 test('many lanes that hang hold only a few threads, and local work goes on', async () => {
-  const lanes = new HungLanes(() => {});
+  const lanes = new HungLanes(
+    (lane) => lane === 0,
+    () => {},
+  );
   let lane = 1;
   while (lane < 20 && !lanes.postpones(lane, () => {})) await lanes.watch(lane++, 1, never());
   expect(lane - 1).toBe(6);
@@ -29,7 +32,7 @@ test('many lanes that hang hold only a few threads, and local work goes on', asy
 
 test('more work than can be postponed is reported once, when the lane is back', async () => {
   const overflowed = vi.fn();
-  const lanes = new HungLanes(overflowed);
+  const lanes = new HungLanes((lane) => lane === 0, overflowed);
   let answer!: (value: unknown) => void;
   await lanes.watch(1, 1, new Promise((resolve) => (answer = resolve)));
   let retried = 0;

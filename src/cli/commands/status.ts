@@ -60,12 +60,17 @@ function scannerRows({ scanners, workers }: PoolStatus): Cell[][] {
   ]);
 }
 
-function counterRows({ scanner, counters, dropped_log_lines }: Status): Cell[][] {
+function counterRows(status: Status): Cell[][] {
+  const { scanner, counters, background, kernel_queue, dropped_log_lines } = status;
   const rows = Object.entries({
     scans: scanner.scans,
     'queued scans': scanner.queued,
+    'background backlog': background.backlog,
+    'missed in the background': background.missed,
+    'longest kernel queue, in 30 s': kernel_queue,
     'cached verdicts': counters.cache_entries,
     'files left to the kernel cache': counters.ignored_files,
+    'directories left to the kernel': counters.ignored_directories,
     'held descriptors': counters.held_descriptors,
     'lost events': counters.lost_events,
     'dropped reports': counters.dropped_reports,

@@ -1,6 +1,6 @@
 // Scans without a daemon, through the same code and under the same policy.
 import { EventEmitter } from 'node:events';
-import { isRemote } from '../../coverage/kinds.js';
+import { serverOf } from '../../coverage/kinds.js';
 import type { Events } from '../../model/events.js';
 import { ClamdBackend } from '../../scan/clamd/backend.js';
 import { scanPath } from '../../scan/scan-path.js';
@@ -25,7 +25,7 @@ export async function startOwnPool(config: string | undefined): Promise<FileScan
   return {
     name: 'own',
     width: workers,
-    scan: (path) => scanPath(path, isRemote(mounts.mountAt(toRaw(path))), pool, policy),
+    scan: (path) => scanPath(path, serverOf(mounts.mountAt(toRaw(path))), pool, policy),
     stop: () => pool.stop(),
   };
 }

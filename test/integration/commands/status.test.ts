@@ -143,6 +143,8 @@ describe('explain', () => {
         allow: { signatures: [SIGNATURES.program] },
         scanner: { max_file_size: '1MiB' },
         fallback: { oversize: 'deny' },
+        // So that the kernel hides no open from the counters.
+        cache: { kernel: false },
       });
     });
 
@@ -153,8 +155,12 @@ describe('explain', () => {
       const { decision, reason } = (await explain(file)).open;
       const before = await allDecisions(daemon);
       const result = await tryOpen(file);
-      const after = await allDecisions(daemon);
-      const got = Object.keys(after).filter((name) => after[name] !== before[name]);
+      // In monitor mode an open is counted after it has happened.
+      const got = await until('a count', async () => {
+        const after = await allDecisions(daemon);
+        const changed = Object.keys(after).filter((name) => after[name] !== before[name]);
+        return changed.length > 0 && changed;
+      });
       const verdicts = ['clean allow', 'infected deny', 'allowlisted allow'];
       expect(got).toEqual([
         expect.toBeOneOf(decision === 'scan' ? verdicts : [`${reason} ${decision}`]),
@@ -163,7 +169,6 @@ describe('explain', () => {
       return got[0]!;
     }
 
-    // The files are a user's, so that the kernel's cache hides no open from the counters.
     test.each([
       ['enforce/clean', 'clean allow', 'cached_clean allow', clean()],
       ['enforce/infected', 'infected deny', 'cached_infected deny', eicar()],

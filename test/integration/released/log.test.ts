@@ -142,6 +142,7 @@ async function provokeAll(box, outlet) {
   await opener.crowd('open', [bad, big], 1, 500);
   await overflow(box, pid);
   await logged('overflow');
+  await reload(0, { notify: { command: ['/bin/sleep', 50] }, cache: { entries: 1000 } });
   await logged('cache_dropped');
   await clamd.kill();
   await opener.open(box.write('opens/unseen', 'text'));

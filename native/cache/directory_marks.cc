@@ -1,0 +1,157 @@
+#include "cache/directory_marks.h"
+
+#include <cerrno>
+
+#include "sys/faults.h"
+#include "sys/process.h"
+
+namespace fangate {
+namespace {
+
+constexpr unsigned kIgnore = FAN_MARK_IGNORE | FAN_MARK_IGNORED_SURV_MODIFY;
+
+// A watch that would rather deny than not know must not have a moment in which a user's open
+// passes.
+bool IsForRootOnly(const Filesystem& filesystem) {
+  return filesystem.strictest.denying_fallbacks.bits != 0;
+}
+
+}  // namespace
+
+// In a container the rest of the filesystem is out of our view, but seldom out of process 1's.
+DirectoryMarks::Place DirectoryMarks::Reach(const Filesystem& filesystem, const Handle& handle,
+                                            const std::string& path) {
+  Located located = Locate(filesystem, handle);
+  if (located.file) return {std::move(located.file), located.mount};
+  if (filesystem.outer_mounts.empty()) return {};
+  const Fd root = OpenRootOf(1);
+  Fd outer = root ? OpenWithoutWaiting(path, O_PATH, root.get()) : Fd();
+  const FileState state = outer ? CachedStateOf(outer.get()) : FileState();
+  for (const Mount& mount : filesystem.outer_mounts) {
+    if (state.known && state.mount_id == mount.id && state.id == located.id)
+      return {std::move(outer), &mount};
+  }
+  return {};
+}
+
+bool DirectoryMarks::Offer(const Rules& rules, const Filesystem& filesystem, const Handle& handle,
+                           const std::string& path) {
+  const Place place = Reach(filesystem, handle, path);
+  if (!place.directory) return false;
+  const int directory = place.directory.get();
+  const bool root_only = IsForRootOnly(filesystem);
+  const auto qualifies = [&](const std::optional<Lineage>& lineage) {
+    bool sure = true;
+    return lineage && !scope_.WatchedName(rules, filesystem, *lineage, sure) && sure;
+  };
+  if (!qualifies(
+          LineageOf(directory, *place.mount, root_only, [](int, uint64_t) { return true; }))) {
+    return false;
+  }
+
+  // Again, listening first: a move is then either seen here or comes through the feed.
+  const uint64_t changes = FAN_MOVE_SELF | FAN_ONDIR | (root_only ? FAN_ATTRIB : 0);
+  const auto listen = [&](int step, uint64_t key) {
+    listened_.insert(key);
+    return changes_.Listen(step, CachedStateOf(step).id.device, changes);
+  };
+  std::optional<Lineage> lineage = LineageOf(directory, *place.mount, root_only, listen);
+  if (!lineage || !qualifies(lineage)) return false;
+  if (!groups_.Mark(FAN_MARK_ADD | kIgnore, groups_.events | FAN_EVENT_ON_CHILD, directory,
+                    filesystem.has_subvolumes)) {
+    counters_.CountFailure(Failure::kIgnoreMark);
+    return false;
+  }
+  Directory marked{filesystem.generation, handle, std::move(*lineage), root_only};
+  if (marked_.insert_or_assign({filesystem.generation, handle.Key()}, std::move(marked)).second) {
+    counters_.ignored_directories++;
+  }
+  return true;
+}
+
+bool DirectoryMarks::Configure(const Rules& rules) {
+  scope_.ForgetMountsOutside(rules);
+  return WithdrawIf(rules, Extent::kDirectory,
+                    [&](const Filesystem& filesystem, const Directory& each) {
+                      bool sure = true;
+                      return (IsForRootOnly(filesystem) && !each.root_only) ||
+                             scope_.WatchedName(rules, filesystem, each.lineage, sure) || !sure;
+                    });
+}
+
+bool DirectoryMarks::OnChanged(const Rules& rules, const std::unordered_set<uint64_t>& keys) {
+  if (IsInjected(Fault::kKeepDirectoryMarks)) return true;
+  return WithdrawIf(rules, Extent::kTree, [&](const Filesystem&, const Directory& each) {
+    const std::vector<uint64_t>& lineage = each.lineage.keys;
+    return std::any_of(lineage.begin(), lineage.end(),
+                       [&](uint64_t key) { return keys.contains(key); });
+  });
+}
+
+bool DirectoryMarks::WithdrawIf(
+    const Rules& rules, Extent extent,
+    const std::function<bool(const Filesystem&, const Directory&)>& doomed) {
+  constexpr size_t kQuickerToFlush = 500;
+  size_t count = 0;
+  bool withdrawn = true;
+  counters_.ignored_directories -= std::erase_if(marked_, [&](const auto& entry) {
+    const Directory& each = entry.second;
+    const Filesystem* filesystem = FilesystemOf(rules, each);
+    // It has been unmounted, or else TypeScript is about to ask for a flush.
+    if (!filesystem) return true;
+    if (!doomed(*filesystem, each)) return false;
+    unmarked_.emplace_back(each).extent = extent;
+    withdrawn = withdrawn && ++count < kQuickerToFlush;
+    if (!withdrawn) return true;
+    const Fd directory = OpenByHandle(*filesystem, each.handle);
+    withdrawn = directory
+                    ? groups_.Mark(FAN_MARK_REMOVE | kIgnore, groups_.events | FAN_EVENT_ON_CHILD,
+                                   directory.get(), true) ||
+                          errno == ENOENT
+                    : errno == ESTALE;
+    return true;
+  });
+  return withdrawn;
+}
+
+void DirectoryMarks::OnFlushed(bool restore) {
+  for (auto& [key, each] : marked_) unmarked_.emplace_back(std::move(each)).restore = restore;
+  counters_.ignored_directories -= marked_.size();
+  marked_.clear();
+  listened_.clear();
+}
+
+bool DirectoryMarks::LookAgain(const Rules& rules, Outbox& outbox) {
+  for (int left = 32; left > 0 && !unmarked_.empty(); left--, unmarked_.pop_front()) {
+    const Directory& each = unmarked_.front();
+    const Filesystem* filesystem = FilesystemOf(rules, each);
+    if (!filesystem) continue;
+    const Place place = Reach(*filesystem, each.handle, each.lineage.path);
+    if (!place.directory) continue;
+    // One that lies too deep for a lineage still has a path.
+    const Lineage lineage =
+        LineageOf(place.directory.get(), *place.mount, false, [](int, uint64_t) {
+          return true;
+        }).value_or(Lineage());
+    bool sure = true;
+    std::optional<std::string> name = scope_.WatchedName(rules, *filesystem, lineage, sure);
+    if (lineage.keys.empty()) name = TargetOf(place.directory.get());
+    if (name) {
+      const std::string path = name->empty() ? "/" : *name;
+      outbox.SendWanted({.cause = Cause::kUnheard, .extent = each.extent, .path = path});
+    } else if (each.restore && rules.kernel_cache && !full()) {
+      Offer(rules, *filesystem, each.handle, lineage.path);
+    }
+  }
+  return !unmarked_.empty();
+}
+
+const Filesystem* DirectoryMarks::FilesystemOf(const Rules& rules,
+                                               const Directory& directory) const {
+  for (const Filesystem& filesystem : rules.filesystems) {
+    if (filesystem.generation == directory.generation && filesystem.IsOn(lane_)) return &filesystem;
+  }
+  return nullptr;
+}
+
+}  // namespace fangate

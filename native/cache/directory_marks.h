@@ -1,0 +1,73 @@
+// The marks that leave a directory's files to the kernel, because no watch of the lane wants them.
+//
+// Such a mark follows its directory, so the feed listens for a move of it or of any ancestor. A
+// directory that loses its mark is looked at again: it is marked anew, or else it has come into a
+// watch, and what may have been opened there meanwhile is scanned.
+#pragma once
+
+#include <deque>
+#include <map>
+#include <unordered_set>
+
+#include "cache/change_feed.h"
+#include "cache/mark_groups.h"
+#include "protocol/outbox.h"
+#include "scope/directories.h"
+
+namespace fangate {
+
+class DirectoryMarks {
+ public:
+  DirectoryMarks(uint32_t lane, LaneRole role, const MarkGroups& groups, ChangeFeed& changes,
+                 Counters& counters)
+      : lane_(lane), groups_(groups), changes_(changes), counters_(counters), scope_(role) {}
+
+  // Each pins an inode, as do those of the ancestors.
+  bool full() const { return listened_.size() >= kMaxListened; }
+
+  // Marks the directory, or returns false. `path` is its name for process 1, in case we have none.
+  bool Offer(const Rules& rules, const Filesystem& filesystem, const Handle& handle,
+             const std::string& path);
+
+  // These withdraw the marks that no longer hold. They return false if any may still be there.
+  bool Configure(const Rules& rules);
+  bool OnChanged(const Rules& rules, const std::unordered_set<uint64_t>& keys);
+
+  // Call when the groups and the feed have been flushed. With `restore`, the marks come back.
+  void OnFlushed(bool restore);
+
+  // Looks at a few of the directories that have lost their marks. Returns false if none is left.
+  bool LookAgain(const Rules& rules, Outbox& outbox);
+
+ private:
+  static constexpr size_t kMaxListened = 16384;
+
+  struct Directory {
+    uint64_t generation;  // Of its filesystem.
+    Handle handle;
+    Lineage lineage;
+    bool root_only = false;  // Nobody else can move it.
+    bool restore = true;
+    Extent extent = Extent::kDirectory;  // What to scan if it has come into a watch.
+  };
+  struct Place {
+    Fd directory;
+    const Mount* mount = nullptr;
+  };
+
+  static Place Reach(const Filesystem& filesystem, const Handle& handle, const std::string& path);
+  const Filesystem* FilesystemOf(const Rules& rules, const Directory& directory) const;
+  bool WithdrawIf(const Rules& rules, Extent extent,
+                  const std::function<bool(const Filesystem&, const Directory&)>& doomed);
+
+  const uint32_t lane_;
+  const MarkGroups& groups_;
+  ChangeFeed& changes_;
+  Counters& counters_;
+  DirectoryScope scope_;
+  std::map<std::pair<uint64_t, uint64_t>, Directory> marked_;  // By generation and key.
+  std::deque<Directory> unmarked_;
+  std::unordered_set<uint64_t> listened_;
+};
+
+}  // namespace fangate

@@ -1,0 +1,205 @@
+#include "cache/kernel_marks.h"
+
+#include <mutex>
+
+#include "cache/directory_marks.h"
+#include "cache/file_marks.h"
+#include "sys/process.h"
+
+namespace fangate {
+namespace {
+
+constexpr size_t kMaxFiles = 32768;
+
+// No file is marked in its verdict's last period.
+Clock::duration SweepPeriod(const Rules& rules) {
+  return std::max<Clock::duration>(rules.cache_max_age / 8, std::chrono::milliseconds(10));
+}
+
+}  // namespace
+
+struct KernelMarks::State {
+  State(uint32_t lane, LaneRole role, MarkGroups given, Counters& counters)
+      : groups(std::move(given)),
+        files(groups, changes, counters),
+        directories(lane, role, groups, changes, counters) {}
+
+  const MarkGroups groups;
+  std::mutex lock;  // For what follows. The lane only ever tries it.
+  ChangeFeed changes;
+  FileMarks files;
+  DirectoryMarks directories;
+};
+
+class KernelMarks::Keeper : public Task {
+ public:
+  Keeper(std::shared_ptr<State> state, SharedRules rules, Outbox& outbox)
+      : state_(std::move(state)), rules_(std::move(rules)), outbox_(outbox) {}
+
+  Outbox& outbox() { return outbox_; }
+
+  void OnReadable(int) override {
+    const std::lock_guard lock(state_->lock);
+    bool withdrawn = true;
+    std::unordered_set<uint64_t> directories;
+    state_->changes.Read([&](const HandleEvent& change) {
+      if (change.file && change.mask & FAN_ONDIR) {
+        directories.insert(change.file.Key());
+      } else {
+        withdrawn = withdrawn && change.file && state_->files.Withdraw(*rules_, change);
+      }
+    });
+    if (!directories.empty())
+      withdrawn = state_->directories.OnChanged(*rules_, directories) && withdrawn;
+    if (!withdrawn) Flush({}, true);
+  }
+
+  Rest OnIdle() override {
+    const std::lock_guard lock(state_->lock);
+    Rest rest;
+    rest.sources[0] = state_->changes.fd();
+    if (state_->directories.LookAgain(*rules_, outbox_)) rest.until = Clock::now();
+    return rest;
+  }
+
+  void Configure(SharedRules rules) {
+    const SharedRules old = std::exchange(rules_, std::move(rules));
+    const bool same_scope = old->watches == rules_->watches &&
+                            old->filesystems == rules_->filesystems &&
+                            old->excluded_paths == rules_->excluded_paths;
+    const std::lock_guard lock(state_->lock);
+    const bool withdrawn = same_scope || state_->directories.Configure(*rules_);
+    if (!withdrawn || (old->kernel_cache && !rules_->kernel_cache)) Flush({}, true);
+  }
+
+  void Sweep(const Awaited& awaited) {
+    const std::lock_guard lock(state_->lock);
+    // Directories that fill the table make way for those that are in use now.
+    const bool full = state_->directories.full();
+    if (full || state_->files.size() > 0) Flush(awaited, !full);
+  }
+
+ private:
+  // A mark that is removed while a gate's opener waits on it lets other opens of that file, or in
+  // that directory, pass unasked. On many kernels that holds for any group's mark. A new mark on
+  // the file goes before it, and ends that.
+  void Flush(const Awaited& awaited, bool restore) {
+    state_->groups.Flush();
+    for (const auto& [key, file] : awaited) {
+      if (state_->files.Has(key)) KeepBareMark(state_->groups, file->get());
+    }
+    state_->changes.Flush();
+    state_->files.Clear();
+    state_->directories.OnFlushed(restore);
+  }
+
+  std::shared_ptr<State> state_;
+  SharedRules rules_;
+  Outbox& outbox_;
+};
+
+KernelMarks::KernelMarks(uint32_t lane, LaneRole role, MarkGroups groups, SharedRules rules,
+                         int channel, Counters& counters)
+    : state_(std::make_shared<State>(lane, role, std::move(groups), counters)),
+      rules_(std::move(rules)),
+      keeper_("fangate-marks", Worker::Table::kCallers, channel,
+              [this](Outbox& outbox) { return std::make_unique<Keeper>(state_, rules_, outbox); }) {
+}
+
+void KernelMarks::Configure(const SharedRules& rules) {
+  rules_ = rules;
+  offered_.clear();
+  keeper_.Post<Keeper>([rules](Keeper& keeper) { keeper.Configure(rules); });
+}
+
+bool KernelMarks::LeaveToKernel(const FileProbe& file, Clock::time_point scanned) {
+  const Features& features = rules_->features;
+  if (!features.leases || !features.evictable_marks) return false;
+  if (!rules_->kernel_cache || !file.state.only_root_can_write) return false;
+  if (Clock::now() - scanned > rules_->cache_max_age - SweepPeriod(*rules_)) return false;
+  const std::unique_lock lock(state_->lock, std::try_to_lock);
+  if (lock && HasRoomFor(file.key)) state_->files.LeaveToKernel(*rules_, file);
+  return true;
+}
+
+void KernelMarks::SendExpress(const FileProbe& file, uint64_t events) {
+  if (!rules_->kernel_cache) return;
+  const std::unique_lock lock(state_->lock, std::try_to_lock);
+  if (lock && HasRoomFor(file.key)) state_->files.SendExpress(file, events);
+}
+
+void KernelMarks::LeaveExpress(int file) const {
+  // In this order, or an open could miss both.
+  if (StopIgnoring(state_->groups, file))
+    state_->groups.express->Mark(FAN_MARK_REMOVE, kPermissionEvents, file);
+}
+
+bool KernelMarks::HasRoomFor(uint64_t key) {
+  next_sweep_ = std::min(next_sweep_, Clock::now() + SweepPeriod(*rules_));
+  const FileMarks& files = state_->files;
+  if (files.size() < std::min(kMaxFiles, rules_->cache_entries) || files.Has(key)) return true;
+  SweepSoon();
+  return false;
+}
+
+// `name` stands for the directory. One that is refused is not looked at again for a second.
+bool KernelMarks::WantsDirectory(uint64_t name) {
+  if (!rules_->kernel_cache || !rules_->features.directory_marks) return false;
+  if (const Clock::time_point now = Clock::now(); now > offers_expire_) {
+    offered_.clear();
+    offers_expire_ = now + std::chrono::seconds(1);
+  }
+  return offered_.insert(name).second;
+}
+
+// The path may lead elsewhere by now. Whatever directory it leads to is judged on its own merits.
+void KernelMarks::OfferDirectoryOf(const Scope& scope) {
+  if (!scope.filesystem || !scope.path.starts_with('/')) return;
+  const std::string path = DirectoryOf(scope.path);
+  if (!WantsDirectory(std::hash<std::string>()(path))) return;
+  const Fd root = scope.placed ? Fd() : OpenRootOf(1);
+  const Fd directory = OpenWithoutWaiting(path, O_PATH, root ? root.get() : AT_FDCWD);
+  // Only then is it known to be local, so that asking for its handle cannot wait.
+  const uint64_t mount_id = directory ? CachedStateOf(directory.get()).mount_id : 0;
+  const std::vector<Mount>& mounts =
+      root ? scope.filesystem->outer_mounts : scope.filesystem->mounts;
+  if (std::none_of(mounts.begin(), mounts.end(),
+                   [=](const Mount& each) { return each.id == mount_id; }))
+    return;
+  Offer(*scope.filesystem, Handle::Of(directory.get()), path);
+}
+
+void KernelMarks::OfferDirectory(const Filesystem& filesystem, const Handle& handle) {
+  if (WantsDirectory(handle.Key())) Offer(filesystem, handle, "");
+}
+
+void KernelMarks::Offer(const Filesystem& filesystem, const Handle& handle,
+                        const std::string& path) {
+  const std::unique_lock lock(state_->lock, std::try_to_lock);
+  if (!lock) {
+    offers_expire_ = {};
+  } else if (state_->directories.full()) {
+    SweepSoon();
+  } else if (state_->directories.Offer(*rules_, filesystem, handle, path)) {
+    offers_expire_ = {};  // Another may soon have its name.
+  }
+}
+
+void KernelMarks::SweepSoon() {
+  const Clock::time_point now = Clock::now();
+  if (now - swept_when_full_ > std::chrono::minutes(1)) next_sweep_ = swept_when_full_ = now;
+}
+
+void KernelMarks::Sweep(Awaited awaited) {
+  next_sweep_ = kNever;
+  keeper_.Post<Keeper>([awaited = std::move(awaited)](Keeper& keeper) { keeper.Sweep(awaited); });
+}
+
+void KernelMarks::Afterwards(std::function<void(Outbox&)> then) {
+  keeper_.Post<Keeper>([then = std::move(then)](Keeper& keeper) {
+    keeper.OnReadable(-1);
+    then(keeper.outbox());
+  });
+}
+
+}  // namespace fangate

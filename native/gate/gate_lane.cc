@@ -1,0 +1,128 @@
+#include "gate/gate_lane.h"
+
+namespace fangate {
+namespace {
+
+using namespace std::chrono_literals;
+
+// From this many openers on, waking them all costs an answer more than the rest of its work.
+constexpr size_t kCrowd = 4;
+// Who pays for the descriptors of the events that are held back.
+constexpr int64_t kNobody = -2;
+
+MarkGroups NewGroups(const LaneContext& lane) {
+  // With a limited queue the kernel would allow, unreported, whatever does not fit.
+  const unsigned flags = FAN_REPORT_TID | FAN_UNLIMITED_QUEUE | lane.ErrorFlag();
+  MarkGroups groups{
+      {std::make_shared<const Group>(FAN_CLASS_CONTENT | flags)}, kPermissionEvents, {}};
+  // The kernel asks this class first.
+  if (lane.kind == LaneKind::kLocal)
+    groups.express = std::make_shared<const Group>(FAN_CLASS_PRE_CONTENT | flags);
+  return groups;
+}
+
+}  // namespace
+
+GateLane::GateLane(const LaneContext& context, int unmount_tracker)
+    : Lane(context, unmount_tracker, NewGroups(context)) {}
+
+void GateLane::MarkFilesystem(Set<Access> events, int top) {
+  // No verdict may rest on a time in which closes went unheard.
+  if (events.bits != 0) closes_.Mark(true, top);
+  if (!gate().MarkFilesystem(PermissionMaskFor(events), top)) Check(-1, "fanotify_mark");
+  if (events.bits == 0) closes_.Mark(false, top);
+}
+
+std::vector<SharedGroup> GateLane::FilesystemGroups() const {
+  std::vector<SharedGroup> groups = closes_.groups();
+  groups.insert(groups.begin(), groups_.silenced.front());
+  return groups;
+}
+
+void GateLane::ReadCloses() {
+  if (!closes_.Read([this](uint64_t key) { ForgetFile(key); })) ForgetAll(FlushCause::kLostEvents);
+}
+
+void GateLane::OnReadable(int source) {
+  const bool express = groups_.express && source == groups_.express->fd();
+  if (!express && source != gate().fd()) return ReadCloses();
+  const Group& group = express ? *groups_.express : gate();
+  group.ReadEvents(batch_);
+  if (batch_.size() == Group::kBatch) MeasureQueue(group);
+  express_in_use_ = express;
+  crowded_ = batch_.size() + scans_.waiters() > kCrowd;
+  for (Event& event : batch_) {
+    if (!event.file) {
+      ReportLoss(event);
+    } else if (express) {
+      HandleExpress(event);
+    } else if (!Handle(event, scans_.HasRoomFor(kNobody))) {
+      scans_.Charge(kNobody, 1);
+      held_back_.push_back(std::move(event));
+    }
+  }
+  batch_.clear();
+}
+
+bool GateLane::Handle(Event& event, bool may_hold_back) {
+  FileProbe file = context_.Probe(*event.file);
+  return triage_.OnPermission(event, file, VerdictOn(file), {may_hold_back, crowded_});
+}
+
+void GateLane::HandleExpress(Event& event) {
+  FileProbe file = context_.Probe(*event.file);
+  const VerdictTable::Entry* cached = VerdictOn(file);
+  if (cached && cached->verdict == Reason::kClean)
+    return responder_.Pass(event, Reason::kCachedClean);
+  // The kernel then asks the gate's own group about the same open.
+  if (marks_) marks_->LeaveExpress(file.fd);
+  if (!event.Answer(true)) context_.counters.CountFailure(Failure::kAnswer);
+}
+
+void GateLane::RetryHeldBack() {
+  const Clock::time_point now = Clock::now();
+  if (now < next_retry_) return;
+  for (size_t left = std::min(held_back_.size(), Group::kBatch); left > 0; left--) {
+    Event event = std::move(held_back_.front());
+    held_back_.pop_front();
+    scans_.Charge(kNobody, -1);
+    if (Handle(event, Clock::now() - event.arrival < context_.rules->timeout)) continue;
+    scans_.Charge(kNobody, 1);
+    held_back_.push_back(std::move(event));
+  }
+  // They may need this very core to go to sleep, and others need it too.
+  next_retry_ = Clock::now() +
+                std::max<Clock::duration>(20us, std::min<Clock::duration>(Clock::now() - now, 1ms));
+}
+
+void GateLane::MeasureQueue(const Group& group) {
+  const Clock::time_point now = Clock::now();
+  if (now < next_measurement_) return;
+  next_measurement_ = now + 100ms;  // The kernel walks the queue to measure it.
+  context_.outbox.Send(QueueMessage{Group::kBatch + group.Queued()}, Outbox::kRoutine);
+}
+
+Task::Rest GateLane::OnIdle() {
+  if (!held_back_.empty()) RetryHeldBack();
+  const bool deaf = Clock::now() < closes_.deaf_until();
+  return {
+      .sources = {gate().fd(), groups_.express ? groups_.express->fd() : -1,
+                  deaf ? -1 : closes_.by_handle(), closes_.by_descriptor()},
+      .until = std::min({KeepTime(), deaf ? closes_.deaf_until() : kNever,
+                         held_back_.empty() ? kNever : next_retry_}),
+      // Scans that openers wait for have better use for the core.
+      .may_spin =
+          held_back_.empty() && (scans_.waiters() == 0 || std::exchange(express_in_use_, false)),
+  };
+}
+
+void GateLane::AnswerAll() {
+  for (size_t batches = gate().Queued() / Group::kBatch + 1; batches > 0; batches--)
+    OnReadable(gate().fd());
+  for (; !held_back_.empty(); held_back_.pop_front()) {
+    scans_.Charge(kNobody, -1);
+    Handle(held_back_.front(), false);
+  }
+}
+
+}  // namespace fangate

@@ -1,0 +1,56 @@
+#include "gate/hearing.h"
+
+namespace fangate {
+
+const Opener& RecentOpeners::Of(pid_t pid, const Features& features) {
+  using namespace std::chrono_literals;
+  constexpr size_t kMaxEntries = 1024;
+  const Clock::time_point now = Clock::now();
+  if (entries_.size() >= kMaxEntries && !entries_.contains(pid)) entries_.clear();
+  Entry& entry = entries_[pid];
+  Opener fresh = Opener::Of(pid, features);
+  // Process ids are reused, so what we know of one does not last.
+  const bool known = now - entry.seen < 1s;
+  if (known && fresh.exe.empty()) return entry.opener;
+  if (known && fresh.exe == entry.opener.exe && fresh.uid == entry.opener.uid) return entry.opener;
+  fresh.ReadOrigin();
+  entry = {std::move(fresh), now};
+  return entry.opener;
+}
+
+Hearing::Hearing(const LaneContext& lane, const HandleEvent& event, const Filesystem& filesystem)
+    : mask(event.mask),
+      pid(event.pid),
+      key(event.file.Key()),
+      lane_(lane),
+      named_(&event),
+      filesystem_(&filesystem) {}
+
+Hearing::Hearing(const LaneContext& lane, const Event& event)
+    : mask(event.mask), pid(event.thread), lane_(lane), file_(event.file) {
+  key = Probe().key;
+}
+
+FileProbe& Hearing::Probe() {
+  if (probe_) return *probe_;
+  if (!file_) file_ = std::make_shared<OpenFile>(OpenByHandle(*filesystem_, named_->file));
+  return probe_.emplace(lane_.Probe(*file_));
+}
+
+const Scope& Hearing::Place(Access access) {
+  if (scope_ && scope_->first == access) return scope_->second;
+  const Rules& rules = *lane_.rules;
+  if (!named_) {
+    return scope_
+        .emplace(access, ScopeOfFile(rules, lane_.id, file_->get(), Probe().state, access, pid))
+        .second;
+  }
+  // An open through the NFS server may have no name at all.
+  return scope_
+      .emplace(access, named_->directory ? ScopeOfEntry(rules, *filesystem_, named_->directory,
+                                                        named_->name, access)
+                                         : ScopeOfUnplaced(*filesystem_, access))
+      .second;
+}
+
+}  // namespace fangate

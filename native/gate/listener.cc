@@ -1,0 +1,300 @@
+#include "gate/listener.h"
+
+#include <unistd.h>
+
+#include "gate/decision.h"
+
+namespace fangate {
+namespace {
+
+using namespace std::chrono_literals;
+using Ending = HeardOpens::Ending;
+
+MarkGroups NewGroups(const LaneContext& lane) {
+  MarkGroups groups{{}, kUseEvents, {}};
+  if (lane.kind == LaneKind::kLocal && lane.rules->features.directory_events) {
+    groups.silenced.push_back(
+        std::make_shared<const Group>(FAN_CLASS_NOTIF | FAN_REPORT_FID | FAN_REPORT_DFID_NAME));
+  }
+  groups.silenced.push_back(std::make_shared<const Group>(FAN_CLASS_NOTIF | lane.ErrorFlag()));
+  return groups;
+}
+
+bool AnyWatchHas(const Rules& rules, Access access) {
+  return std::any_of(rules.watches.begin(), rules.watches.end(),
+                     [=](const Watch& watch) { return watch.treatment.events.Has(access); });
+}
+
+}  // namespace
+
+class Listener::Facts : public OpenFacts {
+ public:
+  Facts(Listener& listener, Hearing& event, const VerdictTable::Entry* cached, const Opener* opener)
+      : OpenFacts(event.Probe().state, listener.context_.kind, cached),
+        listener_(listener),
+        event_(event),
+        opener_(opener) {}
+
+  // One event can stand for several uses. The first that the watch asks for counts.
+  const Scope& Place() override {
+    if (scope_) return *scope_;
+    for (const auto& [bit, each] : {std::pair{FAN_OPEN_EXEC, Access::kExec},
+                                    {FAN_OPEN, Access::kOpen},
+                                    {FAN_ACCESS, Access::kRead}}) {
+      if (!(event_.mask & bit) || (scope_ && scope_->treatment)) continue;
+      access = each;
+      scope_ = event_.Place(each);
+    }
+    Scope& scope = scope_ ? *scope_ : scope_.emplace();
+    gates = scope.treatment && scope.filesystem &&
+            !scope.filesystem->Assigns(LaneRole::kListener, *scope.treatment, access);
+    if (gates) scope.treatment.reset();
+    if (scope.treatment) scope.treatment->enforce = scope.treatment->quarantine = false;
+    return scope;
+  }
+
+  bool IsWriteOnly() override { return false; }
+  bool IsExempt() override {
+    return listener_.exemptions_.Covers(*listener_.context_.rules, Who());
+  }
+
+  const Opener& Who() {
+    if (!opener_) opener_ = &listener_.openers_.Of(event_.pid, listener_.context_.rules->features);
+    return *opener_;
+  }
+
+  Access access = Access::kOpen;
+  bool gates = false;  // A gate counts and reports it.
+
+ private:
+  Listener& listener_;
+  Hearing& event_;
+  const Opener* opener_;
+  std::optional<Scope> scope_;
+};
+
+Listener::Listener(const LaneContext& context, int unmount_tracker)
+    : Lane(context, unmount_tracker, NewGroups(context)) {}
+
+void Listener::MarkFilesystem(Set<Access> events, int top) {
+  const uint64_t uses = (events.Has(Access::kOpen) ? FAN_OPEN : 0) |
+                        (events.Has(Access::kExec) ? FAN_OPEN_EXEC : 0) |
+                        (events.Has(Access::kRead) ? FAN_ACCESS : 0);
+  const uint64_t mask = uses | (events.bits != 0 ? FAN_CLOSE_WRITE : 0);
+  const uint64_t read_closes = uses & (FAN_OPEN | FAN_ACCESS) ? FAN_CLOSE_NOWRITE : 0;
+  const bool named = by_handle() && by_handle()->MarkFilesystem(mask | read_closes, top);
+  if (!by_descriptor().MarkFilesystem(named ? 0 : mask, top)) Check(-1, "fanotify_mark");
+}
+
+void Listener::OnReadable(int source) {
+  const Clock::time_point start = Clock::now();
+  if (start - deaf_until_ > 200us) routine_run_ = 0;
+  if (source == by_descriptor().fd()) {
+    by_descriptor().ReadEvents(batch_);
+    for (const Event& event : batch_) {
+      if (event.file) {
+        Hearing hearing(context_, event);
+        Hear(hearing);
+      } else if (event.error == 0) {
+        OnOverflow();
+      } else {
+        ForgetAll(FlushCause::kLostEvents);  // It may have been the close of a writer.
+        ReportLoss(event);
+      }
+    }
+    batch_.clear();
+  } else {
+    by_handle()->ReadHandleEvents([this](const HandleEvent& event) {
+      if (event.mask & FAN_Q_OVERFLOW) OnOverflow();
+      // Copies of one disk image share their id, so more than one may match.
+      for (const Filesystem& filesystem : context_.rules->filesystems) {
+        if (!event.file || filesystem.fsid != event.filesystem_id || !filesystem.IsOn(context_.id))
+          continue;
+        Hearing hearing(context_, event, filesystem);
+        Hear(hearing);
+      }
+    });
+  }
+  // Waking us costs an opener more than its event. A program that goes through seen files one
+  // after another is spared that, at a small risk that the next opener has gone before we look.
+  deaf_until_ = Clock::now() + (routine_run_ > 64 ? 200us : 0us);
+}
+
+Task::Rest Listener::OnIdle() {
+  const Clock::time_point due = std::min(KeepTime(), opens_.Expire());
+  if (Clock::now() < deaf_until_) return {.until = std::min(due, deaf_until_)};
+  return {.sources = {by_descriptor().fd(), by_handle() ? by_handle()->fd() : -1, -1, -1},
+          .until = due};
+}
+
+void Listener::Hear(Hearing& event) {
+  static const pid_t self = getpid();
+  routine_run_++;
+  if (event.mask & FAN_CLOSE_WRITE) {
+    // A write through a mapping may have left the stamp as it was, and fooled earlier uses.
+    const VerdictTable::Entry* entry = cache_.verdicts().Find(event.key);
+    const bool hidden =
+        entry && entry->verdict == Reason::kClean &&
+        (entry->stamp == event.Probe().state.stamp || event.Probe().state.only_root_can_write);
+    ForgetFile(event.key);
+    OnWrite(event, hidden);
+  }
+  if (event.pid == self) return;
+  if (event.mask & (FAN_OPEN | FAN_OPEN_EXEC | FAN_ACCESS)) OnUse(event);
+  if (event.mask & FAN_CLOSE_NOWRITE) opens_.OnClose(event.key, event.pid, Ending::kRead);
+  if (event.mask & FAN_CLOSE_WRITE) opens_.OnClose(event.key, event.pid, Ending::kWritten);
+}
+
+void Listener::OnUse(Hearing& event) {
+  const Rules& rules = *context_.rules;
+  // First of all, since it may be about to go.
+  const VerdictTable::Entry* likely = cache_.verdicts().Find(event.key);
+  const Opener* opener = likely && likely->verdict == Reason::kClean
+                             ? nullptr
+                             : &openers_.Of(event.pid, rules.features);
+  if (opener) routine_run_ = 0;
+
+  FileProbe& file = event.Probe();
+  const VerdictTable::Entry* cached = VerdictOn(file);
+  Facts facts(*this, event, cached, opener);
+  const bool traced = rules.tracing && file.state.regular;
+  const std::optional<Outcome> outcome =
+      Decide(rules, facts, traced ? Depth::kPlaced : Depth::kQuickest);
+  const bool routine = outcome && IsRoutine(outcome->reason);
+  if (routine && marks_ && rules.kernel_cache) {
+    if (cached && outcome->reason == Reason::kCachedClean) {
+      marks_->LeaveToKernel(file, cached->scanned);
+    } else if (!facts.Place().treatment && !facts.gates) {
+      OfferDirectory(event, facts.Place());
+    }
+  }
+  if (facts.gates) return;
+  if (routine && (!traced || outcome->reason == Reason::kOutOfScope))
+    return responder_.Count(outcome->reason);
+
+  const Scope& scope = facts.Place();
+  HeardOpen open{{}, outcome, scope.filesystem ? scope.filesystem->device : 0, event.handle()};
+  open.request.access = facts.access;
+  open.request.file = file.state;
+  open.request.path = scope.path;
+  open.request.treatment = scope.treatment.value_or(Treatment());
+  open.request.opener = facts.Who();
+  open.request.heard = true;
+  open.request.event.file = event.readable_file();
+  const bool young = AgeOf(file.state) < 100ms && !opens_.Has(event.key);
+  // An event that came with the file has no close to tell a reader by.
+  const bool unclear = !open.request.event.file || young || event.mask & FAN_CLOSE_WRITE;
+  if (routine || event.mask & FAN_OPEN_EXEC || !unclear) return Conclude(open, Ending::kRead);
+  open.created = young && !open.request.event.file;
+  open.request.event.file.reset();
+  opens_.Add(event.key, event.pid, std::move(open));
+}
+
+void Listener::OfferDirectory(Hearing& event, const Scope& scope) {
+  if (!marks_ || !scope.filesystem) return;
+  if (!event.directory()) return marks_->OfferDirectoryOf(scope);
+  marks_->OfferDirectory(*scope.filesystem, event.directory());
+}
+
+void Listener::Conclude(HeardOpen& open, Ending ending) {
+  Request& request = open.request;
+  if (ending == Ending::kWritten) {
+    responder_.Settle(request, {open.created ? Reason::kEmpty : Reason::kWriteOnly, ""});
+    if (open.created) return;
+  } else if (open.outcome) {
+    return responder_.Settle(request, *open.outcome, std::shared_ptr<const Fd>(request.event.file));
+  } else if (ending == Ending::kRead && ScanNow(open)) {
+    return;
+  } else {
+    responder_.Settle(request, {Reason::kMonitor, ""});
+  }
+  context_.outbox.SendWanted({
+      .cause = ending == Ending::kWritten ? Cause::kOpenedToWrite : Cause::kOpened,
+      .access = request.access,
+      .device = open.device,
+      .handle = open.handle.bytes(),
+      .path = request.path,
+      .size = request.file.stamp.size,
+      .opener = request.opener,
+  });
+}
+
+// A file that waited its turn could be deleted first, so one that can have its turn now is taken.
+bool Listener::ScanNow(HeardOpen& open) {
+  constexpr size_t kMaxScans = 8;
+  // Copying a larger one could still be going on when its reader's next step is umount.
+  constexpr uint64_t kMaxBytes = uint64_t{1} << 20U;
+  const Rules& rules = *context_.rules;
+  Request& request = open.request;
+  std::shared_ptr<OpenFile>& file = request.event.file;
+  // With no handle, the queue could not follow it.
+  const bool urgent = file && !open.handle;
+  if (rules.no_scanner || !scans_.HasRoomFor(request.opener.uid) ||
+      (scans_.size() >= kMaxScans && !urgent))
+    return false;
+  if (!file) {
+    if (request.file.stamp.size > kMaxBytes && request.access != Access::kExec) return false;
+    const auto [filesystem, mount] = FindMount(rules, request.file.mount_id);
+    const Fd place = mount && request.file.known ? OpenByHandle(*mount, open.handle) : Fd();
+    Fd opened = place ? OpenForScan(place.get()) : Fd();
+    if (!opened) return false;
+    file = std::make_shared<OpenFile>(std::move(opened));
+  }
+  const std::shared_ptr<OpenFile> held = file;
+  FileProbe probe = context_.Probe(*held);
+  request.file = probe.state;
+  // Another use may have had it scanned meanwhile.
+  const VerdictTable::Entry* cached = VerdictOn(probe);
+  if (const std::optional<Outcome> outcome = OutcomeWithoutScan(rules, probe.state, cached)) {
+    responder_.Settle(request, *outcome, held);
+  } else {
+    scans_.Submit(std::move(request), probe);
+  }
+  return true;
+}
+
+void Listener::OnWrite(Hearing& event, bool hidden) {
+  const Rules& rules = *context_.rules;
+  if (!hidden && !rules.tracing && !AnyWatchHas(rules, Access::kWrite)) return;
+  const Opener& writer = openers_.Of(event.pid, rules.features);
+  const Scope& scope = event.Place(Access::kWrite);
+  if (rules.tracing && scope.watch) {
+    context_.outbox.Send(ChangeMessage{ChangeKind::kWrite, scope.path, writer}, Outbox::kRoutine);
+  }
+  if (!scope.filesystem || (!scope.treatment && !hidden)) return;
+  routine_run_ = 0;
+  const FileState& file = event.Probe().state;
+  const bool wanted = scope.treatment && !exemptions_.Covers(rules, writer);
+  if (!file.known || !file.regular || file.links == 0 || (!wanted && !hidden)) return;
+
+  if (wanted && !scope.placed && !event.handle()) {
+    // Nothing leads to this file later, so it is scanned now.
+    Request request{{}, Access::kWrite, file, scope.path, *scope.treatment, writer};
+    request.event.file = event.readable_file();
+    if (const std::optional<Outcome> outcome = OutcomeWithoutScan(rules, file, nullptr)) {
+      return responder_.Settle(request, *outcome);
+    }
+    scans_.Submit(std::move(request), event.Probe());
+    return;
+  }
+  context_.outbox.SendWanted({
+      .cause = wanted ? Cause::kWritten : Cause::kOpenedToWrite,
+      .device = scope.filesystem->device,
+      .handle = event.handle().bytes(),
+      .path = scope.placed ? std::string_view(scope.path) : "",
+      .size = file.stamp.size,
+      .opener = writer,
+  });
+}
+
+void Listener::OnOverflow() {
+  ForgetAll(FlushCause::kLostEvents);
+  const std::vector<Filesystem>& all = context_.rules->filesystems;
+  context_.outbox.SendOverflow(std::any_of(all.begin(), all.end(), [&](const Filesystem& each) {
+    return each.IsOn(context_.id) &&
+           (each.heard.Has(Access::kOpen) || each.heard.Has(Access::kExec) ||
+            each.heard.Has(Access::kRead));
+  }));
+}
+
+}  // namespace fangate

@@ -1,0 +1,50 @@
+// The lane for all that nobody waits for: uses of files in monitor mode, and writes. It has no
+// permission mark, so it can neither deny nor delay. What it cannot settle or scan at once goes to
+// TypeScript's background queue.
+//
+// Where the filesystem allows, its events name files by handle. Elsewhere each comes with the file.
+#pragma once
+
+#include "gate/heard_opens.h"
+#include "gate/hearing.h"
+#include "gate/lane.h"
+#include "scope/exemptions.h"
+
+namespace fangate {
+
+class Listener : public Lane {
+ public:
+  Listener(const LaneContext& context, int unmount_tracker);
+
+  void OnReadable(int source) override;
+  Rest OnIdle() override;
+
+ private:
+  class Facts;
+
+  void MarkFilesystem(Set<Access> events, int top) override;
+  std::vector<SharedGroup> FilesystemGroups() const override { return groups_.silenced; }
+
+  void Hear(Hearing& event);
+  void OnUse(Hearing& event);
+  void OnWrite(Hearing& event, bool hidden);
+  void OnOverflow();
+  void OfferDirectory(Hearing& event, const Scope& scope);
+  void Conclude(HeardOpen& open, HeardOpens::Ending ending);
+  bool ScanNow(HeardOpen& open);
+
+  const Group& by_descriptor() const { return *groups_.silenced.back(); }
+  const Group* by_handle() const {
+    return groups_.silenced.size() > 1 ? groups_.silenced.front().get() : nullptr;
+  }
+
+  RecentOpeners openers_;
+  Exemptions exemptions_;
+  HeardOpens opens_{[this](HeardOpen& open, HeardOpens::Ending ending) { Conclude(open, ending); }};
+  std::vector<Event> batch_;
+
+  Clock::time_point deaf_until_;
+  size_t routine_run_ = 0;  // Events in close succession that needed no opener's name.
+};
+
+}  // namespace fangate

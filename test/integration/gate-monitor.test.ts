@@ -1,0 +1,221 @@
+// Monitor mode hears of opens and holds none, and what it finds is reported all the same.
+import { readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { describe, expect, test } from 'vitest';
+import { eicar, infectedProgram } from '../../src/demo/samples.js';
+import { testSandbox } from '../support/fixtures.js';
+import { mountFuse } from '../support/fuse.js';
+import { attempt, crowd, Opener, tally, USER } from '../support/opener.js';
+import { run, until, untilStopped } from '../support/project.js';
+import {
+  clean,
+  decisions,
+  numbered,
+  PATIENTLY,
+  protect,
+  scansDuring,
+  startClamd,
+  suiteClamd,
+  umountWhenIdle,
+  untilCovered,
+  untilIdle,
+} from '../support/protect.js';
+import { FILESYSTEMS } from '../support/sandbox.js';
+
+const clamd = suiteClamd();
+const MONITOR = { mode: 'monitor', fallback: { timeout: 'deny', error: 'deny' } };
+
+const PLACES = {
+  ...Object.fromEntries(FILESYSTEMS.map((type) => [type, (box) => box.mount(type, 'fs')])),
+  'a mounted btrfs subvolume': (box) => {
+    run('btrfs', 'subvolume', 'create', `${box.mount('btrfs', `${box.aside}/top`)}/volume`);
+    return box.bind(`${box.aside}/top/volume`, 'fs');
+  },
+  'an overlay': (box) => box.overlay('fs').merged,
+};
+
+describe.each([...Object.keys(PLACES), 'FUSE'])('on %s', (place) => {
+  test('a stopped daemon holds nobody, and then reports who opened what', async () => {
+    const box = testSandbox();
+    const directory = place === 'FUSE' ? box.scratch() : PLACES[place](box);
+    box.write(`${directory}/bad`, eicar());
+    box.write(`${directory}/program`, infectedProgram());
+    const point = place === 'FUSE' ? mountFuse(box, 'fs', directory).point : directory;
+    const daemon = await protect(box, clamd, { ...MONITOR, watch: [{ path: point }] });
+    const { marks } = await daemon.status();
+    expect(marks.map(({ events }) => events)).toEqual([
+      ['close_write', 'heard_open', 'heard_exec'],
+    ]);
+
+    const user = Opener.start(box, { uid: USER });
+    daemon.child.kill('SIGSTOP');
+    await untilStopped(daemon.pid);
+    expect((await user.must('read', `${point}/bad`)).value).toBe(eicar().length);
+    await user.must('exec', `${point}/program`);
+    daemon.child.kill('SIGCONT');
+
+    expect(await daemon.waitForLog({ event: 'detection', path: `${point}/bad` })).toMatchObject({
+      decision: 'allow',
+      reason: 'infected',
+      access: 'open',
+      pid: user.pid,
+      uid: USER,
+      exe: expect.stringMatching(/opener$/),
+      file_id: expect.stringMatching(/^\d+:\d+:\d+$/),
+    });
+    await daemon.waitForLog({ event: 'detection', path: `${point}/program`, access: 'exec' });
+  });
+});
+
+test('a monitored watch beside an enforcing one holds nobody after its first open', async () => {
+  const box = testSandbox();
+  const [first, bad] = [box.write('calm/first', clean()), box.write('calm/bad', eicar())];
+  const watch = [{ path: box.mkdir('strict') }, { path: box.path('calm'), mode: 'monitor' }];
+  const daemon = await protect(box, clamd, { watch });
+  const user = Opener.start(box, { uid: USER });
+  await user.must('open', first);
+  daemon.child.kill('SIGSTOP');
+  await untilStopped(daemon.pid);
+  await user.must('open', bad);
+  daemon.child.kill('SIGCONT');
+  await daemon.waitForLog({ event: 'detection', path: bad, decision: 'allow', pid: user.pid });
+  expect(await user.open(box.write('strict/bad', eicar()))).toBe('EPERM');
+});
+
+test('a reload moves the marks from one mode to the other, and back', async () => {
+  const box = testSandbox();
+  const bad = box.write('bad', eicar());
+  const daemon = await protect(box, clamd);
+  for (const [mode, answer, mark] of [
+    ['monitor', 'ok', 'heard_open'],
+    ['enforce', 'EPERM', 'open'],
+    ['monitor', 'ok', 'heard_open'],
+  ]) {
+    await daemon.reload({ ...daemon.policy, mode });
+    const since = daemon.log.length;
+    expect((await attempt('open', bad)).result).toBe(answer);
+    await daemon.waitForLog(
+      { event: 'detection', decision: answer === 'ok' ? 'allow' : 'deny' },
+      { since },
+    );
+    const [{ events }] = (await daemon.status()).marks;
+    expect(events.filter((name) => name.endsWith('open'))).toEqual([mark]);
+  }
+});
+
+test('a seen file is not scanned again until it changes', async () => {
+  const box = testSandbox();
+  const file = box.write('file', clean(), { uid: USER });
+  const daemon = await protect(box, clamd, MONITOR);
+  const user = Opener.start(box, { uid: USER });
+  await user.must('open', file);
+  await until('a verdict', async () => (await daemon.status()).counters.cache_entries === 1);
+  const scans = await scansDuring(daemon, async () => {
+    await user.must('open', file);
+    await expect
+      .poll(() => decisions(daemon), PATIENTLY)
+      .toEqual({ 'monitor allow': 1, 'cached_clean allow': 1 });
+  });
+  expect(scans).toBe(0);
+  await user.must('overwrite', file, eicar());
+  const reader = Opener.start(box);
+  await reader.must('open', file);
+  await daemon.waitForLog({ event: 'detection', path: file, pid: reader.pid });
+});
+
+test('a file that is made and not read is neither scanned nor reported, unless its maker reads it', async () => {
+  const box = testSandbox();
+  const daemon = await protect(box, clamd, MONITOR);
+  await daemon.whileStopped(() => {
+    writeFileSync(box.path('read-back'), eicar());
+    readFileSync(box.path('read-back'));
+  });
+  await daemon.waitForLog({ event: 'detection', path: box.path('read-back'), pid: process.pid });
+
+  const user = Opener.start(box, { uid: USER });
+  for (let made = 1; made <= 20; made++) await user.must('write', box.path(`made${made}`), eicar());
+  await expect
+    .poll(async () => (await daemon.status()).counters.decisions.empty.allow, PATIENTLY)
+    .toBeGreaterThan(10);
+  expect(daemon.lines({ event: 'detection' })).toHaveLength(1);
+});
+
+test('a change through a mapping that fooled an open is found when the writer lets go', async () => {
+  const box = testSandbox();
+  const file = box.write('file', clean(), { uid: USER });
+  const daemon = await protect(box, clamd, MONITOR);
+  const user = Opener.start(box, { uid: USER });
+  await user.must('hold', file);
+  await user.must('map');
+  await user.must('close');
+  await until('a verdict', async () => (await daemon.status()).counters.cache_entries === 1);
+  await user.must('poke', eicar());
+  await user.must('unmap');
+  expect(await daemon.waitForLog({ event: 'detection', path: file })).toMatchObject({
+    pid: user.pid,
+  });
+});
+
+describe('while clamd is down', () => {
+  async function opened(type = 'tmpfs') {
+    const box = testSandbox();
+    const image = type === 'tmpfs' ? null : box.image(type);
+    const point = image ? box.mountImage(image, 'fs') : box.mkdir('fs');
+    const file = box.write('fs/w/bad', eicar());
+    const own = await startClamd(box);
+    const daemon = await protect(box, own, { ...MONITOR, watch: [{ path: box.path('fs/w') }] });
+    await own.kill();
+    await until('the outage', async () => (await daemon.status()).state === 'degraded');
+    const user = Opener.start(box, { uid: USER });
+    await user.must('open', file);
+    await until('the backlog', async () => (await daemon.status()).background.backlog === 1);
+    return { box, image, point, file, own, daemon, user };
+  }
+
+  test('an opened file waits, and is found though it has been moved away', async () => {
+    const { box, file, own, daemon, user } = await opened();
+    renameSync(file, box.path('elsewhere'));
+    await own.start();
+    await daemon.waitForLog({ event: 'detection', path: file, pid: user.pid });
+    await untilIdle(daemon);
+  });
+
+  test('it keeps no filesystem busy, and is found when that is mounted again', async () => {
+    const { box, image, point, file, own, daemon } = await opened('ext4');
+    await umountWhenIdle(box, point);
+    await own.start();
+    await untilCovered(daemon, box.mountImage(image, 'fs'));
+    expect(await daemon.waitForLog({ event: 'detection', path: file })).toHaveProperty('signature');
+  });
+
+  test('one that is deleted meanwhile is counted and logged', async () => {
+    const { file, own, daemon, user } = await opened();
+    rmSync(file);
+    await own.start();
+    await daemon.waitForLog({ event: 'missed', path: file, pid: user.pid, detail: 'it has gone' });
+    expect((await daemon.status()).background).toEqual({ backlog: 0, missed: 1 });
+  });
+});
+
+test('every infected file among 2,000 that one process reads is found', async () => {
+  const box = testSandbox();
+  const files = numbered(2000, (index) => box.write(`${index}`, index % 100 ? clean() : eicar()));
+  const daemon = await protect(box, clamd, MONITOR);
+  expect(tally(await crowd('read', files, { processes: 1, repeat: files.length }))).toEqual({
+    ok: 2000,
+  });
+  const found = () => new Set(daemon.lines({ event: 'detection' }).map(({ path }) => path)).size;
+  await expect.poll(found, { timeout: 50_000 }).toBe(20);
+  expect(daemon.lines({ event: 'overflow' })).toEqual([]);
+});
+
+test("opens that overflow the kernel's queue are owned up to, and made up for by a walk", async () => {
+  const box = testSandbox();
+  const capacity = Number(readFileSync('/proc/sys/fs/fanotify/max_queued_events', 'utf8'));
+  const noise = numbered(capacity + 1, (index) => box.write(`outside/${index}`, ''));
+  const bad = box.write('w/bad', eicar());
+  const daemon = await protect(box, clamd, { ...MONITOR, watch: [{ path: box.path('w') }] });
+  await daemon.whileStopped(() => [...noise, bad].forEach((file) => readFileSync(file)));
+  await daemon.waitForLog({ event: 'overflow' });
+  expect((await daemon.status()).problems).toEqual([expect.stringContaining('Opens went unheard')]);
+  await daemon.waitForLog({ event: 'detection', path: bad });
+});

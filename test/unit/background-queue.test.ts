@@ -1,0 +1,74 @@
+// When each file of the background queue has its turn, and what is remembered about it.
+import { afterEach, beforeEach, expect, test, vi } from 'vitest';
+import { parseLeases } from '../../src/background/leases.js';
+import { Queue } from '../../src/background/queue.js';
+import { NOBODY } from '../../src/model/decision.js';
+
+beforeEach(() => vi.useFakeTimers({ toFake: ['setTimeout', 'performance'] }));
+afterEach(() => vi.useRealTimers());
+
+const used = (cause, { handle = 'handle', path = '/a', pid = 1 } = {}) => ({
+  device: '0:1',
+  handle,
+  uses: [{ cause, access: 'open', path, opener: { ...NOBODY, pid, uid: 0 } }],
+});
+const summary = (file) =>
+  file?.uses.map(({ cause, path, opener }) => `${cause} ${path} ${opener.pid}`);
+
+test('a file is one entry under any name, with each process that opened it and its last writer', () => {
+  const queue = new Queue(() => {});
+  queue.add(used('written', { path: '/draft', pid: 7 }), 0);
+  for (const pid of [1, 2, 1]) queue.add(used('opened', { pid }), 0);
+  queue.add(used('written', { path: '/final', pid: 8 }), 0);
+  queue.add(used('opened', { handle: 'another' }), 0);
+  expect(queue.size).toBe(2);
+  expect(summary(queue.take())).toEqual(['opened /a 2', 'opened /a 1', 'written /final 8']);
+});
+
+test('with no handle, it is one entry for each path', () => {
+  const queue = new Queue(() => {});
+  for (const path of ['/a', '/b', '/a']) queue.add(used('written', { handle: '', path }), 0);
+  expect(queue.size).toBe(2);
+});
+
+test('a reader hastens the turn of a file that was opened to write, and takes the place of that use', () => {
+  const queue = new Queue(() => {});
+  queue.add(used('opened_to_write'), 5000);
+  queue.add(used('opened', { pid: 2 }), 250);
+  vi.advanceTimersByTime(200);
+  expect(queue.take()).toBeUndefined();
+  vi.advanceTimersByTime(100);
+  expect(summary(queue.take())).toEqual(['opened /a 2']);
+  vi.advanceTimersByTime(5000);
+  expect(queue.take()).toBeUndefined();
+});
+
+test('each write puts the turn off, but not beyond 10 s', () => {
+  const queue = new Queue(() => {});
+  let waitedMs = 0;
+  for (; !queue.take() && waitedMs < 60_000; waitedMs += 100) {
+    queue.add(used('written'), 250);
+    vi.advanceTimersByTime(100);
+  }
+  expect(waitedMs).toBeCloseTo(10_200, -3);
+});
+
+test('a full queue refuses new files, and takes them again once it has room', () => {
+  const queue = new Queue(() => {});
+  let count = 0;
+  while (queue.add(used('opened', { handle: `h${count}` }), 0)) count++;
+  expect([count, queue.add(used('opened', { handle: 'h0', pid: 1 }), 0)]).toEqual([50_000, true]);
+  queue.take();
+  expect(queue.add(used('opened'), 0)).toBe(true);
+});
+
+test('of all locks, only write leases and delegations hold up a scan', () => {
+  const locks = [
+    '1: LEASE  ACTIVE    WRITE 10 103:0a:11 0 EOF',
+    '2: DELEG  ACTIVE    WRITE 10 00:2f:12 0 EOF',
+    '3: LEASE  BREAKING  READ 10 00:2f:13 0 EOF',
+    '4: LEASE  ACTIVE    READ 10 00:2f:14 0 EOF',
+    '5: POSIX  ADVISORY  WRITE 10 00:2f:15 0 EOF',
+  ];
+  expect([...parseLeases(locks.join('\n'))]).toEqual(['259:10:11', '0:47:12', '0:47:13']);
+});
