@@ -13,6 +13,8 @@ export const SUBJECTS: Record<Subject, string> = {
   session: 'clamd directly, in a session',
   clamonacc: 'clamonacc',
   fangate: 'fangate',
+  notify: 'Floor, only hearing',
+  monitor: 'fangate, monitor mode',
 };
 
 /** Each figure's title and unit, in the order of the report. */
@@ -21,6 +23,11 @@ export const FIGURES = {
   'seen-user': ['Seen file that a user can write', 'µs'],
   excluded: ['Excluded file', 'µs'],
   outside: ['Out-of-scope file', 'µs'],
+  'crowd-seen': ['Seen user file, 200 openers waiting', 'µs'],
+  'crowd-excluded': ['Excluded file, 200 openers waiting', 'µs'],
+  'crowd-outside': ['Out-of-scope file, 200 openers waiting', 'µs'],
+  'first-monitored': ['First open, beside the scans that it causes', 'µs'],
+  named: ['Detections that name a short-lived cat', '%'],
   'first-1': ['First opens, 1 opener', '/s'],
   'first-8': ['First opens, 8 openers', '/s'],
   append: ['Appending a line to a 4 MiB log', 'µs'],
@@ -30,6 +37,7 @@ export const FIGURES = {
   grep: ['grep -r over a source tree', 'ms'],
   build: ['C build', 'ms'],
   spawn: ['Starting 1,000 processes', 'ms'],
+  'spawn-outside': ['Starting 1,000 processes, outside the watch', 'ms'],
   'cached-few': ['Seen file among 20,000 cached', 'µs'],
   'cached-many': ['Seen file among 200,000 cached', 'µs'],
   'memory-full': ['Resident with a full cache', 'MiB'],

@@ -1,10 +1,11 @@
 // The least that any fanotify gate can cost: a blocking loop that allows every open.
 //
-//   floor allow|probe|ignore MOUNT_POINT SECONDS
+//   floor allow|probe|ignore|notify MOUNT_POINT SECONDS
 //
 // `probe` first does what a sound cache must: fstat, read the path, and look for writers with a
-// lease. `ignore` leaves each file that it has seen to a kernel ignore mark. It prints "ready" once
-// the mark is placed and the number of events at SIGTERM, and ends by itself after SECONDS.
+// lease. `ignore` leaves each file that it has seen to a kernel ignore mark. `notify` only hears of
+// opens, by handle, and throws the events away every millisecond. It prints "ready" once the mark
+// is placed and the number of events at SIGTERM, and ends by itself after SECONDS.
 #define _GNU_SOURCE
 #include <err.h>
 #include <errno.h>
@@ -56,16 +57,29 @@ static void probe(int descriptors, int fd) {
   }
 }
 
+static void hear(const char* path) {
+  static char batch[1 << 20];
+  int group = fanotify_init(FAN_CLASS_NOTIF | FAN_REPORT_FID, O_RDONLY);
+  if (fanotify_mark(group, FAN_MARK_ADD | FAN_MARK_FILESYSTEM, FAN_OPEN, AT_FDCWD, path) < 0) {
+    err(1, "fanotify_mark");
+  }
+  dprintf(STDOUT_FILENO, "ready\n");
+  for (; read(group, batch, sizeof batch) > 0; usleep(1000)) events++;
+  err(1, "read");
+}
+
 int main(int argc, char** argv) {
-  if (argc != 4 || atoi(argv[3]) <= 0) errx(2, "usage: allow|probe|ignore MOUNT_POINT SECONDS");
+  if (argc != 4 || atoi(argv[3]) <= 0) errx(2, "usage: MODE MOUNT_POINT SECONDS");
   bool probing = strcmp(argv[1], "probe") == 0, ignoring = strcmp(argv[1], "ignore") == 0;
-  if (!probing && !ignoring && strcmp(argv[1], "allow") != 0) errx(2, "no mode %s", argv[1]);
+  bool hearing = strcmp(argv[1], "notify") == 0;
+  if (!probing && !ignoring && !hearing && strcmp(argv[1], "allow") != 0) errx(2, "no such mode");
   require_own_filesystem(argv[2]);
   alarm(atoi(argv[3]));
   prctl(PR_SET_PDEATHSIG, SIGKILL);
   signal(SIGIO, SIG_IGN);
   signal(SIGTERM, report_and_exit);
 
+  if (hearing) hear(argv[2]);
   int descriptors = open("/proc/self/fd", O_PATH | O_DIRECTORY);
   int group = fanotify_init(FAN_CLASS_CONTENT | FAN_UNLIMITED_MARKS, O_RDONLY | O_LARGEFILE);
   if (group < 0) err(1, "fanotify_init");

@@ -3,6 +3,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { eicar } from '../../src/demo/samples.js';
 import { FALLBACK_REASONS } from '../../src/model/decision.js';
 import { Daemon } from '../support/daemon.js';
@@ -10,7 +11,16 @@ import { Opener, OTHER_USER, tryOpen } from '../support/opener.js';
 import { run, until } from '../support/project.js';
 import { LIMIT_SECONDS, type Rig, WORKERS } from './rig.js';
 
-export const GATES = ['none', 'ignore', 'allow', 'probe', 'clamonacc', 'fangate'] as const;
+export const GATES = [
+  'none',
+  'ignore',
+  'allow',
+  'probe',
+  'clamonacc',
+  'fangate',
+  'notify',
+  'monitor',
+] as const;
 export type GateName = (typeof GATES)[number];
 
 export interface Gate {
@@ -46,7 +56,7 @@ function background(rig: Rig, program: string, ...args: string[]) {
 }
 
 /** A floor allows everything, so its proof is the number of events that it saw. */
-async function startFloor(rig: Rig, name: 'ignore' | 'allow' | 'probe'): Promise<Gate> {
+async function startFloor(rig: Rig, name: 'ignore' | 'allow' | 'probe' | 'notify'): Promise<Gate> {
   const start = async () => {
     const floor = background(rig, rig.floorProgram, name, rig.disk, `${LIMIT_SECONDS}`);
     await floor.waitFor((text) => text.includes('ready'));
@@ -55,7 +65,8 @@ async function startFloor(rig: Rig, name: 'ignore' | 'allow' | 'probe'): Promise
   const trial = await start();
   for (let turn = 0; turn < 3; turn++) await expectInfected(rig, name, 'ok');
   const events = Number((await trial.end('SIGTERM')).replace('ready', ''));
-  if (events !== (name === 'ignore' ? 1 : 3)) {
+  // Opens that nobody answers may not all have been read.
+  if (name === 'notify' ? !(events > 0) : events !== (name === 'ignore' ? 1 : 3)) {
     throw new Error(`The ${name} floor saw ${events} events for three opens of one file.`);
   }
   const floor = await start();
@@ -128,9 +139,40 @@ export async function startFangate(rig: Rig, more = {}): Promise<Required<Gate>>
   return { name: 'fangate', daemon, stop };
 }
 
+/** Its proof is the line that it logs. */
+export async function startMonitor(rig: Rig): Promise<Required<Gate>> {
+  const daemon = spawnFangate(rig, rig.watched, { mode: 'monitor' });
+  await daemon.waitForLog({ event: 'started' });
+  await daemon.waitForScanner();
+  const expectReport = async () => {
+    const since = daemon.log.length;
+    await expectInfected(rig, 'monitor mode', 'ok');
+    await daemon.waitForLog({ event: 'detection', path: rig.infected }, { since });
+  };
+  await expectReport();
+  const stop = async () => {
+    await expectReport();
+    await daemon.stop();
+    if (daemon.lines({ event: 'overflow' }).length > 0)
+      throw new Error('fangate lost events, so its figures would flatter it.');
+  };
+  return { name: 'monitor', daemon, stop };
+}
+
+export async function untilScanned(daemon: Daemon | undefined): Promise<void> {
+  // An open that is only heard of takes a moment to become work.
+  if (daemon?.policy['mode'] !== 'monitor') return;
+  await sleep(150);
+  await until('the background scans', async () => {
+    const { background, counters } = await daemon.status();
+    return background.backlog + counters.held_descriptors === 0;
+  });
+}
+
 export async function startGate(rig: Rig, name: GateName): Promise<Gate> {
   await expectInfected(rig, 'no gate', 'ok');
   if (name === 'none') return { name, stop: async () => {} };
   if (name === 'fangate') return startFangate(rig);
+  if (name === 'monitor') return startMonitor(rig);
   return name === 'clamonacc' ? startClamonacc(rig) : startFloor(rig, name);
 }

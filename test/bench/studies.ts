@@ -7,8 +7,8 @@ import { range, residentMiB } from '../support/long-run.js';
 import { Opener, USER } from '../support/opener.js';
 import { until } from '../support/project.js';
 import type { FigureName, Figures } from './figures.js';
-import { spawnFangate, startFangate } from './gates.js';
-import type { Rig } from './rig.js';
+import { spawnFangate, startFangate, startMonitor } from './gates.js';
+import { output, type Rig } from './rig.js';
 
 const REPEATS = 5;
 
@@ -86,4 +86,24 @@ async function memory(rig: Rig, figures: Figures): Promise<void> {
   await stop();
 }
 
-export const STUDIES = { start, idle, memory };
+/** In monitor mode the opener does not wait to be looked up. */
+async function named(rig: Rig, figures: Figures): Promise<void> {
+  const count = rig.scaled(200);
+  for (const round of range(REPEATS)) {
+    const files = range(count).map((n) =>
+      rig.box.write(join(rig.watched, `named/${round}/${n}`), eicar()),
+    );
+    const { daemon, stop } = await startMonitor(rig);
+    await output('sh', ['-c', 'for file; do cat "$file" >/dev/null; done', 'sh', ...files]);
+    const lines = () =>
+      daemon.lines(({ event, path }) => event === 'detection' && files.includes(path as string));
+    await until('every detection', () => lines().length >= count);
+    const whole = lines().filter(
+      ({ exe, uid, pid }) => String(exe).endsWith('/cat') && uid === 0 && pid,
+    );
+    figures.add('named', 'monitor', (100 * whole.length) / count);
+    await stop();
+  }
+}
+
+export const STUDIES = { start, idle, memory, named };

@@ -40,9 +40,30 @@ export function verdicts(figures: Figures): Verdict[] {
   within('seen-root', 1.2, of('seen-root', 'ignore'), 'a kernel ignore mark');
   faster('seen-root', 100);
   faster('seen-user', 10);
-  for (const figure of ['seen-user', 'excluded', 'outside'] as const) {
-    within(figure, 1.3, of(figure, 'probe'), 'the floor with probes');
+  within('seen-user', 1.3, of('seen-user', 'probe'), 'the floor with probes');
+  for (const figure of ['excluded', 'outside'] as const) {
+    within(figure, 1.3, of(figure, 'ignore'), 'a kernel ignore mark');
+    within(`crowd-${figure}`, 1.3, of(figure, 'ignore'), 'a kernel ignore mark');
   }
+  within('crowd-seen', 2, of('seen-user'), 'that with none waiting');
+  for (const figure of [
+    'seen-root',
+    'seen-user',
+    'excluded',
+    'outside',
+    'first-monitored',
+  ] as const) {
+    target(
+      figure,
+      of(figure, 'monitor') / of(figure, 'none'),
+      'at most',
+      2,
+      'x',
+      'no gate, in monitor mode',
+    );
+  }
+  target('named', of('named', 'monitor'), 'at least', 99, '%');
+  within('spawn-outside', 1.03, of('spawn-outside', 'none'), 'no gate');
   faster('first-1', 1.15);
   faster('first-8', 1.5);
   const direct = Math.max(of('first-8', 'ask'), of('first-8', 'session'));

@@ -1,11 +1,11 @@
 // The work that is timed under one gate after another, round by round.
 import { cpSync, readFileSync, rmSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { range } from '../support/long-run.js';
 import { USER } from '../support/opener.js';
 import { run, until } from '../support/project.js';
 import type { FigureName, Figures } from './figures.js';
-import { type Gate, type GateName, GATES } from './gates.js';
+import { type Gate, type GateName, GATES, untilScanned } from './gates.js';
 import { output, type Rig, WORKERS } from './rig.js';
 
 export interface Workload {
@@ -27,8 +27,10 @@ function seen(rig: Rig, figure: FigureName, directory: string, uid: number): Wor
   return {
     gates: GATES,
     everyRound: true,
-    async measure({ name }, figures) {
-      await rig.time('open', directory, { files, passes: 2 });
+    async measure({ name, daemon }, figures) {
+      await rig.time('open', directory, { files });
+      await untilScanned(daemon);
+      await rig.time('open', directory, { files });
       const timing = await rig.time('open', directory, { files, seconds: rig.scaled(0.1) });
       figures.add(figure, name, timing.medianUs, timing.p99Us);
     },
@@ -109,6 +111,53 @@ function busy(rig: Rig): Workload {
   };
 }
 
+/** Openers wait on a frozen clamd, so the processors are free. */
+function besideCrowd(rig: Rig): Workload {
+  const [files, waiters] = [100, 200];
+  const places = {
+    'crowd-seen': rig.fill(join(rig.watched, 'crowd-seen'), files, SMALL_BYTES, USER),
+    'crowd-excluded': rig.fill(join(rig.excluded, 'crowd'), files, SMALL_BYTES, USER),
+    'crowd-outside': rig.fill(join(rig.disk, 'crowd-outside'), files, SMALL_BYTES, USER),
+  };
+  const unseen = join(rig.watched, 'crowd-unseen');
+  return {
+    gates: ['fangate'],
+    everyRound: true,
+    renew: () => rig.fill(unseen, waiters, SMALL_BYTES, USER),
+    async measure({ daemon }, figures) {
+      await rig.time('open', places['crowd-seen'], { files });
+      rig.clamd.freeze();
+      const waiting = rig.time('open', unseen, { files: waiters, processes: waiters });
+      const allWait = async () =>
+        (await daemon!.status()).counters.held_descriptors === 2 * waiters;
+      try {
+        await until('the crowd', allWait, 3000);
+        for (const [figure, directory] of Object.entries(places)) {
+          const timing = await rig.time('open', directory, { files, seconds: rig.scaled(0.1) });
+          figures.add(figure as FigureName, 'fangate', timing.medianUs, timing.p99Us);
+        }
+        if (!(await allWait())) throw new Error('The crowd left before the timing ended.');
+      } finally {
+        rig.clamd.thaw();
+        await waiting;
+      }
+    },
+  };
+}
+
+function firstMonitored(rig: Rig): Workload {
+  const [directory, files] = [join(rig.watched, 'first-monitored'), rig.scaled(1500)];
+  return {
+    gates: ['none', 'notify', 'monitor'],
+    renew: () => rig.fill(directory, files, SMALL_BYTES, USER),
+    async measure({ name, daemon }, figures) {
+      const timing = await rig.time('open', directory, { files });
+      figures.add('first-monitored', name, timing.medianUs, timing.p99Us);
+      await untilScanned(daemon);
+    },
+  };
+}
+
 /** Does the work once to warm every cache, and times the second run. */
 function secondRun(figure: FigureName, work: () => Promise<unknown>): Workload {
   return {
@@ -163,6 +212,26 @@ function spawn(rig: Rig): Workload {
   return secondRun('spawn', () => rig.time('spawn', directory, { passes: rig.scaled(1000) }));
 }
 
+/** The program, its loader and its libraries are all on the marked filesystem. */
+function spawnOutside(rig: Rig): Workload {
+  const directory = rig.box.mkdir(join(rig.disk, 'spawn-outside'));
+  const libraries = rig.box.mkdir(join(directory, 'lib'));
+  const needed = run('ldd', '/bin/true').match(/\/\S+/g)!;
+  run('cp', '--dereference', ...needed, libraries);
+  const loader = join(libraries, basename(needed.find((path) => path.includes('/ld-'))!));
+  const source = rig.box.write(join(directory, 'true.c'), 'int main(void) { return 0; }\n');
+  run(
+    'cc',
+    '-O2',
+    `-Wl,-rpath,${libraries},--dynamic-linker,${loader}`,
+    '-o',
+    join(directory, '0'),
+    source,
+  );
+  const work = () => rig.time('spawn', directory, { passes: rig.scaled(1000) });
+  return { ...secondRun('spawn-outside', work), gates: ['none', 'fangate'], everyRound: true };
+}
+
 /** Each makes its files when called. */
 export const WORKLOADS: Record<string, (rig: Rig) => Workload> = {
   'seen-root': (rig) => seen(rig, 'seen-root', join(rig.watched, 'seen-root'), 0),
@@ -173,7 +242,10 @@ export const WORKLOADS: Record<string, (rig: Rig) => Workload> = {
   'first-8': (rig) => firstOpens(rig, 'first-8', 8),
   append,
   busy,
+  crowd: besideCrowd,
+  'first-monitored': firstMonitored,
   grep,
   build,
   spawn,
+  'spawn-outside': spawnOutside,
 };

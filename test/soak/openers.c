@@ -17,7 +17,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
-#include <sys/resource.h>
 #include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
@@ -124,9 +123,6 @@ int main(int argc, char** argv) {
   if (chdir(argv[1]) < 0) err(1, "%s", argv[1]);
   setvbuf(stdout, NULL, _IOLBF, 0);  // One write for each line, so that lines never mix.
   prctl(PR_SET_PDEATHSIG, SIGKILL);
-  // The kernel wakes every waiting opener at each answer. At an equal priority, 200 of them would
-  // leave the daemon and clamd a hundredth of the processors each.
-  if (setpriority(PRIO_PROCESS, 0, 19) < 0) err(1, "setpriority");
 
   for (int index = 0; index < processes; index++) {
     pid_t child = fork();
