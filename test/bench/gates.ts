@@ -81,7 +81,7 @@ async function startFloor(rig: Rig, name: 'ignore' | 'allow' | 'probe' | 'notify
 function plantCanaries(rig: Rig): string[] {
   const directories = run('find', rig.watched, '-type', 'd').trim().split('\n');
   return directories
-    .filter((directory) => directory !== rig.excluded)
+    .filter((directory) => !directory.startsWith(rig.excluded))
     .map((directory) => rig.box.write(join(directory, 'canary'), eicar()));
 }
 
