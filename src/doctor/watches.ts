@@ -1,11 +1,11 @@
 // Checks that each watch exists, that its filesystems can be marked, and that later mounts reach it.
-import { MountTree, readMounts } from '../coverage/mountinfo.js';
-import { makePlan, type PlannedWatch } from '../coverage/plan.js';
-import { Resolver } from '../coverage/resolver.js';
+import type { PlannedWatch } from '../coverage/plan.js';
 import type { Policy } from '../policy/policy.js';
 import { spell } from '../model/raw.js';
 import { type Finding, ok, warning } from './finding.js';
 import type { Host } from './host.js';
+import { neighbourFindings } from './neighbours.js';
+import { planFor } from './planning.js';
 
 function findingsFor({ watch, problem, mounts }: PlannedWatch, host: Host): Finding[] {
   if (problem) {
@@ -13,7 +13,8 @@ function findingsFor({ watch, problem, mounts }: PlannedWatch, host: Host): Find
     return [warning('watch', `${watch.path} ${problem}.`, remedy)];
   }
   const findings = mounts.flatMap(({ mount, leftOut }) => {
-    if (!leftOut) return [];
+    // What autofs mounts is covered as it appears.
+    if (!leftOut || mount.type === 'autofs') return [];
     const remedy = 'If it holds files to protect, mount it otherwise or stop excluding its type.';
     return warning('watch', `${spell(mount.point)} is not covered: ${leftOut}.`, remedy);
   });
@@ -33,7 +34,6 @@ function findingsFor({ watch, problem, mounts }: PlannedWatch, host: Host): Find
 }
 
 export async function watchFindings(policy: Policy, host: Host): Promise<Finding[]> {
-  const placed = await new Resolver().place(policy.watch);
-  const { watches } = makePlan(placed, new MountTree(readMounts()), policy.exclude.filesystems);
-  return watches.flatMap((watch) => findingsFor(watch, host));
+  const [{ watches }, neighbours] = await Promise.all([planFor(policy), neighbourFindings(policy)]);
+  return [...watches.flatMap((watch) => findingsFor(watch, host)), ...neighbours];
 }
