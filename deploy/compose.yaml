@@ -33,6 +33,9 @@ services:
       - apparmor=unconfined
       - label=disable
       - no-new-privileges
+    # Every gated open waits for the daemon. This is a cgroup v2 weight of 1000 or a little more,
+    # where other containers have 100.
+    cpu_shares: 26214
     oom_score_adj: -900
     read_only: true
     tmpfs: [/run/fangate]

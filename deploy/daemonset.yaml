@@ -58,9 +58,11 @@ spec:
                 - FOWNER
                 - FSETID
                 - SETFCAP
-          # No CPU limit: while the daemon is throttled, so is every open on the node's /srv.
+          # Every open on the node's /srv waits for the daemon. On a busy node the request is all
+          # the CPU that it gets, and the gate's thread can need a whole core. A limit would stall
+          # those opens even on an idle node.
           resources:
-            requests: { cpu: 100m, memory: 128Mi }
+            requests: { cpu: 1, memory: 128Mi }
           readinessProbe:
             exec: { command: [fangate, status] }
             periodSeconds: 30

@@ -54,3 +54,20 @@ test('the compose file and the DaemonSet grant the same capabilities as the unit
   expect(container.securityContext.capabilities.add.sort()).toEqual(unit);
   expect(parse(read('deploy/compose.yaml')).services.fangate.cap_add.sort()).toEqual(unit);
 });
+
+test('the unit outweighs other services for CPU, with no quota, and stays in system.slice', () => {
+  const unit = read('systemd/fangate.service');
+  expect(unit.match(/^(\w*CPU\w+|Slice)=.*/gm)).toEqual(['CPUWeight=1000']);
+});
+
+test("the compose file gives the unit's CPU weight, and no limit", () => {
+  const service = parse(read('deploy/compose.yaml')).services.fangate;
+  // The lower of the conversions that runtimes make for cgroup v2.
+  expect(1 + Math.floor(((service.cpu_shares - 2) * 9999) / 262_142)).toBe(1000);
+  expect(Object.keys(service).filter((key) => /^(cpu|deploy)/.test(key))).toEqual(['cpu_shares']);
+});
+
+test('the DaemonSet asks for a whole core, and sets no limit on CPU', () => {
+  const [{ resources }] = manifest('DaemonSet').spec.template.spec.containers;
+  expect([resources.requests.cpu, resources.limits?.cpu]).toEqual([1, undefined]);
+});
