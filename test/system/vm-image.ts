@@ -16,7 +16,7 @@ export const SIGNATURE = 'Test.Eicar.UNOFFICIAL';
 
 const PACKAGES = [
   ...['systemd-sysv', 'udev', 'dbus', 'libpam-systemd', 'login', 'apparmor', 'clamav-daemon'],
-  'linux-image-cloud-amd64',
+  ...['linux-image-cloud-amd64', 'nfs-kernel-server', 'lsof'],
 ];
 
 /** clamd's units wait for the official databases, which a test cannot download. */
@@ -67,6 +67,7 @@ export async function buildImage(directory: string, luggage: string[]): Promise<
     ]),
     'chmod -R a+rX /var/lib/clamav',
     'systemctl enable clamav-daemon.service vm-agent.service serial-getty@ttyS2.service',
+    'systemctl disable nfs-server nfs-blkmap nfs-client.target rpcbind.service rpcbind.socket',
     `systemctl mask ${MASKED.join(' ')}`,
   ];
   await run('chroot', [tree, '/bin/sh', '-ec', steps.join('\n')]);

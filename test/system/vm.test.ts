@@ -1,65 +1,33 @@
 // The .deb and its unit on a real Debian: systemd, journald, AppArmor and the distribution's clamd.
 // The tests tell one story over two boots, so they run in order.
-import { execFile } from 'node:child_process';
-import { mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { basename, join } from 'node:path';
-import { promisify } from 'node:util';
-import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import type { Status } from '../../src/model/results.js';
 import { eicar } from '../../src/demo/samples.js';
 import { EVENTS } from '../../src/report/log-events.js';
-import { PROJECT } from '../support/project.js';
-import { buildImage, SIGNATURE, USERS, type Image } from './vm-image.js';
-import { quote, Vm } from './vm.js';
-
-const POLICY = '/etc/fangate/policy.yaml';
-const VERSIONS = ['0.0.1', '0.0.2'];
-const DENIED = 'Operation not permitted';
+import { SIGNATURE, USERS } from './vm-image.js';
+import { neighbourTests } from './vm-neighbours.js';
+import {
+  as,
+  boot,
+  DENIED,
+  expectDenied,
+  install,
+  journal,
+  plant,
+  POLICY,
+  protecting,
+  reloadWith,
+  setPolicy,
+  unit,
+  useVm,
+  VERSIONS,
+  vm,
+  write,
+} from './vm-steps.js';
+import { quote } from './vm.js';
 
 /** A scan under emulation can take many times as long as on hardware. */
 const WHOLE_HOST = { version: 1, watch: [{ path: '/' }], scanner: { timeout: '45s' } };
-
-let work: string;
-let image: Image;
-let vm: Vm;
-const debs: string[] = [];
-
-const as = (user: string, command: string) =>
-  `setpriv --reuid=${user} --regid=${user} --clear-groups ${command}`;
-
-const unit = (property: string, name = 'fangate') =>
-  vm.sh(`systemctl show --value --property=${property} ${name}`);
-
-const write = (path: string, content: string) =>
-  vm.sh(`printf %s ${quote(content)} >${quote(path)}`);
-
-const setPolicy = (policy: object) => write(POLICY, `${JSON.stringify(policy)}\n`);
-
-/** Waits until every watch is marked and clamd answers. */
-const protecting = async () => JSON.parse(await vm.eventually('fangate status --json')) as Status;
-
-async function plant(path: string): Promise<string> {
-  await write(path, eicar().toString());
-  return path;
-}
-
-async function reloadWith(policy: object): Promise<void> {
-  await setPolicy(policy);
-  await vm.sh('systemctl reload fangate');
-}
-
-/** Waits for at least one entry that has all these fields. */
-async function journal(fields: Record<string, string>, boot = 0) {
-  const matches = Object.entries(fields).map(([name, value]) => quote(`${name}=${value}`));
-  const lines = await vm.eventually(`journalctl -b ${boot} -o json ${matches.join(' ')} | grep .`);
-  return lines.split('\n').map((line) => JSON.parse(line) as Record<string, string>);
-}
-
-async function expectDenied(path: string): Promise<void> {
-  const attempt = await vm.attempt(as('alice', `cat ${quote(path)}`));
-  expect(attempt).toEqual({ status: 1, output: expect.stringContaining(DENIED) });
-}
 
 /** No opener has waited out its deadline, and systemd has not had to step in. */
 async function expectNoStall(): Promise<void> {
@@ -85,27 +53,7 @@ async function whileFrozen(script: string): Promise<string> {
   return output;
 }
 
-beforeAll(async () => {
-  work = mkdtempSync(join(tmpdir(), 'fangate-vm-'));
-  for (const version of VERSIONS) {
-    const env = { ...process.env, DEB_VERSION: version };
-    const built = await promisify(execFile)(join(PROJECT, 'scripts/build-deb'), [work], { env });
-    debs.push(built.stdout.trim());
-  }
-  image = await buildImage(work, debs);
-  vm = new Vm(image);
-  await vm.boot();
-});
-
-afterEach(async ({ task }) => {
-  if (task.result?.state !== 'fail' || !vm.running) return;
-  console.error((await vm.attempt('journalctl -b -n 60 -o short-monotonic')).output);
-});
-
-afterAll(async () => {
-  await vm?.destroy();
-  rmSync(work, { recursive: true, force: true });
-});
+useVm();
 
 describe('on a new server', () => {
   test("clamd is Debian's own: socket-activated, and confined by AppArmor", async () => {
@@ -115,7 +63,7 @@ describe('on a new server', () => {
   });
 
   test('the package installs, and its default policy starts and covers its watches', async () => {
-    await vm.sh(`dpkg --install /root/${basename(debs[0])}`);
+    await install(VERSIONS[0]);
     expect(await unit('ActiveState')).toBe('active');
     expect(await unit('UnitFileState')).toBe('enabled');
     expect((await protecting()).watches).not.toEqual([]);
@@ -146,6 +94,20 @@ describe('on a new server', () => {
       leases: true,
       open_flags: true,
     });
+  });
+
+  test("the unit's filter lets through the less common calls that the daemon makes", async () => {
+    const calls = ['memfd_create', 'sendfile', 'name_to_handle_at', 'open_by_handle_at'];
+    const epoll = ['create1', 'ctl', 'wait', 'pwait', 'pwait2'].map((call) => `epoll_${call}`);
+    const allowed = await unit('SystemCallFilter');
+    expect(allowed).not.toMatch(/^~/);
+    expect(allowed.split(' ')).toEqual(expect.arrayContaining([...calls, ...epoll]));
+  });
+
+  test("the daemon's cgroup is the one that it exempts, and has its CPU weight", async () => {
+    const cgroup = '/system.slice/fangate.service';
+    expect(await vm.sh(`cat /proc/${await unit('MainPID')}/cgroup`)).toBe(`0::${cgroup}`);
+    expect(await vm.sh(`cat /sys/fs/cgroup${cgroup}/cpu.weight`)).toBe('1000');
   });
 });
 
@@ -298,7 +260,7 @@ describe('with / watched', () => {
   test('an upgrade keeps the edited policy and restarts the daemon', async () => {
     await setPolicy(WHOLE_HOST);
     const pid = await unit('MainPID');
-    await vm.sh(`dpkg --install /root/${basename(debs[1])}`);
+    await install(VERSIONS[1]);
     expect(await vm.sh("dpkg-query --show -f '${Version}' fangate")).toBe(VERSIONS[1]);
     expect(JSON.parse(await vm.sh(`cat ${POLICY}`))).toEqual(WHOLE_HOST);
     expect(`${(await protecting()).pid}`).not.toBe(pid);
@@ -308,9 +270,7 @@ describe('with / watched', () => {
   test('the host shuts down cleanly, and boots protected', async () => {
     const pid = await unit('MainPID');
     expect(await vm.powerOff()).not.toMatch(/FAILED|Failed to (unmount|remount)/);
-    await vm.destroy();
-    vm = new Vm(image);
-    await vm.boot();
+    await boot();
 
     await journal({ FANGATE_EVENT: 'stopped', _PID: pid }, -1);
     expect(await vm.sh('systemctl --failed --no-legend')).toBe('');
@@ -353,3 +313,5 @@ test('removal stops the daemon and keeps the policy, which a purge deletes', asy
   await vm.sh('dpkg --purge fangate');
   expect(await vm.sh("find /etc /usr/lib /usr/bin -maxdepth 4 -name '*fangate*'")).toBe('');
 });
+
+describe('among neighbours', neighbourTests);
