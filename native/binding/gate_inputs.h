@@ -7,7 +7,7 @@
 
 namespace fangate {
 
-constexpr std::array<std::pair<const char*, bool Features::*>, 8> kFeatures = {{
+constexpr std::array<std::pair<const char*, bool Features::*>, 9> kFeatures = {{
     {"evictable_marks", &Features::evictable_marks},
     {"directory_events", &Features::directory_events},
     {"leases", &Features::leases},
@@ -16,6 +16,7 @@ constexpr std::array<std::pair<const char*, bool Features::*>, 8> kFeatures = {{
     {"process_info", &Features::process_info},
     {"directory_marks", &Features::directory_marks},
     {"open_errors", &Features::open_errors},
+    {"exec_events", &Features::exec_events},
 }};
 
 uint64_t ToDevice(const Input& input);  // From MAJOR:MINOR.

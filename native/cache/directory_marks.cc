@@ -57,8 +57,8 @@ bool DirectoryMarks::Offer(const Rules& rules, const Filesystem& filesystem, con
   };
   std::optional<Lineage> lineage = LineageOf(directory, *place.mount, root_only, listen);
   if (!lineage || !qualifies(lineage)) return false;
-  if (!groups_.Mark(FAN_MARK_ADD | kIgnore, groups_.events | FAN_EVENT_ON_CHILD, directory,
-                    filesystem.has_subvolumes)) {
+  if (!groups_.Mark(FAN_MARK_ADD | kIgnore, groups_.EventsUnder(rules) | FAN_EVENT_ON_CHILD,
+                    directory, filesystem.has_subvolumes)) {
     counters_.CountFailure(Failure::kIgnoreMark);
     return false;
   }

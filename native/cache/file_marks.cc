@@ -29,7 +29,8 @@ void FileMarks::LeaveToKernel(const Rules& rules, const FileProbe& file) {
     return counters_.CountFailure(Failure::kIgnoreMark);
   }
   bool& ignored = ignored_[file.key];
-  if (!groups_.Mark(kIgnore, groups_.events, file.fd, rules.MayBeSubvolume(file.state.id.device))) {
+  if (!groups_.Mark(kIgnore, groups_.EventsUnder(rules), file.fd,
+                    rules.MayBeSubvolume(file.state.id.device))) {
     return counters_.CountFailure(Failure::kIgnoreMark);
   }
   const FileState now = StateOf(file.fd);

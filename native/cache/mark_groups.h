@@ -3,6 +3,7 @@
 
 #include <vector>
 
+#include "scope/rules.h"
 #include "sys/fanotify.h"
 
 namespace fangate {
@@ -10,8 +11,14 @@ namespace fangate {
 struct MarkGroups {
   // An ignore mark goes into the first of these that will take it, or with `everywhere` into all.
   std::vector<SharedGroup> silenced;
-  uint64_t events = 0;  // What it ignores.
+  uint64_t events = 0;  // All that it may ignore.
   SharedGroup express;  // A gate's alone.
+
+  // Even an event that is ignored costs its process something.
+  uint64_t EventsUnder(const Rules& rules) const {
+    return rules.AnyWatchHas(Access::kRead) ? events
+                                            : events & ~uint64_t{FAN_ACCESS | FAN_ACCESS_PERM};
+  }
 
   // `file` may be opened with O_PATH. Returns false, with errno set, if no group took the mark.
   bool Mark(unsigned flags, uint64_t mask, int file, bool everywhere) const {

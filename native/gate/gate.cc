@@ -23,6 +23,23 @@ void Gate::Configure(const SharedRules& rules) {
     lane->Post<Lane>([rules](Lane& target) { target.Configure(rules); });
   }
   if (tree_watcher_) ToTreeWatcher([rules](TreeWatcher& target) { target.Configure(rules); });
+  WatchExecsIfMonitoring();
+}
+
+void Gate::WatchExecsIfMonitoring() {
+  const std::vector<Filesystem>& all = rules_->filesystems;
+  if (!rules_->features.exec_events ||
+      std::none_of(all.begin(), all.end(), std::mem_fn(&Filesystem::IsMonitored))) {
+    exec_watcher_.reset();
+  } else if (!exec_watcher_) {
+    try {
+      exec_watcher_ = std::make_unique<Worker>(
+          "fangate-execs", Worker::Table::kOwn, sender_.get(),
+          [this](Outbox&) { return std::make_unique<ExecWatcher>(openers_, rules_->features); });
+    } catch (const std::system_error&) {
+      // No thread is to be had. The next rules try again.
+    }
+  }
 }
 
 void Gate::OpenLane(uint32_t id, LaneKind kind, LaneRole role) {
@@ -38,7 +55,7 @@ void Gate::OpenLane(uint32_t id, LaneKind kind, LaneRole role) {
                                   rules_};
         if (role == LaneRole::kGate)
           return std::make_unique<GateLane>(context, unmount_tracker_.fd());
-        return std::make_unique<Listener>(context, unmount_tracker_.fd());
+        return std::make_unique<Listener>(context, unmount_tracker_.fd(), openers_);
       });
   lanes_[id] = std::move(lane);
 }

@@ -5,6 +5,7 @@
 #include <memory>
 
 #include "gate/lane.h"
+#include "gate/recent_openers.h"
 #include "gate/tree_watcher.h"
 
 namespace fangate {
@@ -42,15 +43,18 @@ class Gate {
  private:
   Worker& WorkerOf(uint32_t lane) const;
   void StartTreeWatcher();
+  void WatchExecsIfMonitoring();
 
   SharedRules rules_;
   Counters counters_;
+  RecentOpeners openers_;
   const Group unmount_tracker_{FAN_CLASS_NOTIF};
 
   Fd receiver_;
   Fd sender_;
   std::map<uint32_t, std::unique_ptr<Worker>> lanes_;
   std::unique_ptr<Worker> tree_watcher_;
+  std::unique_ptr<Worker> exec_watcher_;
 };
 
 }  // namespace fangate

@@ -2,22 +2,6 @@
 
 namespace fangate {
 
-const Opener& RecentOpeners::Of(pid_t pid, const Features& features) {
-  using namespace std::chrono_literals;
-  constexpr size_t kMaxEntries = 1024;
-  const Clock::time_point now = Clock::now();
-  if (entries_.size() >= kMaxEntries && !entries_.contains(pid)) entries_.clear();
-  Entry& entry = entries_[pid];
-  Opener fresh = Opener::Of(pid, features);
-  // Process ids are reused, so what we know of one does not last.
-  const bool known = now - entry.seen < 1s;
-  if (known && fresh.exe.empty()) return entry.opener;
-  if (known && fresh.exe == entry.opener.exe && fresh.uid == entry.opener.uid) return entry.opener;
-  fresh.ReadOrigin();
-  entry = {std::move(fresh), now};
-  return entry.opener;
-}
-
 Hearing::Hearing(const LaneContext& lane, const HandleEvent& event, const Filesystem& filesystem)
     : mask(event.mask),
       pid(event.pid),

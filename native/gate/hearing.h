@@ -1,25 +1,10 @@
 // One event of a listener. Each fact about it is asked of the kernel at most once.
 #pragma once
 
-#include <unordered_map>
-
 #include "gate/lane_context.h"
 #include "scope/scope.h"
 
 namespace fangate {
-
-// Names the processes behind a listener's events, which may have gone by the time they are read.
-class RecentOpeners {
- public:
-  const Opener& Of(pid_t pid, const Features& features);
-
- private:
-  struct Entry {
-    Opener opener;
-    Clock::time_point seen;
-  };
-  std::unordered_map<pid_t, Entry> entries_;
-};
 
 class Hearing {
  public:

@@ -1,6 +1,5 @@
 #include "gate/lane.h"
 
-#include <sys/resource.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -15,8 +14,8 @@ Lane::Lane(LaneContext context, int unmount_tracker, MarkGroups groups)
       groups_(std::move(groups)),
       unmount_tracker_(CopyFromMainTable(unmount_tracker)) {
   // Each answer wakes every waiting opener, and they must not push this thread aside. A listener
-  // must see an opener before it has gone. Without CAP_SYS_NICE it stays as it is.
-  setpriority(PRIO_PROCESS, gettid(), -20);
+  // must see an opener before it has gone.
+  Worker::Hurry();
   const Rules& rules = *context_.rules;
   if (context_.kind != LaneKind::kLocal || !rules.features.directory_events) return;
   // A shared table grows only after a pause of many milliseconds, so grow it while it is not
@@ -45,7 +44,7 @@ void Lane::Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> event
   context_.outbox.Send(MarkMount(request, path, mount_id, [&](int top) {
     constexpr unsigned kSilent =
         FAN_MARK_ADD | FAN_MARK_FILESYSTEM | FAN_MARK_IGNORED_MASK | FAN_MARK_IGNORED_SURV_MODIFY;
-    if (!unmount_tracker_.MarkPath(kSilent, FAN_CLOSE_NOWRITE, top)) Check(-1, "fanotify_mark");
+    if (!unmount_tracker_.MarkPath(kSilent, FAN_CLOSE_WRITE, top)) Check(-1, "fanotify_mark");
     MarkFilesystem(events, top);
     // Asking a file server for its id could wait.
     return MarkedReply{request, context_.kind == LaneKind::kLocal ? FilesystemIdOf(top) : 0};

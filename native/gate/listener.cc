@@ -20,20 +20,16 @@ MarkGroups NewGroups(const LaneContext& lane) {
   return groups;
 }
 
-bool AnyWatchHas(const Rules& rules, Access access) {
-  return std::any_of(rules.watches.begin(), rules.watches.end(),
-                     [=](const Watch& watch) { return watch.treatment.events.Has(access); });
-}
-
 }  // namespace
 
 class Listener::Facts : public OpenFacts {
  public:
-  Facts(Listener& listener, Hearing& event, const VerdictTable::Entry* cached, const Opener* opener)
+  Facts(Listener& listener, Hearing& event, const VerdictTable::Entry* cached,
+        std::optional<Opener> opener)
       : OpenFacts(event.Probe().state, listener.context_.kind, cached),
         listener_(listener),
         event_(event),
-        opener_(opener) {}
+        opener_(std::move(opener)) {}
 
   // One event can stand for several uses. The first that the watch asks for counts.
   const Scope& Place() override {
@@ -59,7 +55,7 @@ class Listener::Facts : public OpenFacts {
   }
 
   const Opener& Who() {
-    if (!opener_) opener_ = &listener_.openers_.Of(event_.pid, listener_.context_.rules->features);
+    if (!opener_) opener_ = listener_.openers_.Of(event_.pid, listener_.context_.rules->features);
     return *opener_;
   }
 
@@ -69,12 +65,12 @@ class Listener::Facts : public OpenFacts {
  private:
   Listener& listener_;
   Hearing& event_;
-  const Opener* opener_;
+  std::optional<Opener> opener_;
   std::optional<Scope> scope_;
 };
 
-Listener::Listener(const LaneContext& context, int unmount_tracker)
-    : Lane(context, unmount_tracker, NewGroups(context)) {}
+Listener::Listener(const LaneContext& context, int unmount_tracker, RecentOpeners& openers)
+    : Lane(context, unmount_tracker, NewGroups(context)), openers_(openers) {}
 
 void Listener::MarkFilesystem(Set<Access> events, int top) {
   const uint64_t uses = (events.Has(Access::kOpen) ? FAN_OPEN : 0) |
@@ -117,7 +113,7 @@ void Listener::OnReadable(int source) {
   }
   // Waking us costs an opener more than its event. A program that goes through seen files one
   // after another is spared that, at a small risk that the next opener has gone before we look.
-  deaf_until_ = Clock::now() + (routine_run_ > 64 ? 200us : 0us);
+  deaf_until_ = Clock::now() + (routine_run_ > 64 ? 1ms : 0ms);
 }
 
 Task::Rest Listener::OnIdle() {
@@ -149,14 +145,15 @@ void Listener::OnUse(Hearing& event) {
   const Rules& rules = *context_.rules;
   // First of all, since it may be about to go.
   const VerdictTable::Entry* likely = cache_.verdicts().Find(event.key);
-  const Opener* opener = likely && likely->verdict == Reason::kClean
-                             ? nullptr
-                             : &openers_.Of(event.pid, rules.features);
-  if (opener) routine_run_ = 0;
+  std::optional<Opener> opener;
+  if (!likely || likely->verdict != Reason::kClean) {
+    opener = openers_.Of(event.pid, rules.features);
+    routine_run_ = 0;
+  }
 
   FileProbe& file = event.Probe();
   const VerdictTable::Entry* cached = VerdictOn(file);
-  Facts facts(*this, event, cached, opener);
+  Facts facts(*this, event, cached, std::move(opener));
   const bool traced = rules.tracing && file.state.regular;
   const std::optional<Outcome> outcome =
       Decide(rules, facts, traced ? Depth::kPlaced : Depth::kQuickest);
@@ -255,8 +252,8 @@ bool Listener::ScanNow(HeardOpen& open) {
 
 void Listener::OnWrite(Hearing& event, bool hidden) {
   const Rules& rules = *context_.rules;
-  if (!hidden && !rules.tracing && !AnyWatchHas(rules, Access::kWrite)) return;
-  const Opener& writer = openers_.Of(event.pid, rules.features);
+  if (!hidden && !rules.tracing && !rules.AnyWatchHas(Access::kWrite)) return;
+  const Opener writer = openers_.Of(event.pid, rules.features);
   const Scope& scope = event.Place(Access::kWrite);
   if (rules.tracing && scope.watch) {
     context_.outbox.Send(ChangeMessage{ChangeKind::kWrite, scope.path, writer}, Outbox::kRoutine);
@@ -291,9 +288,7 @@ void Listener::OnOverflow() {
   ForgetAll(FlushCause::kLostEvents);
   const std::vector<Filesystem>& all = context_.rules->filesystems;
   context_.outbox.SendOverflow(std::any_of(all.begin(), all.end(), [&](const Filesystem& each) {
-    return each.IsOn(context_.id) &&
-           (each.heard.Has(Access::kOpen) || each.heard.Has(Access::kExec) ||
-            each.heard.Has(Access::kRead));
+    return each.IsOn(context_.id) && each.IsMonitored();
   }));
 }
 

@@ -8,13 +8,14 @@
 #include "gate/heard_opens.h"
 #include "gate/hearing.h"
 #include "gate/lane.h"
+#include "gate/recent_openers.h"
 #include "scope/exemptions.h"
 
 namespace fangate {
 
 class Listener : public Lane {
  public:
-  Listener(const LaneContext& context, int unmount_tracker);
+  Listener(const LaneContext& context, int unmount_tracker, RecentOpeners& openers);
 
   void OnReadable(int source) override;
   Rest OnIdle() override;
@@ -38,7 +39,7 @@ class Listener : public Lane {
     return groups_.silenced.size() > 1 ? groups_.silenced.front().get() : nullptr;
   }
 
-  RecentOpeners openers_;
+  RecentOpeners& openers_;
   Exemptions exemptions_;
   HeardOpens opens_{[this](HeardOpen& open, HeardOpens::Ending ending) { Conclude(open, ending); }};
   std::vector<Event> batch_;

@@ -56,6 +56,9 @@ struct Filesystem {
 
   bool operator==(const Filesystem&) const = default;
   bool MayHold(uint64_t file_device) const { return device == file_device || has_subvolumes; }
+  bool IsMonitored() const {
+    return heard.Has(Access::kOpen) || heard.Has(Access::kExec) || heard.Has(Access::kRead);
+  }
   bool IsOn(uint32_t lane) const {
     return std::find(lanes.begin(), lanes.end(), lane) != lanes.end();
   }
@@ -90,6 +93,11 @@ struct Rules {
 
   bool tracing = false;
   Features features;
+
+  bool AnyWatchHas(Access access) const {
+    return std::any_of(watches.begin(), watches.end(),
+                       [=](const Watch& watch) { return watch.treatment.events.Has(access); });
+  }
 
   bool MayBeSubvolume(uint64_t file_device) const {
     return std::none_of(filesystems.begin(), filesystems.end(), [=](const Filesystem& each) {

@@ -6,6 +6,7 @@
 
 #include <cerrno>
 
+#include "sys/exec_feed.h"
 #include "sys/fanotify.h"
 #include "sys/file.h"
 #include "sys/process.h"
@@ -46,6 +47,7 @@ Features ProbeKernel() {
   features.open_flags = !ReadProcFile("/proc/thread-self/syscall").empty();
   features.fine_timestamps = HasFineTimestamps(scratch.get());
   features.process_info = CanAskAboutProcesses();
+  features.exec_events = ExecFeed().fd() >= 0;
   return features;
 }
 

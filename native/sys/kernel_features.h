@@ -13,6 +13,7 @@ struct Features {
   bool process_info = false;
   bool directory_marks = false;
   bool open_errors = false;
+  bool exec_events = false;
 };
 
 // Throws if there are no permission events to be had at all. Places no mark.

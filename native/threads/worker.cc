@@ -4,6 +4,7 @@
 #include <linux/close_range.h>
 #include <pthread.h>
 #include <sys/eventfd.h>
+#include <sys/resource.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -137,6 +138,8 @@ Worker::Worker(const char* name, Table table, int channel, const Factory& factor
 Worker::~Worker() { Push(nullptr); }
 
 std::shared_ptr<const Pulse> Worker::pulse() const { return {shared_, &shared_->pulse}; }
+
+void Worker::Hurry() { setpriority(PRIO_PROCESS, gettid(), -20); }
 
 void Worker::NoteProgress() { own_pulse->beats += 2; }
 

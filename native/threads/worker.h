@@ -55,6 +55,9 @@ class Worker {
 
   std::shared_ptr<const Pulse> pulse() const;
 
+  // Gives the calling thread the highest priority. Without CAP_SYS_NICE it stays as it is.
+  static void Hurry();
+
   // Shows that the calling worker, in a long round of work, is getting on with it.
   static void NoteProgress();
 

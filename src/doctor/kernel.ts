@@ -30,6 +30,10 @@ const WITHOUT: Record<keyof KernelFeatures, [loss: string, remedy: string]> = {
     'every open on a filesystem with an enforcing watch waits for the daemon, outside the watch too',
     'Use Linux 6.0 or later, or give that watch a filesystem of its own.',
   ],
+  exec_events: [
+    'monitor mode often cannot name the program of a short-lived opener',
+    "Run in the host's network namespace, and before Linux 6.6 grant CAP_NET_ADMIN.",
+  ],
   open_errors: [
     'an open that the kernel denies on its own is counted, but its opener is not named',
     'Use Linux 6.13 or later.',

@@ -17,4 +17,6 @@ export interface KernelFeatures {
   directory_marks: boolean;
   /** FAN_REPORT_FD_ERROR, which says whom the kernel denied when it could not open a file for us. */
   open_errors: boolean;
+  /** The process connector, by which monitor mode names a program that has gone. */
+  exec_events: boolean;
 }

@@ -94,7 +94,13 @@ async function named(rig: Rig, figures: Figures): Promise<void> {
       rig.box.write(join(rig.watched, `named/${round}/${n}`), eicar()),
     );
     const { daemon, stop } = await startMonitor(rig);
-    await output('sh', ['-c', 'for file; do cat "$file" >/dev/null; done', 'sh', ...files]);
+    // With a pause the daemon's threads have gone to sleep, which is the harder case.
+    await output('sh', [
+      '-c',
+      'for file; do cat "$file" >/dev/null; sleep 0.02; done',
+      'sh',
+      ...files,
+    ]);
     const lines = () =>
       daemon.lines(({ event, path }) => event === 'detection' && files.includes(path as string));
     await until('every detection', () => lines().length >= count);

@@ -17,6 +17,7 @@ const FEATURES = [
   'process_info',
   'directory_marks',
   'open_errors',
+  'exec_events',
 ];
 const clamd = suiteClamd();
 const box = suiteSandbox();

@@ -59,6 +59,17 @@ test('in monitor mode, a file that is read and at once deleted is nearly always 
   expect(count('detection')).toBeGreaterThanOrEqual(40);
 });
 
+test('in monitor mode, a cat that has gone by then is nearly always named', async () => {
+  const box = testSandbox();
+  const files = numbered(100, (index) => box.write(`${index}`, eicar()));
+  const daemon = await protect(box, clamd, { mode: 'monitor' });
+  await shell(files.map((file) => `cat ${file}; sleep 0.02`).join('\n'));
+  await expect.poll(() => daemon.lines({ event: 'detection' }).length, PATIENTLY).toBe(100);
+  // The benchmark holds it to 99. Without the process connector it is about 5.
+  const named = daemon.lines(({ exe, uid }) => String(exe).endsWith('/cat') && uid === 0);
+  expect(named.length).toBeGreaterThanOrEqual(80);
+});
+
 test.each(['moved', 'bound'])(
   'a marked directory that is %s into a watch is gated within 50 ms',
   async (how) => {
