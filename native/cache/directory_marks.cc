@@ -62,21 +62,36 @@ bool DirectoryMarks::Offer(const Rules& rules, const Filesystem& filesystem, con
     counters_.CountFailure(Failure::kIgnoreMark);
     return false;
   }
-  Directory marked{filesystem.generation, handle, std::move(*lineage), root_only};
+  Directory marked{filesystem.generation, handle, std::move(*lineage), place.mount->root,
+                   root_only};
   if (marked_.insert_or_assign({filesystem.generation, handle.Key()}, std::move(marked)).second) {
     counters_.ignored_directories++;
   }
   return true;
 }
 
-bool DirectoryMarks::Configure(const Rules& rules) {
+bool DirectoryMarks::Configure(const Rules& old, const Rules& rules, Outbox& outbox) {
   scope_.ForgetMountsOutside(rules);
-  return WithdrawIf(rules, Extent::kDirectory,
-                    [&](const Filesystem& filesystem, const Directory& each) {
-                      bool sure = true;
-                      return (IsForRootOnly(filesystem) && !each.root_only) ||
-                             scope_.WatchedName(rules, filesystem, each.lineage, sure) || !sure;
-                    });
+  scope_.TakeSingleFiles();
+  const bool withdrawn = WithdrawIf(
+      rules, Extent::kDirectory, [&](const Filesystem& filesystem, const Directory& each) {
+        const auto reaches_higher = [&](const Mount& mount) {
+          return mount.watched && mount.root != each.root && IsWithin(each.root, mount.root);
+        };
+        bool sure = true;
+        return scope_.WatchedName(rules, filesystem, each.lineage, sure) || !sure ||
+               (IsForRootOnly(filesystem) && !each.root_only) ||
+               std::any_of(filesystem.mounts.begin(), filesystem.mounts.end(), reaches_higher);
+      });
+  for (const auto& [device, path] : scope_.TakeSingleFiles()) {
+    outbox.SendWanted({.cause = Cause::kUnheard, .device = device, .path = path});
+  }
+  // Orphans do no harm until their filesystem is back, and mostly it has been unmounted.
+  const auto is_new = [&](const Filesystem& each) {
+    return each.IsOn(lane_) && !FilesystemOf(old, each.generation);
+  };
+  return withdrawn &&
+         !(has_orphans_ && std::any_of(rules.filesystems.begin(), rules.filesystems.end(), is_new));
 }
 
 bool DirectoryMarks::OnChanged(const Rules& rules, const std::unordered_set<uint64_t>& keys) {
@@ -96,9 +111,8 @@ bool DirectoryMarks::WithdrawIf(
   bool withdrawn = true;
   counters_.ignored_directories -= std::erase_if(marked_, [&](const auto& entry) {
     const Directory& each = entry.second;
-    const Filesystem* filesystem = FilesystemOf(rules, each);
-    // It has been unmounted, or else TypeScript is about to ask for a flush.
-    if (!filesystem) return true;
+    const Filesystem* filesystem = FilesystemOf(rules, each.generation);
+    if (!filesystem) return has_orphans_ = true;
     if (!doomed(*filesystem, each)) return false;
     unmarked_.emplace_back(each).extent = extent;
     withdrawn = withdrawn && ++count < kQuickerToFlush;
@@ -119,12 +133,13 @@ void DirectoryMarks::OnFlushed(bool restore) {
   counters_.ignored_directories -= marked_.size();
   marked_.clear();
   listened_.clear();
+  has_orphans_ = false;
 }
 
 bool DirectoryMarks::LookAgain(const Rules& rules, Outbox& outbox) {
   for (int left = 32; left > 0 && !unmarked_.empty(); left--, unmarked_.pop_front()) {
     const Directory& each = unmarked_.front();
-    const Filesystem* filesystem = FilesystemOf(rules, each);
+    const Filesystem* filesystem = FilesystemOf(rules, each.generation);
     if (!filesystem) continue;
     const Place place = Reach(*filesystem, each.handle, each.lineage.path);
     if (!place.directory) continue;
@@ -138,7 +153,11 @@ bool DirectoryMarks::LookAgain(const Rules& rules, Outbox& outbox) {
     if (lineage.keys.empty()) name = TargetOf(place.directory.get());
     if (name) {
       const std::string path = name->empty() ? "/" : *name;
-      outbox.SendWanted({.cause = Cause::kUnheard, .extent = each.extent, .path = path});
+      outbox.SendWanted({.cause = Cause::kUnheard,
+                         .extent = each.extent,
+                         .device = filesystem->device,
+                         .handle = each.handle.bytes(),
+                         .path = path});
     } else if (each.restore && rules.kernel_cache && !full()) {
       Offer(rules, *filesystem, each.handle, lineage.path);
     }
@@ -146,10 +165,9 @@ bool DirectoryMarks::LookAgain(const Rules& rules, Outbox& outbox) {
   return !unmarked_.empty();
 }
 
-const Filesystem* DirectoryMarks::FilesystemOf(const Rules& rules,
-                                               const Directory& directory) const {
+const Filesystem* DirectoryMarks::FilesystemOf(const Rules& rules, uint64_t generation) const {
   for (const Filesystem& filesystem : rules.filesystems) {
-    if (filesystem.generation == directory.generation && filesystem.IsOn(lane_)) return &filesystem;
+    if (filesystem.generation == generation && filesystem.IsOn(lane_)) return &filesystem;
   }
   return nullptr;
 }

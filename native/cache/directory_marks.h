@@ -25,12 +25,15 @@ class DirectoryMarks {
   // Each pins an inode, as do those of the ancestors.
   bool full() const { return listened_.size() >= kMaxListened; }
 
+  // Whether a filesystem that has left the lane may still have marks, which only a flush reaches.
+  bool has_orphans() const { return has_orphans_; }
+
   // Marks the directory, or returns false. `path` is its name for process 1, in case we have none.
   bool Offer(const Rules& rules, const Filesystem& filesystem, const Handle& handle,
              const std::string& path);
 
   // These withdraw the marks that no longer hold. They return false if any may still be there.
-  bool Configure(const Rules& rules);
+  bool Configure(const Rules& old, const Rules& rules, Outbox& outbox);
   bool OnChanged(const Rules& rules, const std::unordered_set<uint64_t>& keys);
 
   // Call when the groups and the feed have been flushed. With `restore`, the marks come back.
@@ -46,6 +49,7 @@ class DirectoryMarks {
     uint64_t generation;  // Of its filesystem.
     Handle handle;
     Lineage lineage;
+    std::string root;        // Of the mount at whose top the lineage ends.
     bool root_only = false;  // Nobody else can move it.
     bool restore = true;
     Extent extent = Extent::kDirectory;  // What to scan if it has come into a watch.
@@ -56,7 +60,7 @@ class DirectoryMarks {
   };
 
   static Place Reach(const Filesystem& filesystem, const Handle& handle, const std::string& path);
-  const Filesystem* FilesystemOf(const Rules& rules, const Directory& directory) const;
+  const Filesystem* FilesystemOf(const Rules& rules, uint64_t generation) const;
   bool WithdrawIf(const Rules& rules, Extent extent,
                   const std::function<bool(const Filesystem&, const Directory&)>& doomed);
 
@@ -68,6 +72,7 @@ class DirectoryMarks {
   std::map<std::pair<uint64_t, uint64_t>, Directory> marked_;  // By generation and key.
   std::deque<Directory> unmarked_;
   std::unordered_set<uint64_t> listened_;
+  bool has_orphans_ = false;
 };
 
 }  // namespace fangate

@@ -18,7 +18,6 @@ bool KeepBareMark(const MarkGroups& groups, int file) {
 }
 
 bool StopIgnoring(const MarkGroups& groups, int file) {
-  KeepBareMark(groups, file);
   return groups.Mark(FAN_MARK_REMOVE | FAN_MARK_IGNORED_MASK, groups.events, file, true) ||
          errno == ENOENT;
 }
@@ -36,6 +35,7 @@ void FileMarks::LeaveToKernel(const Rules& rules, const FileProbe& file) {
   const FileState now = StateOf(file.fd);
   if (now.stamp != file.state.stamp || !now.only_root_can_write ||
       (groups_.express && ProbeWriters(file.fd) != Writers::kNone)) {
+    KeepBareMark(groups_, file.fd);
     StopIgnoring(groups_, file.fd);
   } else if (!std::exchange(ignored, true)) {
     counters_.ignored_files++;
@@ -51,6 +51,11 @@ void FileMarks::SendExpress(const FileProbe& file, uint64_t events) {
   }
 }
 
+void FileMarks::IgnoreReadCloses(const FileProbe& file) {
+  if (ignored_.try_emplace(file.key, false).second)
+    groups_.silenced.front()->MarkPath(kIgnore, FAN_CLOSE_NOWRITE, file.fd);
+}
+
 bool FileMarks::Withdraw(const Rules& rules, const HandleEvent& change) {
   bool searched = false;
   bool exists = false;
@@ -64,7 +69,8 @@ bool FileMarks::Withdraw(const Rules& rules, const HandleEvent& change) {
     const Fd file = OpenByHandle(filesystem, change.file);
     if (!file && errno == ESTALE) continue;
     // The feed goes on listening: the lane may be about to mark this file again.
-    if (!file || !StopIgnoring(groups_, file.get())) return false;
+    if (!file || !KeepBareMark(groups_, file.get()) || !StopIgnoring(groups_, file.get()))
+      return false;
     exists = true;
   }
   if (const auto found = ignored_.find(change.file.Key()); found != ignored_.end()) {

@@ -27,6 +27,9 @@ class FileMarks {
   // `events` are those that its filesystem is marked for.
   void SendExpress(const FileProbe& file, uint64_t events);
 
+  // A listener needs no close of a file that it knows to be clean.
+  void IgnoreReadCloses(const FileProbe& file);
+
   // Returns false if the changed file's mark may still be there.
   bool Withdraw(const Rules& rules, const HandleEvent& change);
 
@@ -41,11 +44,12 @@ class FileMarks {
   std::unordered_map<uint64_t, bool> ignored_;
 };
 
-// Leaves the file with a mark that ignores nothing of use. The kernel lets an open pass unasked if
-// it meets a mark that has been removed, and such a mark lingers while another opener waits on it.
+// Gives a gate's file a mark that ignores nothing of use. The kernel lets an open pass unasked if
+// the first mark that it meets has been removed, and such a mark lingers for as long as another
+// opener waits on it. This keeps the file's mark from being removed, or else goes before it.
 bool KeepBareMark(const MarkGroups& groups, int file);
 
-// Has the lane's own groups report the file again.
+// Has the lane's own groups report the file again. That removes its mark, unless that is kept.
 bool StopIgnoring(const MarkGroups& groups, int file);
 
 }  // namespace fangate

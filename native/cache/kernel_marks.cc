@@ -1,5 +1,9 @@
 #include "cache/kernel_marks.h"
 
+#include <sys/eventfd.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
 #include <mutex>
 
 #include "cache/directory_marks.h"
@@ -25,6 +29,8 @@ struct KernelMarks::State {
         directories(lane, role, groups, changes, counters) {}
 
   const MarkGroups groups;
+  const Fd flushed{Check(syscall(SYS_eventfd2, 0, EFD_NONBLOCK | EFD_CLOEXEC), "eventfd")};
+  std::atomic<bool> has_guards = false;
   std::mutex lock;  // For what follows. The lane only ever tries it.
   ChangeFeed changes;
   FileMarks files;
@@ -36,7 +42,12 @@ class KernelMarks::Keeper : public Task {
   Keeper(std::shared_ptr<State> state, SharedRules rules, Outbox& outbox)
       : state_(std::move(state)), rules_(std::move(rules)), outbox_(outbox) {}
 
-  Outbox& outbox() { return outbox_; }
+  // The lane places no mark meanwhile, and so cannot be held up by a listing of them.
+  void Call(const std::function<void(Outbox&)>& then) {
+    OnReadable(-1);
+    const std::lock_guard lock(state_->lock);
+    then(outbox_);
+  }
 
   void OnReadable(int) override {
     const std::lock_guard lock(state_->lock);
@@ -51,7 +62,7 @@ class KernelMarks::Keeper : public Task {
     });
     if (!directories.empty())
       withdrawn = state_->directories.OnChanged(*rules_, directories) && withdrawn;
-    if (!withdrawn) Flush({}, true);
+    if (!withdrawn) Flush(true);
   }
 
   Rest OnIdle() override {
@@ -68,26 +79,26 @@ class KernelMarks::Keeper : public Task {
                             old->filesystems == rules_->filesystems &&
                             old->excluded_paths == rules_->excluded_paths;
     const std::lock_guard lock(state_->lock);
-    const bool withdrawn = same_scope || state_->directories.Configure(*rules_);
-    if (!withdrawn || (old->kernel_cache && !rules_->kernel_cache)) Flush({}, true);
+    const bool withdrawn = same_scope || state_->directories.Configure(*old, *rules_, outbox_);
+    if (!withdrawn || (old->kernel_cache && !rules_->kernel_cache)) Flush(true);
   }
 
-  void Sweep(const Awaited& awaited) {
+  void Sweep() {
     const std::lock_guard lock(state_->lock);
     // Directories that fill the table make way for those that are in use now.
-    const bool full = state_->directories.full();
-    if (full || state_->files.size() > 0) Flush(awaited, !full);
+    const DirectoryMarks& directories = state_->directories;
+    if (directories.full() || directories.has_orphans() || state_->files.size() > 0 ||
+        state_->has_guards) {
+      Flush(!directories.full());
+    }
   }
 
  private:
-  // A mark that is removed while a gate's opener waits on it lets other opens of that file, or in
-  // that directory, pass unasked. On many kernels that holds for any group's mark. A new mark on
-  // the file goes before it, and ends that.
-  void Flush(const Awaited& awaited, bool restore) {
+  void Flush(bool restore) {
+    state_->has_guards = false;
+    const uint64_t one = 1;
     state_->groups.Flush();
-    for (const auto& [key, file] : awaited) {
-      if (state_->files.Has(key)) KeepBareMark(state_->groups, file->get());
-    }
+    Write(state_->flushed.get(), &one, sizeof one);
     state_->changes.Flush();
     state_->files.Clear();
     state_->directories.OnFlushed(restore);
@@ -128,18 +139,44 @@ void KernelMarks::SendExpress(const FileProbe& file, uint64_t events) {
   if (lock && HasRoomFor(file.key)) state_->files.SendExpress(file, events);
 }
 
-void KernelMarks::LeaveExpress(int file) const {
+bool KernelMarks::LeaveExpress(int file) const {
   // In this order, or an open could miss both.
-  if (StopIgnoring(state_->groups, file))
-    state_->groups.express->Mark(FAN_MARK_REMOVE, kPermissionEvents, file);
+  if (!StopIgnoring(state_->groups, file)) return false;
+  state_->groups.express->Mark(FAN_MARK_REMOVE, kPermissionEvents, file);
+  return true;
+}
+
+void KernelMarks::IgnoreReadCloses(const FileProbe& file) {
+  const std::unique_lock lock(state_->lock, std::try_to_lock);
+  if (lock && HasRoomFor(file.key)) state_->files.IgnoreReadCloses(file);
+}
+
+void KernelMarks::Guard(uint64_t key, int file) {
+  if (!lately_marked_.Find(key)) return;
+  lately_marked_.Set(key, true);
+  KeepBareMark(state_->groups, file);
+  state_->has_guards = true;
+  next_sweep_ = std::min(
+      next_sweep_,
+      Clock::now() + std::max<Clock::duration>(SweepPeriod(*rules_), std::chrono::minutes(1)));
+}
+
+int KernelMarks::flushed() const { return state_->flushed.get(); }
+
+void KernelMarks::NoteFlush() const {
+  uint64_t count = 0;
+  Read(flushed(), &count, sizeof count);
 }
 
 bool KernelMarks::HasRoomFor(uint64_t key) {
   next_sweep_ = std::min(next_sweep_, Clock::now() + SweepPeriod(*rules_));
   const FileMarks& files = state_->files;
-  if (files.size() < std::min(kMaxFiles, rules_->cache_entries) || files.Has(key)) return true;
-  SweepSoon();
-  return false;
+  if (files.size() >= std::min(kMaxFiles, rules_->cache_entries) && !files.Has(key)) {
+    SweepSoon();
+    return false;
+  }
+  if (state_->groups.express) lately_marked_.Set(key, true);
+  return true;
 }
 
 // `name` stands for the directory. One that is refused is not looked at again for a second.
@@ -190,16 +227,13 @@ void KernelMarks::SweepSoon() {
   if (now - swept_when_full_ > std::chrono::minutes(1)) next_sweep_ = swept_when_full_ = now;
 }
 
-void KernelMarks::Sweep(Awaited awaited) {
+void KernelMarks::Sweep() {
   next_sweep_ = kNever;
-  keeper_.Post<Keeper>([awaited = std::move(awaited)](Keeper& keeper) { keeper.Sweep(awaited); });
+  keeper_.Post<Keeper>([](Keeper& keeper) { keeper.Sweep(); });
 }
 
 void KernelMarks::Afterwards(std::function<void(Outbox&)> then) {
-  keeper_.Post<Keeper>([then = std::move(then)](Keeper& keeper) {
-    keeper.OnReadable(-1);
-    then(keeper.outbox());
-  });
+  keeper_.Post<Keeper>([then = std::move(then)](Keeper& keeper) { keeper.Call(then); });
 }
 
 }  // namespace fangate

@@ -15,15 +15,13 @@
 #include "cache/mark_groups.h"
 #include "cache/validity.h"
 #include "scope/scope.h"
+#include "sys/recent.h"
 #include "threads/worker.h"
 
 namespace fangate {
 
 class KernelMarks {
  public:
-  // By key, the files on which openers wait for a scan.
-  using Awaited = std::vector<std::pair<uint64_t, std::shared_ptr<const Fd>>>;
-
   KernelMarks(uint32_t lane, LaneRole role, MarkGroups groups, SharedRules rules, int channel,
               Counters& counters);
 
@@ -32,9 +30,19 @@ class KernelMarks {
   // For a file that was found clean at `scanned`. Returns false if it does not qualify.
   bool LeaveToKernel(const FileProbe& file, Clock::time_point scanned);
 
-  // Has a clean file's opens come to the express group, and back.
+  // Has a clean file's opens come to the express group, and back. False on failure.
   void SendExpress(const FileProbe& file, uint64_t events);
-  void LeaveExpress(int file) const;
+  bool LeaveExpress(int file) const;
+
+  void IgnoreReadCloses(const FileProbe& file);
+
+  // Call for a file on which an opener is to wait, and for all such files after each flush. See
+  // KeepBareMark in file_marks.h.
+  void Guard(uint64_t key, int file);
+
+  // Readable from a flush until NoteFlush is called.
+  int flushed() const;
+  void NoteFlush() const;
 
   // Leaves a directory to the kernel if it qualifies: the one that holds a file, or one by handle.
   void OfferDirectoryOf(const Scope& scope);
@@ -44,7 +52,7 @@ class KernelMarks {
   Clock::time_point next_sweep() const { return next_sweep_; }
 
   // Removes the marks of files.
-  void Sweep(Awaited awaited);
+  void Sweep();
 
   // Calls `then` on the keeper's thread, once it has dealt with all that came before.
   void Afterwards(std::function<void(Outbox&)> then);
@@ -62,6 +70,7 @@ class KernelMarks {
   SharedRules rules_;
   Clock::time_point next_sweep_ = kNever;
   Clock::time_point swept_when_full_;
+  Recent<uint64_t, bool, 40'000> lately_marked_;
   std::unordered_set<uint64_t> offered_;
   Clock::time_point offers_expire_;
   Worker keeper_;

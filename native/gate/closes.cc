@@ -4,19 +4,20 @@
 
 namespace fangate {
 
-void Closes::Mark(bool on, int top) {
-  if (lane_.kind == LaneKind::kRemote) return;  // It keeps no verdicts.
+bool Closes::Mark(bool on, int top) {
+  if (lane_.kind == LaneKind::kRemote) return false;  // It keeps no verdicts.
   if (!on) {
     for (const SharedGroup& group : groups()) group->MarkFilesystem(0, top);
-    return;
+    return false;
   }
   if (lane_.kind == LaneKind::kLocal && lane_.rules->features.directory_events) {
     if (!by_handle_) by_handle_ = std::make_shared<const Group>(FAN_CLASS_NOTIF | FAN_REPORT_FID);
-    if (by_handle_->MarkFilesystem(FAN_CLOSE_WRITE, top)) return;
+    if (by_handle_->MarkFilesystem(FAN_CLOSE_WRITE, top)) return true;
   }
   if (!by_descriptor_)
     by_descriptor_ = std::make_shared<const Group>(FAN_CLASS_NOTIF | lane_.ErrorFlag());
   if (!by_descriptor_->MarkFilesystem(FAN_CLOSE_WRITE, top)) Check(-1, "fanotify_mark");
+  return false;
 }
 
 std::vector<SharedGroup> Closes::groups() const {

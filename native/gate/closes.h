@@ -12,8 +12,8 @@ class Closes {
  public:
   explicit Closes(const LaneContext& lane) : lane_(lane) {}
 
-  // Throws on failure.
-  void Mark(bool on, int top);
+  // Throws on failure. Returns whether the events name files by handle.
+  bool Mark(bool on, int top);
   std::vector<SharedGroup> groups() const;
 
   // Gives the key of each that is queued. Returns false if any was lost.

@@ -26,11 +26,12 @@ MarkGroups NewGroups(const LaneContext& lane) {
 GateLane::GateLane(const LaneContext& context, int unmount_tracker)
     : Lane(context, unmount_tracker, NewGroups(context)) {}
 
-void GateLane::MarkFilesystem(Set<Access> events, int top) {
+bool GateLane::MarkFilesystem(Set<Access> events, int top) {
   // No verdict may rest on a time in which closes went unheard.
-  if (events.bits != 0) closes_.Mark(true, top);
+  const bool by_handle = events.bits != 0 && closes_.Mark(true, top);
   if (!gate().MarkFilesystem(PermissionMaskFor(events), top)) Check(-1, "fanotify_mark");
   if (events.bits == 0) closes_.Mark(false, top);
+  return by_handle;
 }
 
 std::vector<SharedGroup> GateLane::FilesystemGroups() const {
@@ -45,6 +46,7 @@ void GateLane::ReadCloses() {
 
 void GateLane::OnReadable(int source) {
   const bool express = groups_.express && source == groups_.express->fd();
+  if (marks_ && source == marks_->flushed()) return GuardAwaitedFiles();
   if (!express && source != gate().fd()) return ReadCloses();
   const Group& group = express ? *groups_.express : gate();
   group.ReadEvents(batch_);
@@ -75,8 +77,18 @@ void GateLane::HandleExpress(Event& event) {
   if (cached && cached->verdict == Reason::kClean)
     return responder_.Pass(event, Reason::kCachedClean);
   // The kernel then asks the gate's own group about the same open.
-  if (marks_) marks_->LeaveExpress(file.fd);
-  if (!event.Answer(true)) context_.counters.CountFailure(Failure::kAnswer);
+  if (!marks_ || !marks_->LeaveExpress(file.fd)) {
+    Handle(event, false);
+  } else if (!event.Answer(true)) {
+    context_.counters.CountFailure(Failure::kAnswer);
+  }
+}
+
+// Those that are held back or not yet read get theirs when they are handled.
+void GateLane::GuardAwaitedFiles() {
+  if (!marks_) return;
+  marks_->NoteFlush();
+  scans_.ForEachAwaited([&marks = *marks_](uint64_t key, int file) { marks.Guard(key, file); });
 }
 
 void GateLane::RetryHeldBack() {
@@ -86,7 +98,7 @@ void GateLane::RetryHeldBack() {
     Event event = std::move(held_back_.front());
     held_back_.pop_front();
     scans_.Charge(kNobody, -1);
-    if (Handle(event, Clock::now() - event.arrival < context_.rules->timeout)) continue;
+    if (Handle(event, true)) continue;
     scans_.Charge(kNobody, 1);
     held_back_.push_back(std::move(event));
   }
@@ -107,7 +119,8 @@ Task::Rest GateLane::OnIdle() {
   const bool deaf = Clock::now() < closes_.deaf_until();
   return {
       .sources = {gate().fd(), groups_.express ? groups_.express->fd() : -1,
-                  deaf ? -1 : closes_.by_handle(), closes_.by_descriptor()},
+                  deaf ? -1 : closes_.by_handle(), closes_.by_descriptor(),
+                  marks_ ? marks_->flushed() : -1},
       .until = std::min({KeepTime(), deaf ? closes_.deaf_until() : kNever,
                          held_back_.empty() ? kNever : next_retry_}),
       // Scans that openers wait for have better use for the core.
@@ -116,7 +129,7 @@ Task::Rest GateLane::OnIdle() {
   };
 }
 
-void GateLane::AnswerAll() {
+void GateLane::Finish() {
   for (size_t batches = gate().Queued() / Group::kBatch + 1; batches > 0; batches--)
     OnReadable(gate().fd());
   for (; !held_back_.empty(); held_back_.pop_front()) {

@@ -18,15 +18,16 @@ class GateLane : public Lane {
   Rest OnIdle() override;
 
  private:
-  void MarkFilesystem(Set<Access> events, int top) override;
+  bool MarkFilesystem(Set<Access> events, int top) override;
   std::vector<SharedGroup> FilesystemGroups() const override;
   void ReadCloses() override;
-  void AnswerAll() override;
+  void Finish() override;
 
   // Returns false, having left the event alone, if it is to be tried again.
   bool Handle(Event& event, bool may_hold_back);
   void HandleExpress(Event& event);
   void RetryHeldBack();
+  void GuardAwaitedFiles();
   void MeasureQueue(const Group& group);
 
   const Group& gate() const { return *groups_.silenced.front(); }

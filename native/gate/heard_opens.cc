@@ -4,15 +4,10 @@
 
 namespace fangate {
 
-bool HeardOpens::Has(uint64_t key) const {
-  const auto first = entries_.lower_bound({key, 0});
-  return first != entries_.end() && first->first.first == key;
-}
-
-void HeardOpens::Add(uint64_t key, pid_t pid, HeardOpen open) {
+void HeardOpens::Add(pid_t pid, HeardOpen open) {
   constexpr size_t kMaxEntries = 4096;
   constexpr std::chrono::milliseconds kPatience(100);
-  const Name name{key, pid};
+  const Name name{open.key, pid};
   if (auto earlier = entries_.extract(name)) {
     then_(earlier.mapped().open, earlier.mapped().written ? Ending::kWritten : Ending::kUnknown);
   }
@@ -38,6 +33,10 @@ Clock::time_point HeardOpens::Expire() {
   while (!by_age_.empty() && (entries_.empty() || by_age_.front().first <= Clock::now()))
     EndOldest();
   return by_age_.empty() ? kNever : by_age_.front().first;
+}
+
+void HeardOpens::EndAll() {
+  while (!by_age_.empty()) EndOldest();
 }
 
 void HeardOpens::EndOldest() {

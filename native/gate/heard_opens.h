@@ -1,7 +1,7 @@
 // The opens that a listener has heard of, until it can tell what each was for.
 //
 // An event does not say whether a file is opened to be read. Its close does. And once a reader has
-// closed, it holds no lease that our own open would break.
+// let go of it, that reader holds no lease that our own open would break.
 #pragma once
 
 #include <deque>
@@ -16,7 +16,9 @@ struct HeardOpen {
   std::optional<Outcome> outcome;  // If it needs no scan.
   uint64_t device = 0;             // Of its filesystem.
   Handle handle;
-  bool created = false;  // The file is no older than the open.
+  uint64_t key = 0;
+  bool placed = true;    // Its path is one in our own view.
+  bool created = false;  // This open made the file.
 };
 
 class HeardOpens {
@@ -31,14 +33,14 @@ class HeardOpens {
   // `then` is called as each open ends, or has lasted too long to wait for that.
   explicit HeardOpens(Then then) : then_(std::move(then)) {}
 
-  bool Has(uint64_t key) const;
-  void Add(uint64_t key, pid_t pid, HeardOpen open);
+  void Add(pid_t pid, HeardOpen open);
 
   // Returns false if that process has no open of the file here.
   bool OnClose(uint64_t key, pid_t pid, Ending ending);
 
   // Returns when to be called again.
   Clock::time_point Expire();
+  void EndAll();
 
  private:
   using Name = std::pair<uint64_t, pid_t>;

@@ -1,5 +1,7 @@
 #include "gate/hearing.h"
 
+#include <cerrno>
+
 namespace fangate {
 
 Hearing::Hearing(const LaneContext& lane, const HandleEvent& event, const Filesystem& filesystem)
@@ -17,7 +19,11 @@ Hearing::Hearing(const LaneContext& lane, const Event& event)
 
 FileProbe& Hearing::Probe() {
   if (probe_) return *probe_;
-  if (!file_) file_ = std::make_shared<OpenFile>(OpenByHandle(*filesystem_, named_->file));
+  if (!file_) {
+    Fd place = OpenByHandle(*filesystem_, named_->file);
+    stale_ = !place && errno == ESTALE;
+    file_ = std::make_shared<OpenFile>(std::move(place));
+  }
   return probe_.emplace(lane_.Probe(*file_));
 }
 

@@ -13,6 +13,7 @@ class Hearing {
 
   // Its state is not known if the file has gone. Only an event's own descriptor can be read.
   FileProbe& Probe();
+  bool IsGone() { return !Probe().state.known && stale_; }
   const Scope& Place(Access access);
 
   // Empty if the event did not name it.
@@ -30,6 +31,7 @@ class Hearing {
   const Filesystem* filesystem_ = nullptr;
   const Handle handle_of_none_;
   std::shared_ptr<OpenFile> file_;
+  bool stale_ = false;
   std::optional<FileProbe> probe_;
   std::optional<std::pair<Access, Scope>> scope_;
 };

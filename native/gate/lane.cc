@@ -45,9 +45,10 @@ void Lane::Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> event
     constexpr unsigned kSilent =
         FAN_MARK_ADD | FAN_MARK_FILESYSTEM | FAN_MARK_IGNORED_MASK | FAN_MARK_IGNORED_SURV_MODIFY;
     if (!unmount_tracker_.MarkPath(kSilent, FAN_CLOSE_WRITE, top)) Check(-1, "fanotify_mark");
-    MarkFilesystem(events, top);
+    const bool by_handle = MarkFilesystem(events, top);
     // Asking a file server for its id could wait.
-    return MarkedReply{request, context_.kind == LaneKind::kLocal ? FilesystemIdOf(top) : 0};
+    return MarkedReply{request, context_.kind == LaneKind::kLocal ? FilesystemIdOf(top) : 0,
+                       by_handle};
   }));
 }
 
@@ -66,7 +67,12 @@ void Lane::ForgetFile(uint64_t key) {
 }
 
 void Lane::ForgetAll(FlushCause cause) {
-  context_.counters.CountFlush(cause);
+  // The local gate is open even when it has nothing to gate.
+  const std::vector<Filesystem>& all = context_.rules->filesystems;
+  if (std::any_of(all.begin(), all.end(),
+                  [this](const Filesystem& each) { return each.IsOn(context_.id); })) {
+    context_.counters.CountFlush(cause);
+  }
   scans_.SpoilAll();
   cache_.verdicts().Clear();
 }
@@ -74,7 +80,7 @@ void Lane::ForgetAll(FlushCause cause) {
 void Lane::Forget(uint32_t request, std::optional<uint64_t> device, FlushCause cause) {
   if (!device) {
     ForgetAll(cause);
-    if (marks_) marks_->Sweep(scans_.AwaitedFiles());
+    if (marks_) marks_->Sweep();
     return Settle(request);
   }
   // The marks of files go with the filesystem, or else still hear of every change.
@@ -94,7 +100,7 @@ Clock::time_point Lane::KeepTime() {
   cache_.verdicts().GiveWay();
   const Clock::time_point deadline = scans_.Expire();
   if (!marks_) return deadline;
-  if (Clock::now() >= marks_->next_sweep()) marks_->Sweep(scans_.AwaitedFiles());
+  if (Clock::now() >= marks_->next_sweep()) marks_->Sweep();
   return std::min(deadline, marks_->next_sweep());
 }
 
@@ -223,7 +229,7 @@ void Lane::Stop(uint32_t request) {
   Configure(std::move(rules));
   for (const SharedGroup& group : FilesystemGroups()) group->Flush(FAN_MARK_FILESYSTEM);
   scans_.FailAll(stopping);
-  AnswerAll();
+  Finish();
   Ping(request);
 }
 

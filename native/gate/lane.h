@@ -6,6 +6,7 @@
 // A lane never waits for JavaScript, a scan or the log, and a gate never opens a file.
 #pragma once
 
+#include "cache/kernel_marks.h"
 #include "gate/scans.h"
 #include "scope/scope.h"
 #include "threads/worker.h"
@@ -49,14 +50,15 @@ class Lane : public Task {
  protected:
   Lane(LaneContext context, int unmount_tracker, MarkGroups groups);
 
-  // Throws on failure.
-  virtual void MarkFilesystem(Set<Access> events, int top) = 0;
+  // Throws on failure. Returns whether the events that nobody waits for name files by handle.
+  virtual bool MarkFilesystem(Set<Access> events, int top) = 0;
   virtual std::vector<SharedGroup> FilesystemGroups() const = 0;
 
   // Forgets the files whose writers have gone, where those events have a queue of their own.
   virtual void ReadCloses() {}
 
-  virtual void AnswerAll() {}
+  // Deals with every event that it still has, or that is still queued.
+  virtual void Finish() = 0;
 
   // The verdict that holds for the file now, if any. It spoils a scan that no longer would.
   const VerdictTable::Entry* VerdictOn(FileProbe& file);

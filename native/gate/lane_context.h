@@ -29,7 +29,7 @@ struct LaneContext {
   // Sees to it that a close which may be slow is not made on this thread.
   void PlanClose(OpenFile& file, const FileState& state) const {
     constexpr uint64_t kSlowToFreeBytes = uint64_t{16} << 20U;
-    if (kind == LaneKind::kRemote) return;
+    if (kind == LaneKind::kRemote || !file) return;
     if (state.links == 0 || (kind == LaneKind::kLocal && !rules->Covers(state.id.device))) {
       file.CloseThrough(closer, OpenFile::When::kAlways);
     } else if (state.stamp.size >= kSlowToFreeBytes) {

@@ -10,6 +10,9 @@ namespace {
 using namespace std::chrono_literals;
 using Ending = HeardOpens::Ending;
 
+// So many routine events in close succession come from a program that goes through seen files.
+constexpr size_t kBusy = 64;
+
 MarkGroups NewGroups(const LaneContext& lane) {
   MarkGroups groups{{}, kUseEvents, {}};
   if (lane.kind == LaneKind::kLocal && lane.rules->features.directory_events) {
@@ -72,7 +75,7 @@ class Listener::Facts : public OpenFacts {
 Listener::Listener(const LaneContext& context, int unmount_tracker, RecentOpeners& openers)
     : Lane(context, unmount_tracker, NewGroups(context)), openers_(openers) {}
 
-void Listener::MarkFilesystem(Set<Access> events, int top) {
+bool Listener::MarkFilesystem(Set<Access> events, int top) {
   const uint64_t uses = (events.Has(Access::kOpen) ? FAN_OPEN : 0) |
                         (events.Has(Access::kExec) ? FAN_OPEN_EXEC : 0) |
                         (events.Has(Access::kRead) ? FAN_ACCESS : 0);
@@ -80,6 +83,15 @@ void Listener::MarkFilesystem(Set<Access> events, int top) {
   const uint64_t read_closes = uses & (FAN_OPEN | FAN_ACCESS) ? FAN_CLOSE_NOWRITE : 0;
   const bool named = by_handle() && by_handle()->MarkFilesystem(mask | read_closes, top);
   if (!by_descriptor().MarkFilesystem(named ? 0 : mask, top)) Check(-1, "fanotify_mark");
+  return named;
+}
+
+void Listener::Finish() {
+  for (const SharedGroup& group : groups_.silenced) {
+    // The marks have gone, so the queue only shrinks.
+    while (group->Queued() > 0) OnReadable(group->fd());
+  }
+  opens_.EndAll();
 }
 
 void Listener::OnReadable(int source) {
@@ -111,16 +123,14 @@ void Listener::OnReadable(int source) {
       }
     });
   }
-  // Waking us costs an opener more than its event. A program that goes through seen files one
-  // after another is spared that, at a small risk that the next opener has gone before we look.
-  deaf_until_ = Clock::now() + (routine_run_ > 64 ? 1ms : 0ms);
+  // Waking us would cost it more than its event.
+  deaf_until_ = Clock::now() + (routine_run_ > kBusy ? 1ms : 0ms);
 }
 
 Task::Rest Listener::OnIdle() {
   const Clock::time_point due = std::min(KeepTime(), opens_.Expire());
   if (Clock::now() < deaf_until_) return {.until = std::min(due, deaf_until_)};
-  return {.sources = {by_descriptor().fd(), by_handle() ? by_handle()->fd() : -1, -1, -1},
-          .until = due};
+  return {.sources = {by_descriptor().fd(), by_handle() ? by_handle()->fd() : -1}, .until = due};
 }
 
 void Listener::Hear(Hearing& event) {
@@ -137,7 +147,14 @@ void Listener::Hear(Hearing& event) {
   }
   if (event.pid == self) return;
   if (event.mask & (FAN_OPEN | FAN_OPEN_EXEC | FAN_ACCESS)) OnUse(event);
-  if (event.mask & FAN_CLOSE_NOWRITE) opens_.OnClose(event.key, event.pid, Ending::kRead);
+  if (event.mask & FAN_CLOSE_NOWRITE && !opens_.OnClose(event.key, event.pid, Ending::kRead)) {
+    // Its maker has read it back, and the kernel merged that open with the first.
+    if (const bool* only_made = new_files_.Find(event.key); only_made && *only_made) {
+      event.mask |= FAN_OPEN;
+      OnUse(event);
+      opens_.OnClose(event.key, event.pid, Ending::kRead);
+    }
+  }
   if (event.mask & FAN_CLOSE_WRITE) opens_.OnClose(event.key, event.pid, Ending::kWritten);
 }
 
@@ -152,6 +169,7 @@ void Listener::OnUse(Hearing& event) {
   }
 
   FileProbe& file = event.Probe();
+  const bool made = HasMade(event);
   const VerdictTable::Entry* cached = VerdictOn(file);
   Facts facts(*this, event, cached, std::move(opener));
   const bool traced = rules.tracing && file.state.regular;
@@ -160,7 +178,9 @@ void Listener::OnUse(Hearing& event) {
   const bool routine = outcome && IsRoutine(outcome->reason);
   if (routine && marks_ && rules.kernel_cache) {
     if (cached && outcome->reason == Reason::kCachedClean) {
-      marks_->LeaveToKernel(file, cached->scanned);
+      if (!marks_->LeaveToKernel(file, cached->scanned) && routine_run_ > kBusy &&
+          event.directory())
+        marks_->IgnoreReadCloses(file);
     } else if (!facts.Place().treatment && !facts.gates) {
       OfferDirectory(event, facts.Place());
     }
@@ -170,7 +190,9 @@ void Listener::OnUse(Hearing& event) {
     return responder_.Count(outcome->reason);
 
   const Scope& scope = facts.Place();
-  HeardOpen open{{}, outcome, scope.filesystem ? scope.filesystem->device : 0, event.handle()};
+  HeardOpen open{
+      {},        outcome,     scope.filesystem ? scope.filesystem->device : 0, event.handle(),
+      event.key, scope.placed};
   open.request.access = facts.access;
   open.request.file = file.state;
   open.request.path = scope.path;
@@ -178,13 +200,23 @@ void Listener::OnUse(Hearing& event) {
   open.request.opener = facts.Who();
   open.request.heard = true;
   open.request.event.file = event.readable_file();
-  const bool young = AgeOf(file.state) < 100ms && !opens_.Has(event.key);
-  // An event that came with the file has no close to tell a reader by.
-  const bool unclear = !open.request.event.file || young || event.mask & FAN_CLOSE_WRITE;
+  // An event that came with the file has no close to tell a reader by. And if nothing else leads to
+  // that file, it must not be let go.
+  const bool named = !open.request.event.file;
+  const bool unclear =
+      named || ((made || event.mask & FAN_CLOSE_WRITE) && (open.placed || open.handle));
   if (routine || event.mask & FAN_OPEN_EXEC || !unclear) return Conclude(open, Ending::kRead);
-  open.created = young && !open.request.event.file;
+  open.created = made && named;
   open.request.event.file.reset();
-  opens_.Add(event.key, event.pid, std::move(open));
+  opens_.Add(event.pid, std::move(open));
+}
+
+// Whether this is the open that made the file, which then had nothing in it to be read.
+bool Listener::HasMade(Hearing& event) {
+  if (bool* only_made = new_files_.Find(event.key)) return *only_made = false;
+  if (AgeOf(event.Probe().state) > 100ms) return false;
+  new_files_.Set(event.key, false);
+  return true;
 }
 
 void Listener::OfferDirectory(Hearing& event, const Scope& scope) {
@@ -195,9 +227,14 @@ void Listener::OfferDirectory(Hearing& event, const Scope& scope) {
 
 void Listener::Conclude(HeardOpen& open, Ending ending) {
   Request& request = open.request;
+  // It may have opened the file again since, which the kernel would have merged with its first
+  // open.
+  if (ending == Ending::kWritten && HasOpen(request.opener.pid, request.file.id).value_or(false))
+    ending = Ending::kUnknown;
   if (ending == Ending::kWritten) {
     responder_.Settle(request, {open.created ? Reason::kEmpty : Reason::kWriteOnly, ""});
-    if (open.created) return;
+    if (open.created) return new_files_.Set(open.key, true);
+    if (request.file.stamp.size > context_.rules->max_file_size) return;
   } else if (open.outcome) {
     return responder_.Settle(request, *open.outcome, std::shared_ptr<const Fd>(request.event.file));
   } else if (ending == Ending::kRead && ScanNow(open)) {
@@ -210,7 +247,7 @@ void Listener::Conclude(HeardOpen& open, Ending ending) {
       .access = request.access,
       .device = open.device,
       .handle = open.handle.bytes(),
-      .path = request.path,
+      .path = open.placed ? std::string_view(request.path) : "",
       .size = request.file.stamp.size,
       .opener = request.opener,
   });
@@ -224,13 +261,16 @@ bool Listener::ScanNow(HeardOpen& open) {
   const Rules& rules = *context_.rules;
   Request& request = open.request;
   std::shared_ptr<OpenFile>& file = request.event.file;
-  // With no handle, the queue could not follow it.
-  const bool urgent = file && !open.handle;
-  if (rules.no_scanner || !scans_.HasRoomFor(request.opener.uid) ||
-      (scans_.size() >= kMaxScans && !urgent))
+  // Nothing leads to it later. It gets its scan now, or a fallback.
+  const bool urgent = file && !open.handle && !open.placed;
+  if (!urgent &&
+      (rules.no_scanner || !scans_.HasRoomFor(request.opener.uid) || scans_.size() >= kMaxScans))
     return false;
   if (!file) {
-    if (request.file.stamp.size > kMaxBytes && request.access != Access::kExec) return false;
+    if (request.access != Access::kExec &&
+        (request.file.stamp.size > kMaxBytes ||
+         HasOpen(request.opener.pid, request.file.id).value_or(true)))
+      return false;
     const auto [filesystem, mount] = FindMount(rules, request.file.mount_id);
     const Fd place = mount && request.file.known ? OpenByHandle(*mount, open.handle) : Fd();
     Fd opened = place ? OpenForScan(place.get()) : Fd();
@@ -262,7 +302,7 @@ void Listener::OnWrite(Hearing& event, bool hidden) {
   routine_run_ = 0;
   const FileState& file = event.Probe().state;
   const bool wanted = scope.treatment && !exemptions_.Covers(rules, writer);
-  if (!file.known || !file.regular || file.links == 0 || (!wanted && !hidden)) return;
+  if (event.IsGone() || !file.regular || file.links == 0 || (!wanted && !hidden)) return;
 
   if (wanted && !scope.placed && !event.handle()) {
     // Nothing leads to this file later, so it is scanned now.

@@ -23,11 +23,14 @@ class Listener : public Lane {
  private:
   class Facts;
 
-  void MarkFilesystem(Set<Access> events, int top) override;
+  bool MarkFilesystem(Set<Access> events, int top) override;
   std::vector<SharedGroup> FilesystemGroups() const override { return groups_.silenced; }
+
+  void Finish() override;
 
   void Hear(Hearing& event);
   void OnUse(Hearing& event);
+  bool HasMade(Hearing& event);
   void OnWrite(Hearing& event, bool hidden);
   void OnOverflow();
   void OfferDirectory(Hearing& event, const Scope& scope);
@@ -42,6 +45,9 @@ class Listener : public Lane {
   RecentOpeners& openers_;
   Exemptions exemptions_;
   HeardOpens opens_{[this](HeardOpen& open, HeardOpens::Ending ending) { Conclude(open, ending); }};
+  // By key, the files that were new when they were first opened, and whether that is all that we
+  // have heard of them.
+  Recent<uint64_t, bool, 16384> new_files_;
   std::vector<Event> batch_;
 
   Clock::time_point deaf_until_;

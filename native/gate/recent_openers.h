@@ -4,10 +4,10 @@
 #pragma once
 
 #include <mutex>
-#include <unordered_map>
 
 #include "sys/exec_feed.h"
 #include "sys/process.h"
+#include "sys/recent.h"
 #include "threads/worker.h"
 
 namespace fangate {
@@ -28,8 +28,7 @@ class RecentOpeners {
   void Remember(pid_t pid, const Opener& opener);
 
   std::mutex lock_;
-  std::unordered_map<pid_t, Entry> newer_;
-  std::unordered_map<pid_t, Entry> older_;
+  Recent<pid_t, Entry, 1024> entries_;
 };
 
 // Looks up each process that starts a program.
@@ -40,7 +39,7 @@ class ExecWatcher : public Task {
     Worker::Hurry();
   }
 
-  Rest OnIdle() override { return {.sources = {feed_.fd(), -1, -1, -1}}; }
+  Rest OnIdle() override { return {.sources = {feed_.fd()}}; }
   void OnReadable(int) override {
     if (const std::optional<pid_t> pid = feed_.Next()) openers_.Of(*pid, features_);
   }

@@ -23,12 +23,10 @@ bool Scans::Covers(FileProbe& file) {
   return false;
 }
 
-KernelMarks::Awaited Scans::AwaitedFiles() const {
-  KernelMarks::Awaited files;
+void Scans::ForEachAwaited(const std::function<void(uint64_t, int)>& each) const {
   for (const auto& [id, scan] : scans_) {
-    if (!scan.waiters.empty()) files.emplace_back(scan.key, scan.fd);
+    if (!scan.waiters.empty()) each(scan.key, scan.fd->get());
   }
-  return files;
 }
 
 uint64_t Scans::Submit(Request request, FileProbe& file) {

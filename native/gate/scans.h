@@ -2,12 +2,14 @@
 // It owns the deadlines and the descriptor budget, and needs nothing from JavaScript to keep them.
 #pragma once
 
+#include <functional>
 #include <queue>
 #include <unordered_map>
 #include <vector>
 
-#include "cache/kernel_marks.h"
+#include "cache/validity.h"
 #include "gate/responder.h"
+#include "threads/poller.h"
 
 namespace fangate {
 
@@ -24,7 +26,9 @@ class Scans {
   bool Has(uint64_t key) const { return current_.contains(key); }
   size_t size() const { return scans_.size(); }
   size_t waiters() const { return waiters_; }
-  KernelMarks::Awaited AwaitedFiles() const;
+
+  // Gives the key and the descriptor of each file on which openers wait.
+  void ForEachAwaited(const std::function<void(uint64_t, int)>& each) const;
 
   // Whether the descriptor budget has room for another scan, and for its waiter.
   bool HasRoomFor(int64_t uid) const;

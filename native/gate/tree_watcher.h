@@ -17,7 +17,7 @@ class TreeWatcher : public Task {
   // As Lane::Mark.
   void Mark(uint32_t request, int path, uint64_t mount_id, TreeInterest interest);
 
-  Rest OnIdle() override { return {.sources = {group_.fd(), -1, -1, -1}}; }
+  Rest OnIdle() override { return {.sources = {group_.fd()}}; }
   void OnReadable(int) override;
 
  private:

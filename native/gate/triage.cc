@@ -91,7 +91,12 @@ bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Ent
   const std::optional<Outcome> outcome =
       Decide(rules, open, traced ? Depth::kPlaced : Depth::kQuickest);
   const bool routine = outcome && IsRoutine(outcome->reason);
-  if (!routine && open.too_early && conditions.may_hold_back) return false;
+  if (!routine && marks_) marks_->Guard(file.key, file.fd);
+  // If a scan may follow, most of the time is kept for that.
+  const Clock::duration patience = outcome ? rules.timeout : rules.timeout / 4;
+  if (!routine && open.too_early && conditions.may_hold_back &&
+      Clock::now() - event.arrival < patience)
+    return false;
 
   // Marks come before the answer, so that the opener's next step already meets them.
   if (routine && marks_ && rules.kernel_cache) {

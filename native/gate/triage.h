@@ -2,6 +2,7 @@
 // ruling to decision.h, and spares the gate the next such open where it can. Nothing here waits.
 #pragma once
 
+#include "cache/kernel_marks.h"
 #include "gate/scans.h"
 #include "scope/exemptions.h"
 #include "scope/scope.h"

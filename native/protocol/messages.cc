@@ -99,7 +99,9 @@ Json ToJson(const FailedReply& reply) {
 }
 
 Json ToJson(const MarkedReply& reply) {
-  return Reply("marked", reply.request).Text("fsid", std::to_string(reply.fsid));
+  return Reply("marked", reply.request)
+      .Text("fsid", std::to_string(reply.fsid))
+      .Flag("by_handle", reply.by_handle);
 }
 
 Json ToJson(const InspectedReply& reply) {

@@ -87,6 +87,7 @@ struct FailedReply {
 struct MarkedReply {
   uint32_t request = 0;
   uint64_t fsid = 0;
+  bool by_handle = false;
 };
 
 struct InspectedReply {

@@ -76,7 +76,8 @@ bool DirectoryScope::Concerns(const Rules& rules, const Filesystem& filesystem,
   // A pattern that matches an entry with no name matches every entry.
   for (const Access access : {Access::kOpen, Access::kExec, Access::kRead}) {
     const Scope scope = ScopeOfName(rules, name + "/", access);
-    // A listener stays off the gate's directories: see KernelMarks::Keeper::Flush.
+    // A listener stays off the gate's directories. On many kernels, removing any group's mark
+    // while an opener waits there lets other opens pass unasked.
     if (scope.treatment &&
         (role_ == LaneRole::kListener || filesystem.Assigns(role_, *scope.treatment, access))) {
       return true;
@@ -95,6 +96,7 @@ const DirectoryScope::Top* DirectoryScope::TopOf(const Filesystem& filesystem, c
   const Handle handle = top ? Handle::Of(top.get()) : Handle();
   if (!handle) return nullptr;
   tops_.push_back({filesystem.generation, mount, handle.Key(), CachedStateOf(top.get()).directory});
+  if (!tops_.back().directory) single_files_.push_back({filesystem.device, mount.point});
   return &tops_.back();
 }
 

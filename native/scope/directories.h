@@ -32,6 +32,11 @@ class DirectoryScope {
   std::optional<std::string> WatchedName(const Rules& rules, const Filesystem& filesystem,
                                          const Lineage& lineage, bool& sure);
 
+  // The device and path of each single file that has been found bound into a watch since the last
+  // call.
+  using SingleFiles = std::vector<std::pair<uint64_t, std::string>>;
+  SingleFiles TakeSingleFiles() { return std::exchange(single_files_, {}); }
+
   // Call when the mounts have changed.
   void ForgetMountsOutside(const Rules& rules);
 
@@ -47,6 +52,7 @@ class DirectoryScope {
   bool Concerns(const Rules& rules, const Filesystem& filesystem, const std::string& name) const;
 
   const LaneRole role_;
+  SingleFiles single_files_;
   std::vector<Top> tops_;  // Remembered, since even a look at a mount can make its umount fail.
 };
 

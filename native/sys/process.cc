@@ -9,7 +9,10 @@
 #include <array>
 #include <cstdlib>
 #include <optional>
+#include <system_error>
 #include <thread>
+
+#include "sys/listing.h"
 
 namespace fangate {
 namespace {
@@ -101,6 +104,21 @@ Ancestor Ancestor::Of(pid_t pid) {
   if (!status.starts_with(kName)) return {};
   return {status.substr(kName.size(), status.find('\n') - kName.size()),
           static_cast<pid_t>(Field(status, "\nPPid:"))};
+}
+
+std::optional<bool> HasOpen(pid_t pid, const FileId& file) {
+  constexpr size_t kMaxDescriptors = 128;
+  const Fd directory = Open(ProcPath(pid, "fd"), O_RDONLY | O_DIRECTORY);
+  if (!directory) return errno == ENOENT && pid > 0 ? std::optional(false) : std::nullopt;
+  try {
+    const std::vector<std::string> numbers = ListDirectory(directory.get(), kMaxDescriptors).others;
+    if (numbers.size() >= kMaxDescriptors - 2) return std::nullopt;
+    return std::any_of(numbers.begin(), numbers.end(), [&](const std::string& number) {
+      return CachedStateOf(directory.get(), number).id == file;
+    });
+  } catch (const std::system_error&) {
+    return std::nullopt;
+  }
 }
 
 Fd OpenRootOf(pid_t thread) { return Open(ProcPath(thread, "root"), O_PATH); }

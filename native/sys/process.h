@@ -35,6 +35,9 @@ struct Ancestor {
   static Ancestor Of(pid_t pid);
 };
 
+// Whether a process has a descriptor of the file. Nothing if it has too many to look through.
+std::optional<bool> HasOpen(pid_t pid, const FileId& file);
+
 // The directory that is a thread's root, with O_PATH.
 Fd OpenRootOf(pid_t thread);
 

@@ -158,10 +158,11 @@ void Worker::Run(Shared& shared, int wake, Outbox& outbox, Task& task) {
   Poller poller;
   for (shared.pulse.beats++;;) {
     const Task::Rest rest = task.OnIdle();
-    std::array<pollfd, 6> sources = {
+    std::array<pollfd, 7> sources = {
         {{wake, POLLIN, 0}, {outbox.empty() ? -1 : outbox.socket(), POLLOUT, 0}}};
     const std::span of_task = std::span(sources).subspan(2);
-    for (size_t at = 0; at < of_task.size(); at++) of_task[at] = {rest.sources.at(at), POLLIN, 0};
+    for (size_t at = 0; at < of_task.size(); at++)
+      of_task[at] = {rest.sources.at(at).value_or(-1), POLLIN, 0};
     shared.pulse.beats++;
     poller.Wait(sources, rest.until, rest.may_spin);
     shared.pulse.beats++;

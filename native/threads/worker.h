@@ -9,6 +9,7 @@
 #include <array>
 #include <functional>
 #include <memory>
+#include <optional>
 
 #include "protocol/outbox.h"
 #include "sys/fd.h"
@@ -22,9 +23,9 @@ class Task {
  public:
   virtual ~Task() = default;
 
-  // What to wait for. A source of -1 is none.
+  // What to wait for. A source of -1 is none too.
   struct Rest {
-    std::array<int, 4> sources{-1, -1, -1, -1};
+    std::array<std::optional<int>, 5> sources{};
     Clock::time_point until = kNever;
     bool may_spin = false;
   };

@@ -10,7 +10,7 @@ import { NO_NAME, toRaw } from '../model/raw.js';
 import type { BackgroundStatus } from '../model/results.js';
 import type { Scanning } from '../scan/scanning.js';
 import { addon } from '../sys/addon.js';
-import { Fetcher } from './fetcher.js';
+import { type Fetched, Fetcher } from './fetcher.js';
 import { HungLanes } from './hung-lanes.js';
 import { Queue, type QueuedFile } from './queue.js';
 import { Trees } from './trees.js';
@@ -70,7 +70,7 @@ export class Background {
     const { cause, access, path, opener, extent, device, handle } = wanted;
     const use = { cause, access, path, opener };
     if (extent === 'file') this.add({ device, handle, uses: [use] }, delayOf(wanted));
-    else this.trees.add({ ...use, extent });
+    else this.trees.add({ ...use, extent, device, handle });
   }
 
   private comeBackFor(decision: Decision, fd: number): void {
@@ -126,8 +126,14 @@ export class Background {
 
   private async scan(file: QueuedFile, lane: number): Promise<void> {
     if (this.hung.postpones(lane, () => this.add(file, 0))) return;
-    const fetched = await this.hung.watch(lane, OPEN_PATIENCE_MS, this.fetcher.fetch(file, lane));
-    if (!fetched) return;
+    const fetching = this.fetcher.fetch(file, lane);
+    const inTime = await this.hung.watch(lane, OPEN_PATIENCE_MS, fetching);
+    const done = fetching.then((fetched) => this.conclude(file, fetched));
+    // One that hangs gives up its place to the next.
+    if (inTime) await done;
+  }
+
+  private async conclude(file: QueuedFile, fetched: Fetched): Promise<void> {
     if (fetched.kind === 'lost') return this.miss(file, fetched.why);
     if (fetched.kind !== 'handed') return this.postpone(file, fetched.kind);
     // The lane has reported a fallback, so the last failure needs nothing more.

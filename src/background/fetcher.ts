@@ -1,9 +1,9 @@
 // Opens one queued file, without disturbing whoever uses it, and hands it to its lane for a scan.
 import type { Coverage } from '../coverage/coverage.js';
-import { mountRules } from '../coverage/rules.js';
+
 import { hasWriter } from '../detections/writers.js';
 import type { Gate } from '../gate/gate.js';
-import { gateCalls } from '../gate/native.js';
+
 import type { Outcome } from '../gate/protocol.js';
 import { LaneClosedError } from '../gate/requests.js';
 
@@ -12,6 +12,7 @@ import { NO_NAME } from '../model/raw.js';
 import type { Scanning } from '../scan/scanning.js';
 import { addon } from '../sys/addon.js';
 import { openBehind } from '../sys/regular-file.js';
+import { placeByHandle } from './handles.js';
 import { Leases } from './leases.js';
 import { placeAt } from './no-links.js';
 import type { QueuedFile } from './queue.js';
@@ -41,10 +42,11 @@ export class Fetcher {
   async fetch(file: QueuedFile, lane: number): Promise<Fetched> {
     const leased = await this.leases.list();
     try {
-      const { fd } = await openBehind(await this.place(file), ({ ino }) => {
+      const { fd, sizeBytes } = await openBehind(await this.place(file), ({ ino }) => {
         if (leased.has(`${file.device}:${ino}`)) throw new LeasedError();
       });
       try {
+        if (sizeBytes === 0) return { kind: 'lost', why: 'it has been emptied' };
         const remote = this.gate.lanes.get(lane) === 'remote';
         if (file.afterWriters && (await hasWriter(fd, remote))) return { kind: 'later' };
         const { scan, later } = await this.gate.inspect(lane, fd, file.uses);
@@ -69,7 +71,6 @@ export class Fetcher {
   private place({ device, handle, uses }: QueuedFile): Promise<number> {
     const path = uses.at(-1)?.path ?? NO_NAME;
     if (handle === NO_NAME) return placeAt(path);
-    const mounts = mountRules(this.coverage.plan.targets.get(device)?.mounts ?? []);
-    return gateCalls().openByHandle(mounts, handle, path);
+    return placeByHandle(this.coverage.plan, device, handle, path);
   }
 }

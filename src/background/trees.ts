@@ -4,8 +4,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Coverage } from '../coverage/coverage.js';
 import { NOBODY, type Use, type Wanted } from '../model/decision.js';
 import type { Events } from '../model/events.js';
-import { isWithin, latin1Of, type Raw } from '../model/raw.js';
+import { isWithin, latin1Of, NO_NAME, type Raw, ROOT } from '../model/raw.js';
 import type { Watch } from '../model/watch.js';
+import { presentPath } from './handles.js';
 import type { HungLanes } from './hung-lanes.js';
 import { type Batch, entriesOf, walk } from './walk.js';
 
@@ -16,7 +17,7 @@ const GATHER_MS = 250;
 const CATCH_UP_EVERY_MS = 10_000;
 const LIST_PATIENCE_MS = 180_000;
 
-type Tree = Use & Pick<Wanted, 'extent'>;
+type Tree = Use & Pick<Wanted, 'extent'> & Partial<Pick<Wanted, 'device' | 'handle'>>;
 
 /** In the order of a walk, and without those that an earlier one includes. */
 function outermost(trees: Tree[]): Tree[] {
@@ -56,7 +57,8 @@ export class Trees {
     const known = this.waiting.get(tree.path) ?? tree;
     if (this.waiting.size >= MAX_WAITING) return this.catchUp(tree.cause === 'unheard');
     this.waiting.set(tree.path, {
-      ...(tree.opener.pid > 0 ? tree : known),
+      ...(tree.cause === 'unheard' ? tree : known),
+      opener: tree.opener.pid > 0 ? tree.opener : known.opener,
       cause: known.cause === 'unheard' ? known.cause : tree.cause,
       extent: known.extent === 'tree' ? known.extent : tree.extent,
     });
@@ -75,8 +77,10 @@ export class Trees {
     this.walking = true;
     while (this.behind || this.waiting.size > 0) {
       await sleep(GATHER_MS);
-      const trees = [...this.waiting.values()].flatMap((tree) => this.watchedParts(tree));
+      const waiting = [...this.waiting.values()];
       this.waiting.clear();
+      const trees: Tree[] = [];
+      for (const tree of waiting) trees.push(...this.watchedParts(await this.followed(tree)));
       if (this.behind && performance.now() >= this.nextCatchUp) {
         this.nextCatchUp = performance.now() + CATCH_UP_EVERY_MS;
         trees.push(...this.watchesToCatchUp());
@@ -102,6 +106,14 @@ export class Trees {
         opener: NOBODY,
       };
     });
+  }
+
+  /** A directory that came into a watch may have been moved on, and that has no event. */
+  private async followed(tree: Tree): Promise<Tree> {
+    const { device, handle = NO_NAME } = tree;
+    if (!device || handle === NO_NAME) return tree;
+    const path = await presentPath(this.coverage.plan, device, handle, tree.path).catch(() => ROOT);
+    return { ...tree, path: path === ROOT ? tree.path : path, handle: NO_NAME };
   }
 
   /** The directory itself if it lies in a watch that wants it, or else such watches below it. */

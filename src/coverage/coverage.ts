@@ -174,6 +174,9 @@ export class Coverage {
     if (this.isOnlyMonitored(device)) limits.push(ONLY_MONITORED);
     if (laneKindOf(type) === 'remote') limits.push('verdicts are not cached');
     if (laneKindOf(type) === 'overlay') limits.push("only root's files are cached");
+    if (laneKindOf(type) === 'local' && this.marks.get(device)?.byHandle === false) {
+      limits.push('every event opens its file, which ends a write lease');
+    }
     const watches = this.plan.targets.get(device)?.watches ?? [];
     if (
       watches.some(({ events }) => events.includes('write')) &&

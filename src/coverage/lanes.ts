@@ -56,8 +56,13 @@ export class Lanes {
     }
   }
 
+  /** Whether other filesystems may use the lane too. */
+  isCommon(id: number): boolean {
+    return this.open.get(id)?.name !== null;
+  }
+
   /** Whether the lane would stay open without this one user. */
-  isShared(id: number): boolean {
+  hasOtherUsers(id: number): boolean {
     return this.open.get(id)?.users !== 1;
   }
 

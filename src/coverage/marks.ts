@@ -31,6 +31,8 @@ export interface MarkState {
   /** Tells it from a later filesystem with the same device. */
   generation: number;
   fsid: string;
+  /** Whether its events that nobody waits for name files by handle, and so do not open them. */
+  byHandle: boolean;
   lanes: Partial<Record<LaneRole, number>>;
   /** What the kernel has been told. */
   marked: Interest;
@@ -57,7 +59,7 @@ function hasMark({ marked }: MarkState): boolean {
 }
 
 export class Marks {
-  /** By device, the overlays that no watch wants, but whose marks no path leads to. */
+  /** By device, the filesystems that no watch wants, but whose marks no path leads to. */
   readonly strays = new Map<string, MarkState>();
   private readonly states = new Map<string, MarkState>();
   private readonly listings = new Map<number, Promise<KernelMark[] | undefined>>();
@@ -88,8 +90,10 @@ export class Marks {
 
   async apply(plan: Plan, interestIn: (target: Target) => Interest): Promise<void> {
     const surviving = this.gate.survivingDevices();
-    for (const device of this.strays.keys()) {
-      if (!surviving.has(device) || plan.targets.has(device)) this.strays.delete(device);
+    for (const [device, stray] of this.strays) {
+      if (surviving.has(device)) continue;
+      this.strays.delete(device);
+      for (const role of ROLES) this.leaveLane(stray, role, device);
     }
     const removals: (() => Promise<void>)[] = [];
     for (const [device, state] of this.states) {
@@ -104,7 +108,7 @@ export class Marks {
     for (const target of plan.targets.values()) {
       const state = this.states.get(target.device) ?? this.add(target);
       const wanted = interestIn(target);
-      if (state.busy || isDeepStrictEqual(state.reached, wanted)) continue;
+      if (state.busy || (!state.problem && isDeepStrictEqual(state.reached, wanted))) continue;
       jobs.push(() => this.bounded(state, this.place(target, state, wanted, plan.tree)));
     }
     this.configure();
@@ -124,12 +128,17 @@ export class Marks {
   }
 
   private add({ device, type }: Target): MarkState {
+    const stray = this.strays.get(device);
+    this.strays.delete(device);
+    for (const lane of Object.values(stray?.lanes ?? {}))
+      this.gate.forget(lane, device, 'mounts').catch(unlessClosed);
     const state: MarkState = {
       type,
       generation: ++this.generations,
-      fsid: '0',
-      lanes: {},
-      marked: { ...NO_INTEREST },
+      fsid: stray?.fsid ?? '0',
+      byHandle: stray?.byHandle ?? true,
+      lanes: stray?.lanes ?? {},
+      marked: stray?.marked ?? { ...NO_INTEREST },
       reached: null,
       busy: false,
       problem: null,
@@ -207,9 +216,9 @@ export class Marks {
   private leaveLane(state: MarkState, role: LaneRole, gone: string | null): void {
     const lane = state.lanes[role];
     if (lane === undefined) return;
-    state.lanes[role] = undefined;
+    delete state.lanes[role];
     this.listings.delete(lane);
-    if (this.lanes.isShared(lane)) this.gate.forget(lane, gone, 'mounts').catch(unlessClosed);
+    if (this.lanes.hasOtherUsers(lane)) this.gate.forget(lane, gone, 'mounts').catch(unlessClosed);
     this.lanes.release(lane);
   }
 
@@ -222,7 +231,10 @@ export class Marks {
   ): Promise<void> {
     const lane = state.lanes[role];
     if (lane === undefined || isDeepStrictEqual(state.marked[role], events)) return;
-    state.fsid = await this.gate.mark(lane, path, id, events);
+    const { fsid, by_handle } = await this.gate.mark(lane, path, id, events);
+    // On btrfs it depends on the mount, and the listener's events carry the one from its own mark.
+    if (role === 'listener' || state.marked.listener.length === 0) state.fsid = fsid;
+    if (events.length > 0) state.byHandle = by_handle;
     state.marked[role] = events;
     this.listings.delete(lane);
   }
@@ -253,9 +265,9 @@ export class Marks {
         await Promise.allSettled([...roles, this.markTree(state, path, mount, 'none')]);
       }).catch(() => undefined);
     }
-    // Or its files would be taken for those of the lane's other overlays.
-    if (state.type === 'overlay' && hasMark(state)) this.strays.set(device, structuredClone(state));
-    for (const role of ROLES) this.leaveLane(state, role, null);
+    const common = Object.values(state.lanes).every((lane) => this.lanes.isCommon(lane));
+    if (hasMark(state) && common && !this.states.has(device)) this.strays.set(device, state);
+    else for (const role of ROLES) this.leaveLane(state, role, null);
     await this.configureSoon();
   }
 

@@ -41,7 +41,7 @@ export interface RuleInputs {
   plan: Plan;
   placement: Placement;
   /** By device, filesystems that are still marked, and that no watch wants. */
-  strays: ReadonlyMap<string, Placed>;
+  strays: ReadonlyMap<string, MarkState>;
   /** The mounts that process 1 sees. */
   outerMounts: Mount[];
   /** With symbolic links resolved. */
@@ -157,7 +157,10 @@ export function compileRules(inputs: RuleInputs): Rules {
     withoutScanner(scanners),
     inputs.outerMounts,
   );
-  const strays = [...inputs.strays].map(([device, placed]) => bareRule(device, placed));
+  // Without a rule, an overlay's files would be taken for those of its lane's other overlays.
+  const strays = [...inputs.strays].flatMap(([device, placed]) =>
+    placed.type === 'overlay' ? bareRule(device, placed) : [],
+  );
   // Root is never exempt for being clamd's user: that would exempt the whole system.
   const clamdUids = policy.scanner.clamd.uid ? [policy.scanner.clamd.uid] : [];
   return {

@@ -90,10 +90,10 @@ export class Gate {
     if (this.kinds.has(lane)) this.native.resolve(lane, scan, outcome);
   }
 
-  /** `path` is an O_PATH descriptor of the mount. No events removes the mark. Gives the fsid. */
-  async mark(lane: number, path: number, mountId: number, events: Access[]): Promise<string> {
+  /** `path` is an O_PATH descriptor of the mount. No events removes the mark. */
+  mark(lane: number, path: number, mountId: number, events: Access[]): Promise<ReplyOf<'marked'>> {
     const send = (request: number): void => this.native.mark(lane, request, path, mountId, events);
-    return (await this.ask(lane, ['marked'], send)).fsid;
+    return this.ask(lane, ['marked'], send);
   }
 
   async markTree(path: number, mountId: number, interest: TreeInterest): Promise<void> {

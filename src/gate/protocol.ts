@@ -150,7 +150,7 @@ export type Reply = { request: number } & (
   | { type: 'done' }
   | { type: 'failed'; errno: number }
   /** Only a local lane asks for the filesystem's id. The others say 0. */
-  | { type: 'marked'; fsid: string }
+  | { type: 'marked'; fsid: string; by_handle: boolean }
   /** The scan that is under way, or 0 if the file needs none or must come again `later`. */
   | { type: 'inspected'; scan: number; later: boolean }
   | { type: 'cached'; verdict: Verdict; signature: Raw; age_seconds: number }

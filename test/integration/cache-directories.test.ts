@@ -30,7 +30,7 @@ describe.each([...FILESYSTEMS, 'subvolume'])('on %s', (type) => {
   beforeAll(async () => {
     box.mount(type === 'subvolume' ? 'btrfs' : type, 'fs');
     if (type === 'subvolume') run('btrfs', 'subvolume', 'create', at('.'));
- chmodSync(at('.'), 0o777);
+    chmodSync(at('.'), 0o777);
     const exclude = { paths: [at('w/db'), at('w/flat/*'), '**/cache/**', '**/*.log'] };
     daemon = await protect(box, clamd, { watch: [{ path: box.mkdir(at('w')) }], exclude });
     user = Opener.start(box, { uid: USER });
@@ -136,9 +136,9 @@ test.each(['out', 'out/a'])(
 );
 
 test('so does binding one of its files', async () => {
-  const { box, file } = await withMarkedDirectory();
+  const { box, file, daemon } = await withMarkedDirectory();
   run('mount', '--bind', file, box.write('w/bound', ''));
-  await untilDenied(box.path('w/bound'));
+  await daemon.waitForLog({ event: 'detection', path: box.path('w/bound'), access: 'write' });
   expect([await tryOpen(file), await tryOpen(box.path('w/bound'))]).toEqual(['EPERM', 'EPERM']);
 });
 
@@ -174,6 +174,54 @@ test("the marks of directories outlast status, reloads and the end of the files'
     .toMatchObject({ ignored_files: 0, ignored_directories: 1 });
   await user.must('open', file);
   expect((await decisions(daemon))['out_of_scope allow']).toBe(1);
+});
+
+test.each([{ mode: 'monitor' }, { watch: [] }])(
+  'no mark outlives a time away from the gate: %j',
+  async (away) => {
+    const { box, file, daemon, user } = await withMarkedDirectory();
+    const other = { path: box.mount('tmpfs', 'other') };
+    await daemon.reload({
+      ...daemon.policy,
+      ...away,
+      watch: [other, ...(away.watch ?? daemon.policy.watch)],
+    });
+    await daemon.reload({ ...daemon.policy, mode: 'enforce', watch: [{ path: box.root }] });
+    expect(await user.open(file)).toBe('EPERM');
+  },
+);
+
+test('a mark that was placed through a part of a filesystem goes when all of it is mounted in a watch', async () => {
+  const box = testSandbox();
+  const image = box.image('ext4');
+  const whole = box.mountImage(image, `${box.aside}/whole`);
+  box.write(`${whole}/data/a/bad`, eicar());
+  box.bind(box.mkdir(`${whole}/uploads`), 'w/uploads');
+  box.bind(`${whole}/data`, 'data');
+  box.umount(whole);
+  const daemon = await protect(box, clamd, { watch: [{ path: box.path('w') }] });
+  await untilLeftToKernel(daemon, Opener.start(box), box.path('data/a/bad'));
+  run(
+    'mount',
+    run('findmnt', '--noheadings', '--nofsroot', '--output=SOURCE', box.path('data')).trim(),
+    box.mkdir('w/all'),
+  );
+  await daemon.waitForLog({ event: 'detection', access: 'write' });
+  expect(await tryOpen(box.path('w/all/data/a/bad'))).toBe('EPERM');
+});
+
+test('a directory that is moved in, and at once moved on, is still scanned', async () => {
+  const { box, daemon } = await withMarkedDirectory();
+  renameSync(box.path('out/a'), box.path('w/draft'));
+  await until(
+    'the walk',
+    async () =>
+      (await daemon.status()).background.backlog > 0 || daemon.lines({ event: 'detection' })[0],
+  );
+  renameSync(box.path('w/draft'), box.path('w/final'));
+  expect(await daemon.waitForLog({ event: 'detection', access: 'write' })).toHaveProperty(
+    'signature',
+  );
 });
 
 test('a move of a thousand marked directories takes them all back', async () => {

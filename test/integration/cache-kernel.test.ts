@@ -1,5 +1,5 @@
 // Clean files that only root can write are left to the kernel, and taken back when that ends.
-import { chmodSync, chownSync, linkSync } from 'node:fs';
+import { chmodSync, chownSync, linkSync, writeFileSync } from 'node:fs';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import type { Daemon } from '../support/daemon.js';
@@ -13,6 +13,7 @@ import {
   policyFor,
   protect,
   reachesDaemon,
+  startClamd,
   suiteClamd,
   untilLeftToKernel,
 } from '../support/protect.js';
@@ -124,3 +125,29 @@ test.each(['btrfs', 'ext4'])(
     }
   },
 );
+
+test('a mark that is flushed while an opener waits on it lets no other opener past', async () => {
+  const box = testSandbox();
+  const file = box.write('file', clean());
+  const frozen = await startClamd(box);
+  const daemon = await protect(box, frozen);
+  const [first, ...others] = [1, 2, 3].map(() => Opener.start(box, { uid: USER }));
+  await untilLeftToKernel(daemon, first, file);
+  writeFileSync(file, eicar());
+  frozen.freeze();
+  const held = (count: number) =>
+    until(
+      `${count} descriptors`,
+      async () => (await daemon.status()).counters.held_descriptors >= count,
+    );
+  const opens = [first.open(file)];
+  await held(2);
+  for (const [round, opener] of others.entries()) {
+    await daemon.reload({ ...daemon.policy, cache: { entries: 1000 + round } });
+    const before = (await daemon.status()).counters.held_descriptors;
+    opens.push(opener.open(file));
+    await Promise.race([held(before + 1).catch(() => {}), opens.at(-1)]);
+  }
+  frozen.thaw();
+  expect(await Promise.all(opens)).toEqual(['EPERM', 'EPERM', 'EPERM']);
+});

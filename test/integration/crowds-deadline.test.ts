@@ -102,7 +102,7 @@ test('opens of a seen file do not wake those who wait for a scan', async () => {
   expect(await Promise.all([reopened, ...waits])).toEqual(Array(11).fill('EPERM'));
 });
 
-test("status and the metrics show when the kernel's queue backs up", async () => {
+test("status shows when the kernel's queue backs up", async () => {
   const box = testSandbox();
   const file = box.write('file', clean(), { uid: USER });
   const daemon = await protect(box, clamd);

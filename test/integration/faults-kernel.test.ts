@@ -5,7 +5,7 @@ import { eicar } from '../../src/demo/samples.js';
 import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
 import { Opener, tryOpen, USER } from '../support/opener.js';
-import { until } from '../support/project.js';
+import { until, untilStopped } from '../support/project.js';
 import { clean, numbered, PATIENTLY, protect, suiteClamd, untilIdle } from '../support/protect.js';
 
 const clamd = suiteClamd();
@@ -94,6 +94,27 @@ describe('a file on which another process holds a write lease', () => {
       await expect.poll(found, PATIENTLY).toBe(31);
     },
   );
+});
+
+test('in monitor mode, a process that reads a file and then leases it keeps the lease', async () => {
+  const box = testSandbox();
+  const file = box.write('file', eicar());
+  const daemon = await protect(box, clamd, { mode: 'monitor' });
+  const holder = Opener.start(box);
+  // The kernel merges both opens and the close between them.
+  daemon.child.kill('SIGSTOP');
+  await untilStopped(daemon.pid);
+  await holder.must('read', file);
+  await lease(holder, file);
+  daemon.child.kill('SIGCONT');
+  await until(
+    'the file to be queued',
+    async () =>
+      (await daemon.status()).background.backlog > 0 || daemon.lines({ event: 'detection' })[0],
+  );
+  expect((await holder.must('has-lease')).value).toBe(1);
+  await holder.must('close');
+  await daemon.waitForLog({ event: 'detection', path: file });
 });
 
 describe('on a filesystem whose server refuses root a file', () => {

@@ -139,6 +139,54 @@ test('a file that is made and not read is neither scanned nor reported, unless i
   expect(daemon.lines({ event: 'detection' })).toHaveLength(1);
 });
 
+test('nor is it missed if its maker goes on holding it', async () => {
+  const box = testSandbox();
+  const daemon = await protect(box, clamd, MONITOR);
+  const [maker, file] = [Opener.start(box), box.path('held')];
+  await maker.must('open', '/dev/null');
+  // Both opens come before the daemon can look, so the kernel makes one event of them.
+  daemon.child.kill('SIGSTOP');
+  await untilStopped(daemon.pid);
+  await Promise.all([maker.must('write', file, eicar()), maker.must('hold-read', file)]);
+  daemon.child.kill('SIGCONT');
+  expect(await daemon.waitForLog({ event: 'detection', path: file })).toMatchObject({
+    pid: maker.pid,
+  });
+});
+
+test("a container's new file on an overlay is found, though no path of ours leads to it", async () => {
+  const box = testSandbox();
+  const { merged } = box.overlay('container');
+  const daemon = await protect(box, clamd, MONITOR);
+  const elsewhere = box.scratch();
+  const wrap = [
+    'unshare',
+    '--mount',
+    'sh',
+    '-c',
+    `mount --bind ${merged} ${elsewhere} && exec "$@"`,
+    'sh',
+  ];
+  const inside = Opener.start(box, { wrap });
+  await inside.must('write', `${elsewhere}/new`, eicar());
+  await inside.must('read', `${elsewhere}/new`);
+  expect(await daemon.waitForLog({ event: 'detection', pid: inside.pid })).toMatchObject({
+    path: `${elsewhere}/new`,
+  });
+});
+
+test('a permission mark that no path led to at the time goes once one does', async () => {
+  const box = testSandbox();
+  const point = box.mount('tmpfs', 'data');
+  const daemon = await protect(box, clamd);
+  box.mount('tmpfs', 'data');
+  await daemon.reload({ ...daemon.policy, ...MONITOR });
+  await umountWhenIdle(box, point);
+  const gated = async () =>
+    (await daemon.status()).marks.filter(({ events }) => events.includes('open'));
+  await expect.poll(gated, PATIENTLY).toEqual([]);
+});
+
 test('a change through a mapping that fooled an open is found when the writer lets go', async () => {
   const box = testSandbox();
   const file = box.write('file', clean(), { uid: USER });

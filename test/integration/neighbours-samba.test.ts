@@ -5,7 +5,7 @@ import { dirname } from 'node:path';
 import { expect, test } from 'vitest';
 import { testSandbox } from '../support/fixtures.js';
 import { doctorWith } from '../support/neighbours.js';
-import { tryOpen, USER } from '../support/opener.js';
+import { attempt, tryOpen, USER } from '../support/opener.js';
 import { until } from '../support/project.js';
 import { clean, PATIENTLY, protect, suiteClamd } from '../support/protect.js';
 import { leaseHolder, startSamba } from '../support/samba.js';
@@ -26,10 +26,10 @@ async function shareFile(...settings: string[]) {
 /** The client lets go of the file once another opener has begun to break its lease. */
 async function openLeased(file: string, close: () => Promise<unknown>): Promise<string> {
   expect(leaseHolder(file)).toMatch(/^smbd/);
-  const result = tryOpen(file, { uid: USER });
+  const reading = attempt('read', file, { uid: USER });
   await until('the lease to be broken', () => !leaseHolder(file));
   await close();
-  return result;
+  return (await reading).result;
 }
 
 test('in monitor mode, a file that a client holds opens', async () => {

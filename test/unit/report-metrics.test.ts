@@ -11,6 +11,7 @@ const host = '127.0.0.1';
 
 const STATUS = {
   ...{ state: 'degraded', version: '1.2.3', uptime_seconds: 9, dropped_log_lines: 6 },
+  ...{ kernel_queue: 600, background: { backlog: 7, missed: 1 } },
   watches: [
     { path: '/a"} 1\nb', mode: 'enforce', covered: false, filesystems: [{ covered: false }] },
   ],
@@ -21,7 +22,7 @@ const STATUS = {
   counters: {
     decisions: { clean: { allow: 5, deny: 0 }, timeout: { allow: 0, deny: 2 } },
     latency: { bounds_seconds: [0.001, 0.1], counts: [4, 2, 1], sum_seconds: 3.5 },
-    ...{ cache_entries: 3, ignored_files: 0, held_descriptors: 0 },
+    ...{ cache_entries: 3, ignored_files: 0, ignored_directories: 0, held_descriptors: 0 },
     ...{ detections: 0, dropped_reports: 0, lost_events: 0 },
     ...{ cache_flushes: { policy: 2 }, failures: { answer: 1 } },
   },
@@ -56,6 +57,8 @@ test('a scrape shows the status, with cumulative buckets and escaped labels', as
       'fangate_decision_seconds_bucket{le="0.1"} 6',
       'fangate_decision_seconds_bucket{le="+Inf"} 7',
       'fangate_decision_seconds_sum 3.5',
+      'fangate_kernel_queue_length 600',
+      'fangate_background_backlog 7',
       'fangate_decision_seconds_count 7',
       'fangate_watch_covered{path="/a\\"} 1\\nb",mode="enforce"} 0',
       'fangate_scanner_up{address="/run/c"} 0',
