@@ -7,6 +7,7 @@ export type Subject = GateName | 'ask' | 'session';
 export const SUBJECTS: Record<Subject, string> = {
   none: 'No gate',
   ignore: 'Kernel ignore mark',
+  directory: 'Ignore mark on the directory',
   allow: 'Floor, bare',
   probe: 'Floor, with probes',
   ask: 'clamd directly',

@@ -1,11 +1,12 @@
 // The least that any fanotify gate can cost: a blocking loop that allows every open.
 //
-//   floor allow|probe|ignore|notify MOUNT_POINT SECONDS
+//   floor allow|probe|ignore|directory|notify MOUNT_POINT SECONDS
 //
 // `probe` first does what a sound cache must: fstat, read the path, and look for writers with a
-// lease. `ignore` leaves each file that it has seen to a kernel ignore mark. `notify` only hears of
-// opens, by handle, and throws the events away every millisecond. It prints "ready" once the mark
-// is placed and the number of events at SIGTERM, and ends by itself after SECONDS.
+// lease. `ignore` leaves each file that it has seen to a kernel ignore mark, and `directory` that
+// file's directory. `notify` only hears of opens, by handle, and throws the events away every
+// millisecond. It prints "ready" once the mark is placed and the number of events at SIGTERM, and
+// ends by itself after SECONDS.
 #define _GNU_SOURCE
 #include <err.h>
 #include <errno.h>
@@ -57,6 +58,15 @@ static void probe(int descriptors, int fd) {
   }
 }
 
+static void ignore_directory(int group, int descriptors, int fd) {
+  char name[16], path[PATH_MAX] = "";
+  snprintf(name, sizeof name, "%d", fd);
+  if (readlinkat(descriptors, name, path, sizeof path - 1) < 0) err(1, "readlink");
+  *strrchr(path, '/') = 0;
+  unsigned flags = FAN_MARK_ADD | FAN_MARK_IGNORE_SURV;
+  if (fanotify_mark(group, flags, EVENTS | FAN_EVENT_ON_CHILD, AT_FDCWD, path) < 0) err(1, "mark");
+}
+
 static void hear(const char* path) {
   static char batch[1 << 20];
   int group = fanotify_init(FAN_CLASS_NOTIF | FAN_REPORT_FID, O_RDONLY);
@@ -72,7 +82,10 @@ int main(int argc, char** argv) {
   if (argc != 4 || atoi(argv[3]) <= 0) errx(2, "usage: MODE MOUNT_POINT SECONDS");
   bool probing = strcmp(argv[1], "probe") == 0, ignoring = strcmp(argv[1], "ignore") == 0;
   bool hearing = strcmp(argv[1], "notify") == 0;
-  if (!probing && !ignoring && !hearing && strcmp(argv[1], "allow") != 0) errx(2, "no such mode");
+  bool by_directory = strcmp(argv[1], "directory") == 0;
+  if (!probing && !ignoring && !hearing && !by_directory && strcmp(argv[1], "allow") != 0) {
+    errx(2, "no mode %s", argv[1]);
+  }
   require_own_filesystem(argv[2]);
   alarm(atoi(argv[3]));
   prctl(PR_SET_PDEATHSIG, SIGKILL);
@@ -99,6 +112,7 @@ int main(int argc, char** argv) {
           fanotify_mark(group, FAN_MARK_ADD | FAN_MARK_IGNORED_MASK, EVENTS, event->fd, NULL) < 0) {
         err(1, "ignore mark");
       }
+      if (by_directory) ignore_directory(group, descriptors, event->fd);
       struct fanotify_response response = {.fd = event->fd, .response = FAN_ALLOW};
       if (write(group, &response, sizeof response) < 0 && errno != ENOENT) err(1, "write");
       close(event->fd);

@@ -14,6 +14,7 @@ import { LIMIT_SECONDS, type Rig, WORKERS } from './rig.js';
 export const GATES = [
   'none',
   'ignore',
+  'directory',
   'allow',
   'probe',
   'clamonacc',
@@ -56,7 +57,10 @@ function background(rig: Rig, program: string, ...args: string[]) {
 }
 
 /** A floor allows everything, so its proof is the number of events that it saw. */
-async function startFloor(rig: Rig, name: 'ignore' | 'allow' | 'probe' | 'notify'): Promise<Gate> {
+async function startFloor(
+  rig: Rig,
+  name: 'ignore' | 'directory' | 'allow' | 'probe' | 'notify',
+): Promise<Gate> {
   const start = async () => {
     const floor = background(rig, rig.floorProgram, name, rig.disk, `${LIMIT_SECONDS}`);
     await floor.waitFor((text) => text.includes('ready'));
@@ -66,7 +70,9 @@ async function startFloor(rig: Rig, name: 'ignore' | 'allow' | 'probe' | 'notify
   for (let turn = 0; turn < 3; turn++) await expectInfected(rig, name, 'ok');
   const events = Number((await trial.end('SIGTERM')).replace('ready', ''));
   // Opens that nobody answers may not all have been read.
-  if (name === 'notify' ? !(events > 0) : events !== (name === 'ignore' ? 1 : 3)) {
+  if (
+    name === 'notify' ? !(events > 0) : events !== (['ignore', 'directory'].includes(name) ? 1 : 3)
+  ) {
     throw new Error(`The ${name} floor saw ${events} events for three opens of one file.`);
   }
   const floor = await start();

@@ -42,8 +42,10 @@ export function verdicts(figures: Figures): Verdict[] {
   faster('seen-user', 10);
   within('seen-user', 1.3, of('seen-user', 'probe'), 'the floor with probes');
   for (const figure of ['excluded', 'outside'] as const) {
-    within(figure, 1.3, of(figure, 'ignore'), 'a kernel ignore mark');
-    within(`crowd-${figure}`, 1.3, of(figure, 'ignore'), 'a kernel ignore mark');
+    for (const work of [figure, `crowd-${figure}`] as const) {
+      within(work, 1.3, of(figure, 'directory'), 'an ignore mark on the directory');
+      within(work, 1.3, of(figure, 'ignore'), 'an ignore mark on the file');
+    }
   }
   within('crowd-seen', 2, of('seen-user'), 'that with none waiting');
   for (const figure of [
