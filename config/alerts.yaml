@@ -44,6 +44,13 @@ groups:
         annotations:
           summary: One open in a hundred waits over 0.5 s on {{ $labels.instance }}. See "fangate top".
 
+      - alert: FangateQueueBackingUp
+        expr: fangate_kernel_queue_length > 500
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Openers on {{ $labels.instance }} wait for fangate to get a processor.
+
       - alert: FangateLosingReports
         expr: >-
           increase(fangate_dropped_log_lines_total[10m]) > 0

@@ -25,7 +25,7 @@ allow:
   sha256: []
   signatures: []
 
-# The counters show opens that are oversize or find no scanner. Nobody waits in monitor mode, so
-# they cannot show which scans would time out.
+# The counters show opens that are oversize. Nobody waits in monitor mode, so they cannot show which
+# scans would time out.
 metrics:
   listen: 127.0.0.1:9781

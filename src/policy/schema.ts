@@ -247,7 +247,7 @@ export const policySchema = keys('at the top level', {
     kernel: key(
       single({ type: 'boolean' }, values.readBoolean),
       true,
-      'Let the kernel skip clean files that only root can write.',
+      'Let the kernel skip clean files that only root can write, and directories that no watch wants.',
     ),
   }),
   quarantine: section('quarantine', 'Where infected files go.', {
