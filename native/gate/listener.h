@@ -37,6 +37,9 @@ class Listener : public Lane {
   void Conclude(HeardOpen& open, HeardOpens::Ending ending);
   bool ScanNow(HeardOpen& open);
 
+  // Whether a program is going through seen files, one after another.
+  bool IsBusy() const { return routine_run_ > 64; }
+
   const Group& by_descriptor() const { return *groups_.silenced.back(); }
   const Group* by_handle() const {
     return groups_.silenced.size() > 1 ? groups_.silenced.front().get() : nullptr;

@@ -7,6 +7,7 @@ Opener RecentOpeners::Of(pid_t pid, const Features& features) {
   const std::optional<Opener> before = Recall(pid);
   const bool same_user = before && (now.uid < 0 || now.uid == before->uid);
   if (same_user && (now.exe.empty() || now.exe == before->exe)) return *before;
+  now.program = now.Program();
   now.ReadOrigin();
   if (now.uid >= 0) Remember(pid, now);
   return now;

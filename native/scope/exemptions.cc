@@ -18,8 +18,7 @@ bool Contains(const List& list, const Value& value) {
 bool RunsOneOf(const std::vector<std::string>& executables, const Opener& opener) {
   if (!Contains(executables, opener.exe)) return false;
   const Fd ours = OpenWithoutWaiting(opener.exe, O_PATH);
-  const FileState running = opener.Program();
-  return ours && running.known && CachedStateOf(ours.get()).id == running.id;
+  return ours && CachedStateOf(ours.get()).id == opener.Program();
 }
 
 // Since version 255, systemd starts each service through a program that lies beside its own.

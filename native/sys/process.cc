@@ -96,7 +96,11 @@ void Opener::ReadOrigin() {
   }
 }
 
-FileState Opener::Program() const { return CachedStateOf(AT_FDCWD, ProcPath(pid, "exe")); }
+std::optional<FileId> Opener::Program() const {
+  if (program) return program;
+  const FileState running = CachedStateOf(AT_FDCWD, ProcPath(pid, "exe"));
+  return running.known ? std::optional(running.id) : std::nullopt;
+}
 
 Ancestor Ancestor::Of(pid_t pid) {
   constexpr std::string_view kName = "Name:\t";

@@ -18,6 +18,7 @@ struct Opener {
   std::string exe;
   int64_t login_uid = -1;
   std::string cgroup;
+  std::optional<FileId> program{};  // Kept for a process that may be gone when it is asked for.
 
   static Opener Of(pid_t thread, const Features& features);
 
@@ -25,7 +26,7 @@ struct Opener {
   void ReadOrigin();
 
   // The file that it is running, whatever `exe` calls it.
-  FileState Program() const;
+  std::optional<FileId> Program() const;
 };
 
 struct Ancestor {

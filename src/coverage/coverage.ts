@@ -130,6 +130,14 @@ export class Coverage {
     return lanes?.[best] ?? lanes?.gate ?? lanes?.listener;
   }
 
+  /** Where a lane's filesystem is mounted, if it has only one. */
+  mountPointOf(lane: number): Raw | undefined {
+    const [target, another] = [...this.plan.targets.values()].filter(({ device }) =>
+      Object.values(this.marks.get(device)?.lanes ?? {}).includes(lane),
+    );
+    return another ? undefined : target?.through.point;
+  }
+
   isOnlyMonitored(device: string): boolean {
     return this.unenforceable.has(this.marks.get(device)?.generation ?? 0);
   }

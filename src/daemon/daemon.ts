@@ -76,7 +76,7 @@ export class Daemon {
     this.scanning = new Scanning(events, gate, pool, current);
     events.on('verdicts_stale', (cause, detail) => void gate.forgetAll(cause, detail));
 
-    logEvents(events, log);
+    logEvents(events, log, coverage);
     this.decisions = new Decisions(events, new LongPaths(() => pool.scansRemoteFiles));
     this.quarantining = new Quarantining(events, current);
     this.notifier = new Notifier(log);

@@ -1,4 +1,5 @@
 // The log's subscriptions: which events get a line, and in what words.
+import type { Coverage } from '../coverage/coverage.js';
 import type { Events } from '../model/events.js';
 import { printable } from '../model/printable.js';
 import { spell } from '../model/raw.js';
@@ -98,7 +99,7 @@ function folding(log: Log, event: 'dropped' | 'missed'): (key: string, line: Lin
   };
 }
 
-function logLosses(events: Events, log: Log): void {
+function logLosses(events: Events, log: Log, coverage: Coverage): void {
   events.on('catching_up', (opens) => {
     const message = opens
       ? 'Files were used faster than they could be followed. Walking the watches that monitor or scan writes, to catch up.'
@@ -108,11 +109,18 @@ function logLosses(events: Events, log: Log): void {
   const [logLost, logMissed] = [folding(log, 'dropped'), folding(log, 'missed')];
   events.on('event_lost', (loss) => {
     const [opener, detail] = [spellOpener(loss.opener), causeOf(loss)];
-    logLost(`${loss.error} ${loss.denied}`, {
+    const point = coverage.mountPointOf(loss.lane);
+    const where = point ? ` on ${quoted(spell(point))}` : '';
+    logLost(`${loss.lane} ${loss.error}`, {
       message: loss.denied
-        ? `The kernel denied a file to ${who(opener)}, since it could not open it for fangate: ${detail}.`
-        : `A file that ${who(opener)} used went unscanned, since the kernel could not open it for fangate: ${detail}.`,
-      fields: { decision: loss.denied ? 'deny' : 'allow', ...openerFields(opener), detail },
+        ? `The kernel denied a file${where} to ${who(opener)}, since it could not open it for fangate: ${detail}.`
+        : `A file${where} that ${who(opener)} used went unscanned, since the kernel could not open it for fangate: ${detail}.`,
+      fields: {
+        decision: loss.denied ? 'deny' : 'allow',
+        ...(point && { mount_point: spell(point) }),
+        ...openerFields(opener),
+        detail,
+      },
     });
   });
   events.on('missed', (use, detail) => {
@@ -133,8 +141,8 @@ function logLosses(events: Events, log: Log): void {
   });
 }
 
-export function logEvents(events: Events, log: Log): void {
+export function logEvents(events: Events, log: Log, coverage: Coverage): void {
   for (const subscribe of [logLifeCycle, logDetections, logScanners, logCoverage, logLosses]) {
-    subscribe(events, log);
+    subscribe(events, log, coverage);
   }
 }

@@ -269,13 +269,13 @@ describe('beside a watch with a deny fallback', () => {
   const STRICT = { fallback: { oversize: 'deny' } };
 
   /** Root's `top/a/b`, on a filesystem whose top only root can write, after `change`. */
-  async function tree(policy, change = (_at) => {}) {
+  async function tree(policy, change?) {
     const box = testSandbox();
     const at = (name: string) => box.path('fs', name);
     chmodSync(box.mount('ext4', 'fs'), 0o755);
     mkdirSync(at('top/a/b'), { recursive: true, mode: 0o755 });
     const file = box.write('fs/top/a/b/file', eicar());
-    change(at);
+    change?.(at);
     const daemon = await protect(box, clamd, { watch: [{ path: box.mkdir('fs/w') }], ...policy });
     const user = Opener.start(box, { uid: USER });
     await user.must('open', file);

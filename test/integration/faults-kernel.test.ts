@@ -6,7 +6,7 @@ import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
 import { Opener, tryOpen, USER } from '../support/opener.js';
 import { until, untilStopped } from '../support/project.js';
-import { clean, numbered, PATIENTLY, protect, suiteClamd, untilIdle } from '../support/protect.js';
+import { clean, numbered, PATIENTLY, protect, suiteClamd } from '../support/protect.js';
 
 const clamd = suiteClamd();
 
@@ -158,9 +158,9 @@ describe('on a filesystem whose server refuses root a file', () => {
   });
 
   test('with error: deny it stays enforced, and each loss is counted', async () => {
-    const { daemon, open } = await squashed({ fallback: { error: 'deny' } });
+    const { point, daemon, open } = await squashed({ fallback: { error: 'deny' } });
     expect(await open('owner-only')).toBe('EPERM');
-    await daemon.waitForLog({ event: 'dropped', decision: 'deny' });
+    await daemon.waitForLog({ event: 'dropped', decision: 'deny', mount_point: point });
     expect((await daemon.status()).state).toBe('degraded');
     expect([await open('owner-only'), await open('bad')]).toEqual(['EPERM', 'EPERM']);
     await expect.poll(async () => (await daemon.status()).counters.lost_events, PATIENTLY).toBe(2);
@@ -184,7 +184,6 @@ describe.each(['ext4', 'overlay'])('on %s no access time moves', (type) => {
       const { box, file, daemon, times } = await aged({ mode });
       await Opener.start(box).try('back-up', file);
       await daemon.waitForLog({ event: 'detection', path: file });
-      await untilIdle(daemon);
       expect(times()).toEqual([1000, 1000]);
     },
   );

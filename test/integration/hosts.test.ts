@@ -1,5 +1,6 @@
 // The daemon in a container, among many overlays, and under a service manager.
 import { copyFileSync, linkSync, readFileSync, renameSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import { execute, FANGATE, idlePolicy, inShell, launch } from '../support/commands.js';
@@ -170,8 +171,12 @@ test.each(['open', 'close'])(
     box.write(`${backing}/hangs-on-${call}`, clean());
     const fuse = mountFuse(box, `${box.aside}/fuse`, backing);
     const daemon = await protect(box, clamd);
-    const scans = daemon.cli('scan', ...numbered(24, () => `${fuse.point}/hangs-on-${call}`));
+    // More files at once than the daemon has threads for calls on files.
+    const scans = numbered(3, () =>
+      daemon.cli('scan', ...numbered(10, () => `${fuse.point}/hangs-on-${call}`)),
+    );
     await fuse.untilHanging();
+    await sleep(1500);
 
     // An overlay on an overlay needs a thread of its own.
     const { merged } = box.overlay('below');
@@ -179,6 +184,6 @@ test.each(['open', 'close'])(
     await untilCovered(daemon, box.overlay('above', merged).merged);
     expect(await tryOpen(box.path('above/bad'))).toBe('EPERM');
     await fuse.kill();
-    await scans;
+    await Promise.all(scans);
   },
 );

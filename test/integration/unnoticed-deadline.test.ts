@@ -10,6 +10,7 @@ import { testSandbox } from '../support/fixtures.js';
 import { Opener, USER } from '../support/opener.js';
 import { run } from '../support/project.js';
 import {
+  decisions,
   numbered,
   PATIENTLY,
   protect,
@@ -39,9 +40,13 @@ test.each([
       const { stdout } = await shell(
         `cat ${source} >${point}/a && cp ${point}/a ${point}/b && umount ${point} || echo busy`,
       );
-      if (stdout) (await umountWhenIdle(box, point), busy++);
-      // A filesystem that somebody still has mounted is marked as needing recovery.
-      else expect(run('dumpe2fs', '-h', image)).not.toContain('needs_recovery');
+      if (stdout) {
+        busy++;
+        await umountWhenIdle(box, point);
+      } else {
+        // A filesystem that somebody still has mounted is marked as needing recovery.
+        expect(run('dumpe2fs', '-h', image)).not.toContain('needs_recovery');
+      }
     }
     expect(busy).toBeLessThanOrEqual(2);
   },
@@ -68,6 +73,19 @@ test('in monitor mode, a cat that has gone by then is nearly always named', asyn
   // The benchmark holds it to 99. Without the process connector it is about 5.
   const named = daemon.lines(({ exe, uid }) => String(exe).endsWith('/cat') && uid === 0);
   expect(named.length).toBeGreaterThanOrEqual(80);
+});
+
+test('and such a cat is nearly always known to be excluded', async () => {
+  const box = testSandbox();
+  const files = numbered(50, (index) => box.write(`${index}`, eicar()));
+  const daemon = await protect(box, clamd, {
+    mode: 'monitor',
+    exclude: { executables: ['/bin/cat'] },
+  });
+  await shell(files.map((file) => `cat ${file}; sleep 0.02`).join('\n'));
+  await expect
+    .poll(async () => (await decisions(daemon))['exempt allow'], PATIENTLY)
+    .toBeGreaterThanOrEqual(40);
 });
 
 test.each(['moved', 'bound'])(
