@@ -102,6 +102,13 @@ void ExportFiles(Napi::Object exports) {
     return InThreadPool(
         env, [=] { return CopyToMemory(fd, limit).Release(); }, Napi::Value::From<int>);
   });
+  Export<ToRaw>(exports, "isRegularFile", [](Napi::Env env, const std::string& path) {
+    const auto look = [path] {
+      const FileState state = CachedStateOf(AT_FDCWD, path);
+      return state.known && state.regular;
+    };
+    return InThreadPool(env, look, Napi::Value::From<bool>);
+  });
   Export<ToFd>(exports, "handleOf",
                [](Napi::Env env, int fd) { return FromRaw(env, Handle::Of(fd).bytes()); });
 }

@@ -213,13 +213,9 @@ void KernelMarks::OfferDirectory(const Filesystem& filesystem, const Handle& han
 void KernelMarks::Offer(const Filesystem& filesystem, const Handle& handle,
                         const std::string& path) {
   const std::unique_lock lock(state_->lock, std::try_to_lock);
-  if (!lock) {
-    offers_expire_ = {};
-  } else if (state_->directories.full()) {
-    SweepSoon();
-  } else if (state_->directories.Offer(*rules_, filesystem, handle, path)) {
-    offers_expire_ = {};  // Another may soon have its name.
-  }
+  if (lock && state_->directories.full()) return SweepSoon();
+  // Only a refusal is remembered: another directory may soon have the name of one that is marked.
+  if (!lock || state_->directories.Offer(*rules_, filesystem, handle, path)) offers_expire_ = {};
 }
 
 void KernelMarks::SweepSoon() {

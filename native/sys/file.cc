@@ -54,7 +54,7 @@ FileState Stat(int directory, const char* path, int flags) {
 FileState StateOf(int fd) { return Stat(fd, "", 0); }
 
 FileState CachedStateOf(int directory, const std::string& path) {
-  return Stat(directory, path.c_str(), AT_STATX_DONT_SYNC);
+  return Stat(directory, path.c_str(), AT_STATX_DONT_SYNC | AT_NO_AUTOMOUNT);
 }
 
 Writers ProbeWriters(int fd) {

@@ -1,6 +1,7 @@
 // Resolves the symbolic links in the policy's paths without depending on a file server's answer.
-import { lstat, realpath } from 'node:fs/promises';
+import { realpath } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
+import { addon } from '../sys/addon.js';
 import { within } from '../sys/within.js';
 import type { Watch } from '../model/watch.js';
 import { codeOf, messageOf } from '../model/printable.js';
@@ -11,8 +12,8 @@ type Resolved = Omit<PlacedWatch, 'watch'>;
 
 async function lookUp(path: string): Promise<Resolved> {
   try {
-    const real = await realpath(path, 'buffer');
-    return { path: toRaw(real), problem: null, isFile: (await lstat(real)).isFile() };
+    const real = toRaw(await realpath(path, 'buffer'));
+    return { path: real, problem: null, isFile: await addon().isRegularFile(real) };
   } catch (error) {
     const missing = codeOf(error) === 'ENOENT' || codeOf(error) === 'ENOTDIR';
     return {

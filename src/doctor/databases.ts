@@ -2,9 +2,6 @@
 import { isUtf8 } from 'node:buffer';
 import { lstat } from 'node:fs/promises';
 import { whyLeftOut } from '../coverage/kinds.js';
-import { MountTree, readMounts } from '../coverage/mountinfo.js';
-import { makePlan } from '../coverage/plan.js';
-import { Resolver } from '../coverage/resolver.js';
 import { longestFirst } from '../coverage/rules.js';
 import { gateCalls } from '../gate/native.js';
 import { escapeControls } from '../model/printable.js';
@@ -13,6 +10,7 @@ import type { Policy } from '../policy/policy.js';
 import type { Database } from '../quarantine/databases.js';
 import { DatabaseSearch, type Limits } from './database-search.js';
 import { type Finding, ok, warning } from './finding.js';
+import { planFor } from './planning.js';
 
 const CHECK = 'databases';
 const LIMITS: Limits = { ms: 10_000, names: 500_000, databases: 100 };
@@ -77,8 +75,8 @@ function gapsOf({ cutShort, remote, unread }: DatabaseSearch): Finding[] {
 
 export async function databaseFindings(policy: Policy, limits = LIMITS): Promise<Finding[]> {
   const { exclude } = policy;
-  const tree = new MountTree(readMounts());
-  const plan = makePlan(await new Resolver().place(policy.watch), tree, exclude.filesystems);
+  const plan = await planFor(policy);
+  const { tree } = plan;
   const watches = longestFirst(plan);
   const tops = watches.filter(({ watch, problem }) => watch.mode === 'enforce' && !problem);
   if (tops.length === 0) return [];

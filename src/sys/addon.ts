@@ -53,6 +53,8 @@ export interface SystemCalls {
   closesAreStuck(): boolean;
   /** A descriptor of a copy of the file's first `limit` bytes, which is on no filesystem. */
   copyToMemory(fd: number, limit: number): Promise<number>;
+  /** Unlike Node's stat, this sets off no automount. */
+  isRegularFile(path: Raw): Promise<boolean>;
   /** Of a local file. Empty if its filesystem has none. */
   handleOf(fd: number): Raw;
   /** Of any length up to 16 KiB, and `...` with its end above that. Never call it in the daemon. */

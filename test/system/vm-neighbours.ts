@@ -218,7 +218,7 @@ async function marksSeenWhileUnmounting(marked: string[]): Promise<string[]> {
     touch go listings
     trap 'rm go; wait' EXIT
     while [ -e go ]; do lsof -nPw | grep -E '^\\S+ +${pid} ' | tail -n 1 >>listings; done &
-    while [ -e go ]; do marks >>seen; done &
+    while [ -e go ]; do marks >>glimpsed; done &
     for ((round = 0; round < 5 || $(wc -l <listings) < 1; round++)); do
       mount -o loop /root/disk /srv/disk
       IFS=: read -r major minor <<<"$(mountpoint --fs-devno /srv/disk)"
@@ -233,7 +233,8 @@ async function marksSeenWhileUnmounting(marked: string[]): Promise<string[]> {
       until umount /srv/disk 2>/dev/null; do pause umount; done
       pause lsof
     done
-    sort -u seen`);
+    rm go; wait; trap - EXIT
+    sort -u seen glimpsed`);
   expect(await status()).toMatchObject({ pid });
   return seen.split('\n');
 }
