@@ -136,7 +136,7 @@ void DirectoryMarks::OnFlushed(bool restore) {
   has_orphans_ = false;
 }
 
-bool DirectoryMarks::LookAgain(const Rules& rules, Outbox& outbox) {
+void DirectoryMarks::LookAgain(const Rules& rules, Outbox& outbox) {
   for (int left = 32; left > 0 && !unmarked_.empty(); left--, unmarked_.pop_front()) {
     const Directory& each = unmarked_.front();
     const Filesystem* filesystem = FilesystemOf(rules, each.generation);
@@ -162,7 +162,6 @@ bool DirectoryMarks::LookAgain(const Rules& rules, Outbox& outbox) {
       Offer(rules, *filesystem, each.handle, lineage.path);
     }
   }
-  return !unmarked_.empty();
 }
 
 const Filesystem* DirectoryMarks::FilesystemOf(const Rules& rules, uint64_t generation) const {

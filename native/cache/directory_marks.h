@@ -39,8 +39,9 @@ class DirectoryMarks {
   // Call when the groups and the feed have been flushed. With `restore`, the marks come back.
   void OnFlushed(bool restore);
 
-  // Looks at a few of the directories that have lost their marks. Returns false if none is left.
-  bool LookAgain(const Rules& rules, Outbox& outbox);
+  // Looks at a few of the directories that have lost their marks. Offer does not add to those.
+  bool has_unmarked() const { return !unmarked_.empty(); }
+  void LookAgain(const Rules& rules, Outbox& outbox);
 
  private:
   static constexpr size_t kMaxListened = 16384;

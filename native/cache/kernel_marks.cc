@@ -66,10 +66,11 @@ class KernelMarks::Keeper : public Task {
   }
 
   Rest OnIdle() override {
+    Rest rest{.sources = {state_->changes.fd()}};
+    if (!state_->directories.has_unmarked()) return rest;
     const std::lock_guard lock(state_->lock);
-    Rest rest;
-    rest.sources[0] = state_->changes.fd();
-    if (state_->directories.LookAgain(*rules_, outbox_)) rest.until = Clock::now();
+    state_->directories.LookAgain(*rules_, outbox_);
+    rest.until = Clock::now();
     return rest;
   }
 

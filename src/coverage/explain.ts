@@ -42,7 +42,7 @@ async function explain(
   const filesystem =
     mount && knowledge.describe(mount, whyLeftOut(mount, policy.exclude.filesystems));
 
-  const anyLane = { lanes: {}, fsid: '0', generation: 0, marked: NO_INTEREST };
+  const anyLane = { lanes: {}, fsid: '0', generation: 0, assigned: NO_INTEREST };
   const rules = compileDecisionRules(policy, plan, () => anyLane, knowledge.noScanner);
   const prediction = predict(rules, {
     path,

@@ -36,6 +36,8 @@ export interface MarkState {
   lanes: Partial<Record<LaneRole, number>>;
   /** What the kernel has been told. */
   marked: Interest;
+  /** What the lanes are to rely on each other for. The kernel has been told at least this. */
+  assigned: Interest;
   /** What was last asked for in full, or null before that. */
   reached: Interest | null;
   busy: boolean;
@@ -139,6 +141,7 @@ export class Marks {
       byHandle: stray?.byHandle ?? true,
       lanes: stray?.lanes ?? {},
       marked: stray?.marked ?? { ...NO_INTEREST },
+      assigned: NO_INTEREST,
       reached: null,
       busy: false,
       problem: null,
@@ -178,6 +181,7 @@ export class Marks {
           const both = [...new Set([...state.marked[role], ...wanted[role]])].sort();
           await this.mark(state, role, path, through, both);
         }
+        state.assigned = wanted;
         await this.configureSoon();
         for (const role of ROLES) await this.mark(state, role, path, through, wanted[role]);
         await this.markTree(state, path, through, wanted.tree);

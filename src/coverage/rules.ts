@@ -33,7 +33,7 @@ const RECOVERY_CGROUPS = [
   ...CLAMD.cgroups,
 ];
 
-type Placed = Pick<MarkState, 'lanes' | 'fsid' | 'generation' | 'marked'>;
+type Placed = Pick<MarkState, 'lanes' | 'fsid' | 'generation' | 'assigned'>;
 export type Placement = (device: string) => Placed | undefined;
 
 export interface RuleInputs {
@@ -85,15 +85,15 @@ export function mountRules(mounts: Mount[], watched: ReadonlySet<Mount> = new Se
   }));
 }
 
-function bareRule(device: string, { lanes, fsid, generation, marked }: Placed): FilesystemRule {
+function bareRule(device: string, { lanes, fsid, generation, assigned }: Placed): FilesystemRule {
   return {
     device,
     fsid,
     generation,
     lanes: [lanes.gate, lanes.listener].filter((lane) => lane !== undefined),
     hasSubvolumes: false,
-    gated: marked.gate,
-    heard: marked.listener,
+    gated: assigned.gate,
+    heard: assigned.listener,
     strictest: treatmentOf([], false),
     mounts: [],
     outerMounts: [],

@@ -6,7 +6,14 @@ import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
 import { Opener, tryOpen, USER } from '../support/opener.js';
 import { until, untilStopped } from '../support/project.js';
-import { clean, numbered, PATIENTLY, protect, suiteClamd } from '../support/protect.js';
+import {
+  clean,
+  numbered,
+  PATIENTLY,
+  protect,
+  suiteClamd,
+  untilCovered,
+} from '../support/protect.js';
 
 const clamd = suiteClamd();
 
@@ -125,6 +132,7 @@ describe('on a filesystem whose server refuses root a file', () => {
     box.write(`${backing}/bad`, eicar());
     const { point } = mountFuse(box, 'home', backing);
     const daemon = await protect(box, clamd, policy);
+    await untilCovered(daemon, point);
     const open = (name: string) => tryOpen(`${point}/${name}`, { uid: USER });
     return { box, point, daemon, open };
   }
@@ -145,7 +153,8 @@ describe('on a filesystem whose server refuses root a file', () => {
     expect((await daemon.status()).problems).toContainEqual(
       expect.stringMatching(/home is only monitored.*root_squash/),
     );
-    expect([await open('owner-only'), await open('bad')]).toEqual(['ok', 'ok']);
+    await until('the owner to get in', async () => (await open('owner-only')) === 'ok');
+    expect(await open('bad')).toBe('ok');
     await daemon.waitForLog({ event: 'detection', path: `${point}/bad`, decision: 'allow' });
     expect((await daemon.json('explain', `${point}/bad`)).open).toEqual({
       decision: 'allow',

@@ -41,10 +41,10 @@ describe.each([...Object.keys(PLACES), 'FUSE'])('on %s', (place) => {
     box.write(`${directory}/program`, infectedProgram());
     const point = place === 'FUSE' ? mountFuse(box, 'fs', directory).point : directory;
     const daemon = await protect(box, clamd, { ...MONITOR, watch: [{ path: point }] });
-    const { marks } = await daemon.status();
-    expect(marks.map(({ events }) => events)).toEqual([
-      ['close_write', 'heard_open', 'heard_exec'],
-    ]);
+    await untilCovered(daemon, point);
+    await expect
+      .poll(async () => (await daemon.status()).marks.map(({ events }) => events), PATIENTLY)
+      .toEqual([['close_write', 'heard_open', 'heard_exec']]);
 
     const user = Opener.start(box, { uid: USER });
     daemon.child.kill('SIGSTOP');

@@ -25,7 +25,7 @@ export async function sampleRules() {
       lanes: { gate: 0 },
       fsid: '0',
       generation: 1,
-      marked: { gate: ['open'], listener: ['write'], tree: 'none' },
+      assigned: { gate: ['open'], listener: ['write'], tree: 'none' },
     }),
     strays: new Map(),
     outerMounts: parseMountinfo('8 8 0:99 / / rw - tmpfs tmpfs rw'),
