@@ -1,4 +1,6 @@
 // The part of a listener that takes an open in monitor mode to its scan, or to the queue.
+#include <system_error>
+
 #include "gate/decision.h"
 #include "gate/listener.h"
 
@@ -174,16 +176,26 @@ bool Listener::ScanNow(HeardOpen& open) {
     if (!opened) return false;
     file = std::make_shared<OpenFile>(std::move(opened));
   }
-  const std::shared_ptr<OpenFile> held = file;
+  std::shared_ptr<OpenFile> held = file;
   FileProbe probe = context_.Probe(*held);
   request.file = probe.state;
   // Another use may have had it scanned meanwhile.
   const VerdictTable::Entry* cached = VerdictOn(probe);
   if (const std::optional<Outcome> outcome = OutcomeWithoutScan(rules, probe.state, cached)) {
     responder_.Settle(request, *outcome, held);
-  } else {
-    scans_.Submit(std::move(request), probe);
+    return true;
   }
+  // TypeScript would copy it too, but a moment later.
+  if (!urgent && context_.kind != LaneKind::kRemote && probe.state.stamp.size <= kMaxBytes &&
+      !request.path.empty()) {
+    try {
+      file = held = std::make_shared<OpenFile>(CopyToMemory(held->get(), probe.state.stamp.size));
+      request.copied = true;
+    } catch (const std::system_error&) {
+      // It gets the file itself, and reports what is wrong with that.
+    }
+  }
+  scans_.Submit(std::move(request), probe);
   return true;
 }
 

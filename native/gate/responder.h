@@ -19,7 +19,8 @@ struct Request {
   std::string path;
   Treatment treatment;
   Opener opener;
-  bool heard = false;  // By a listener, which has yet to count it.
+  bool heard = false;   // By a listener, which has yet to count it.
+  bool copied = false;  // Its event's file is a copy in memory.
   bool denied = false;
   bool fell_back = false;
 };

@@ -80,7 +80,7 @@ uint64_t Scans::Start(const Request& request, FileProbe& file, bool background) 
       .uid = request.opener.uid,
       .priority = background ? Priority::kBackground : waited_for,
       .remote = lane_.kind == LaneKind::kRemote,
-      .copy = copy,
+      .copy = copy && !request.copied,
       .exe = request.opener.exe,
       .path = request.path,
   };

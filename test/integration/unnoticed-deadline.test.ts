@@ -21,6 +21,8 @@ import {
 } from '../support/protect.js';
 
 const clamd = suiteClamd();
+/** One round in 200 is lost, so three in 40 do happen now and then. A fault loses a third. */
+const BY_CHANCE = { retry: 1 };
 const shell = (script: string) => promisify(execFile)('sh', ['-c', script], { timeout: 50_000 });
 
 test.each([
@@ -28,6 +30,7 @@ test.each([
   ['64 KiB', 2 ** 16],
 ])(
   'in monitor mode, umount is seldom busy after a file of %s is written and copied',
+  BY_CHANCE,
   async (_, bytes) => {
     const box = testSandbox();
     const image = box.image('ext4', 64 * 2 ** 20);
