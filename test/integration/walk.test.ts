@@ -1,4 +1,4 @@
-// The tree walker, as the scan command and the write scanner meet it.
+// The tree walker, as the scan command and the background queue meet it.
 import {
   closeSync,
   mkdirSync,

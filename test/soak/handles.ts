@@ -7,7 +7,6 @@ export interface Handles {
   threads: number;
 }
 
-// Never read fdinfo here. Listing evictable marks during an unmount can deadlock the kernel.
 function descriptorTable(task: string): string[] {
   return readdirSync(`${task}/fd`).map((fd) => `${fd} ${readlinkSync(`${task}/fd/${fd}`)}`);
 }
