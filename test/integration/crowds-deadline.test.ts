@@ -54,8 +54,8 @@ test(
     const daemon = await protect(box, clamd, { watch: [{ path: box.path('w') }] });
     await crowd('open', files, { processes: 1, repeat: 100 });
     const bystander = Opener.start(box);
-    // As a service's would be, the crowd is in a scheduling group of its own.
-    const busy = Opener.start(box, { uid: USER, wrap: ['setsid'] });
+    // The crowd shares the daemon's scheduling group, or it would not outrun the gate.
+    const busy = Opener.start(box, { uid: USER });
     void busy.crowd('open', files, 2000, 5000).catch(() => {});
     await until(
       'the crowd',

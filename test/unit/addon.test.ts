@@ -25,7 +25,15 @@ const RULES = {
   maxFileSizeBytes: 1,
   noScanner: null,
 };
-const OPEN = { path: '/a', mountId: 1, laneKind: 'local', marked: true, file: null, cached: null };
+const OPEN = {
+  path: '/a',
+  mountId: 1,
+  laneKind: 'local',
+  marked: true,
+  monitored: false,
+  file: null,
+  cached: null,
+};
 const NOT_A_DESCRIPTOR = 'must be a whole number from 0 to 2147483647';
 
 test.each([
