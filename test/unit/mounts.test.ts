@@ -24,7 +24,10 @@ function planned(tree: MountTree, watches: Record<string, string[]>, excluded: s
   }));
   const { targets } = makePlan(placed, tree, excluded);
   return Object.fromEntries(
-    [...targets.values()].map(({ through, events }) => [through.id, events]),
+    [...targets.values()].map(({ through, watches }) => [
+      through.id,
+      watches.flatMap(({ events }) => events),
+    ]),
   );
 }
 
@@ -93,7 +96,7 @@ test('a path leads to the mount on top, not to one that it hides', () => {
   expect(ids).toEqual([1, 4, 4, 5, 1]);
 });
 
-test('each filesystem is marked for the events of all the watches on it', () => {
+test('each filesystem is planned for all the watches on it', () => {
   const tree = treeOf('1 0 / ext4', '2 1 /srv/a xfs', '3 1 /srvx xfs');
   expect(planned(tree, { '/srv': ['open'], '/srv/a/up': ['write'] })).toEqual({
     1: ['open'],

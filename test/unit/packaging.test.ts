@@ -49,6 +49,8 @@ test.each([
 test('the compose file and the DaemonSet grant the same capabilities as the unit', () => {
   const unit = [...read('systemd/fangate.service').matchAll(/^CapabilityBoundingSet=(.*)/gm)]
     .flatMap(([, list]) => list!.replaceAll('CAP_', '').split(' '))
+    // It is of use only in the host's network namespace, which neither container has.
+    .filter((name) => name !== 'NET_ADMIN')
     .sort();
   const [container] = manifest('DaemonSet').spec.template.spec.containers;
   expect(container.securityContext.capabilities.add.sort()).toEqual(unit);
