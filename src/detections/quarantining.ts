@@ -95,6 +95,7 @@ export class Quarantining {
         await this.open()
       ).take(decision, {
         fd,
+        sizeBytes: scanned.size,
         unchanged,
         hasWriter: () => hasWriter(fd, remote),
         postpone: () => (postponed = true),

@@ -6,6 +6,7 @@ import { longestFirst } from '../coverage/rules.js';
 import { gateCalls } from '../gate/native.js';
 import { escapeControls } from '../model/printable.js';
 import { bytesOf, isWithin, type Raw, spell } from '../model/raw.js';
+import type { Watch } from '../model/watch.js';
 import type { Policy } from '../policy/policy.js';
 import type { Database } from '../quarantine/databases.js';
 import { DatabaseSearch, type Limits } from './database-search.js';
@@ -49,9 +50,12 @@ async function findingFor(database: Database, gated: Raw[]): Promise<Finding> {
     stats && (stats.uid !== uid || stats.mode & 0o002)
       ? ' Other users can write to that directory too.'
       : '';
+  const wild = gated.some((path) => globOf(path).includes('?'))
+    ? ' Each ? below matches any character, and so may exclude other names too.'
+    : '';
   return warning(
     CHECK,
-    `${spell(paths[0])} ${is}, under an enforcing watch: one detected row can keep it from opening its files.${shared}`,
+    `${spell(paths[0])} ${is}, under an enforcing watch: one detected row can keep it from opening its files.${shared}${wild}`,
     [
       'If you know this database, add to exclude.paths and run "fangate reload":',
       ...gated.map((path) => `    - ${JSON.stringify(globOf(path))}`),
@@ -73,19 +77,26 @@ function gapsOf({ cutShort, remote, unread }: DatabaseSearch): Finding[] {
   );
 }
 
+/** A database runs none of its files. */
+function touchesData({ mode, events }: Watch): boolean {
+  return mode === 'enforce' && events.some((event) => event !== 'exec');
+}
+
 export async function databaseFindings(policy: Policy, limits = LIMITS): Promise<Finding[]> {
   const { exclude } = policy;
   const plan = await planFor(policy);
   const { tree } = plan;
   const watches = longestFirst(plan);
-  const tops = watches.filter(({ watch, problem }) => watch.mode === 'enforce' && !problem);
+  const tops = watches.filter(({ watch, problem }) => touchesData(watch) && !problem);
   if (tops.length === 0) return [];
 
   const globs = exclude.paths.map((glob) => Buffer.from(glob));
   const isGated = (path: Raw): boolean => {
     const mount = tree.mountAt(path);
+    const watch = watches.find((each) => isWithin(path, each.path))?.watch;
     return (
-      watches.find((watch) => isWithin(path, watch.path))?.watch.mode === 'enforce' &&
+      watch !== undefined &&
+      touchesData(watch) &&
       !(mount && whyLeftOut(mount, exclude.filesystems)) &&
       !globs.some((glob) => gateCalls().matchGlob(glob, bytesOf(path)))
     );
@@ -97,7 +108,8 @@ export async function databaseFindings(policy: Policy, limits = LIMITS): Promise
 
   const findings: Finding[] = [];
   for (const database of [...search.found.values()]) {
-    const { paths, isDirectory } = database;
+    const { uid, paths, isDirectory } = database;
+    if (exclude.uids.includes(uid)) continue;
     findings.push(await findingFor(database, isDirectory ? paths : paths.filter(isGated)));
   }
   findings.push(...gapsOf(search));

@@ -185,6 +185,7 @@ async function byLayout({ path, parent, stats }: Candidate): Promise<Database | 
 }
 
 async function asOutlier(file: Candidate): Promise<Database | null> {
+  if (file.stats.size === 0) return null;
   for (const { kind, name, start, blockBytes = 1 } of OUTLIERS) {
     if (!name.test(basename(file.path)) || file.stats.size % blockBytes !== 0) continue;
     if (start && !start.test((await file.start()) ?? '')) continue;

@@ -31,6 +31,7 @@ class Changed extends Error {
 export interface Scanned {
   /** Borrowed, and open for reading. */
   fd: number;
+  sizeBytes: number;
   /** Whether it is still what was scanned. */
   unchanged: () => Promise<boolean>;
   hasWriter: () => Promise<boolean>;
@@ -91,12 +92,13 @@ function leaveToWriter(file: Subject): Promise<Taken> {
   return leave(file, leftIdOf(file.stats, file.d.signature), WRITER);
 }
 
-/** Copies a live file as it is now, unless `id` holds a copy already. */
+/** Copies a live file, unless `id` holds a copy already. What it has grown by has no bound. */
 function leave(file: Subject, id: string, why: string): Promise<Taken> {
   return file.withEntries(async (stored) => {
     const held = await stored.record(id);
     if (held) return { id, removed: false, note: `${why} The copy is from ${held.time}.` };
     const record = await describe({ ...file, stats: await statsOf(file.fd) }, '');
+    record.size = Math.min(record.size, file.sizeBytes);
     await stored.add(id, record, async (content) => {
       // The record is written after this, and has to describe what was read.
       record.sha256 = await copyThroughCipher(file.fd, content, record, 'scramble');
@@ -119,7 +121,7 @@ async function move(file: Subject): Promise<Taken> {
     if (own && own.sha256 !== sha256) throw new Error(`another file has the id ${ownId}`);
     const [id, held] = own ? [ownId, own] : [leftId, await stored.record(leftId).catch(() => null)];
     if (held?.sha256 === sha256 && held.mtime_ns === String(stats.mtimeNs)) {
-      await addName(stored, id, held, place);
+      await addName(stored, id, id === leftId ? await renew(stored, id, held, file) : held, place);
       return { id, isNew: false };
     }
     const record = await describe(file, sha256);
@@ -173,6 +175,24 @@ async function describe(
     opener: d.opener,
     key: randomBytes(32).toString('hex'),
   };
+}
+
+/** A file that was left may have been renamed since, or given another mode, owner or attribute. */
+async function renew(
+  stored: EntryDirectory,
+  id: string,
+  held: QuarantineRecord,
+  file: Subject,
+): Promise<QuarantineRecord> {
+  if (!file.place || held.ctime_ns === String(file.stats.ctimeNs)) return held;
+  const now = await describe(file, held.sha256);
+  const { uid, gid, mode, ctime_ns, xattrs, path_base64, path_verified } = now;
+  // With several links, the first name may be another link's and not an earlier one of this.
+  const renamed = file.stats.nlink === 1n && held.other_paths_base64.length === 0;
+  const name = renamed && { path_base64, path_verified };
+  const record = { ...held, uid, gid, mode, ctime_ns, xattrs, ...name };
+  await stored.update(id, record);
+  return record;
 }
 
 /** For a file that is already held: notes the name that is about to go. */

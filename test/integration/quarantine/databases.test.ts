@@ -126,6 +126,18 @@ describe('doctor', () => {
     expect(found[1]!.message).toMatch(/MySQL.*Other users can write/);
   });
 
+  test('names none that its server can always open, and takes no empty file for one', async () => {
+    const box = testSandbox();
+    lay(box, 'programs/db', MYSQL);
+    lay(box, 'trusted', MYSQL, OTHER_USER);
+    box.write('home/empty.ibd', '', { uid: USER });
+    const found = await findings(box, {
+      watch: [{ path: box.root }, { path: box.path('programs'), events: ['exec'] }],
+      exclude: { users: [OTHER_USER] },
+    });
+    expect(found).toMatchObject([{ result: 'ok' }]);
+  });
+
   test('prints lines that end the warnings when pasted, whatever the names', async () => {
     const box = testSandbox();
     const names = ['a: #"b\\', 'line\n- \x1b[2J', '**', 'space ', '\xff\x80\xe2\x82', '\xc3\xa9'];
@@ -137,6 +149,7 @@ describe('doctor', () => {
     const { stdout } = await fangate('doctor', '--config', policy);
     const lines = stdout.match(/^ {4}- .*\n/gm)!;
     expect([lines.length, stdout.includes('\x1b')]).toEqual([names.length, false]);
+    expect(stdout.match(/may exclude other names too/g)).toHaveLength(3);
     fs.appendFileSync(policy, `exclude:\n  paths:\n${lines.join('')}`);
     expect((await fangate('doctor', '--config', policy)).stdout).toMatch(/^ok +databases /m);
     lay(box, 'other', MONGO);

@@ -30,6 +30,11 @@ if (action === 'restore') await store.restore(target);
 else {
   const opener = { pid: 0, uid: -1, exe: '', login_uid: -1, cgroup: '' };
   const detection = { path: Buffer.from(target), file_id: '', access: 'open', opener };
-  const idle = { unchanged: async () => true, hasWriter: async () => false, postpone() {} };
+  const idle = {
+    sizeBytes: Infinity,
+    unchanged: async () => true,
+    hasWriter: async () => false,
+    postpone() {},
+  };
   await store.take(detection, { fd: openSync(target, 'r'), ...idle });
 }

@@ -41,7 +41,8 @@ export function setUp() {
     const scanned = stamp();
     const unchanged = async () => stamp() === scanned;
     const postpone = vi.fn();
-    const file = { fd, unchanged, postpone, hasWriter: () => hasWriter(fd, false) };
+    const sizeBytes = fstatSync(fd).size;
+    const file = { fd, sizeBytes, unchanged, postpone, hasWriter: () => hasWriter(fd, false) };
     return { fd, postpone, take: (into = store) => into.take(detection(reported), file) };
   }
 

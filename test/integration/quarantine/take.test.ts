@@ -165,7 +165,12 @@ test('the same content in a reused inode gets an entry of its own', async () => 
     fs.utimesSync(file, uid, uid);
     const fd = fs.openSync(file, 'r');
     inodes.add(fs.fstatSync(fd).ino);
-    const idle = { unchanged: async () => true, hasWriter: async () => false, postpone() {} };
+    const idle = {
+      sizeBytes: Infinity,
+      unchanged: async () => true,
+      hasWriter: async () => false,
+      postpone() {},
+    };
     await store.take(detection(file), { fd, ...idle });
     fs.closeSync(fd);
   }

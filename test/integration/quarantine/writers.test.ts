@@ -11,7 +11,7 @@ import { Quarantine } from '../../../src/quarantine/store.js';
 import { mountFuse } from '../../support/fuse.js';
 import { Opener } from '../../support/opener.js';
 import { run } from '../../support/project.js';
-import { detection, holdForWriting, setUp, WRITERS } from './support.js';
+import { detection, holdForWriting, setUp, tree, WRITERS } from './support.js';
 
 describe.each(WRITERS)('a writing %s', (how) => {
   test.each(['tmpfs', 'ext4', 'overlay'] as const)('keeps a file on %s untouched', async (type) => {
@@ -85,6 +85,19 @@ test('a file that is written to again and again has one copy, and its last state
   expect(fs.readFileSync(file, 'utf8')).toBe('bad123');
 });
 
+test('one that is renamed and given its mode before the last close is restored as it was then', async () => {
+  const { box, store, scan } = setUp();
+  const [draft, final] = [box.write('upload.part', 'bad', { mode: 0o600 }), box.path('upload')];
+  const writer = await holdForWriting(box, draft, 'descriptor');
+  const { id } = await scan(draft).take();
+  fs.chmodSync(draft, 0o644);
+  fs.renameSync(draft, final);
+  await writer.release();
+  expect(await scan(final).take()).toEqual({ id, removed: true, note: null });
+  await store.restore(id);
+  expect([tree(box.root), fs.statSync(final).mode & 0o777]).toEqual([['upload'], 0o644]);
+});
+
 test('a growing file that cannot be removed has one copy', async () => {
   const { box, scan, ids } = setUp();
   box.mount('ext4', 'disk');
@@ -97,17 +110,17 @@ test('a growing file that cannot be removed has one copy', async () => {
   }
 });
 
-test('a live file that has changed since the scan is copied as it is', async () => {
+test('a live file that has changed since the scan is copied as it is, but no further', async () => {
   const { box, store, scan } = setUp();
   const file = box.write('log', 'bad');
   await holdForWriting(box, file, 'descriptor');
   const { take, postpone } = scan(file);
-  fs.appendFileSync(file, ' and more');
+  fs.writeFileSync(file, 'BAD and more');
   const { id, note } = await take();
   expect(note).toMatch(/open for writing.*may differ/);
   expect(postpone).toHaveBeenCalled();
-  const sha256 = createHash('sha256').update('bad and more').digest('hex');
-  expect((await store.show(id)).record).toMatchObject({ size: 12, sha256 });
+  const sha256 = createHash('sha256').update('BAD').digest('hex');
+  expect((await store.show(id)).record).toMatchObject({ size: 3, sha256 });
 });
 
 test('a postponement is published after the copy, while the descriptor is still open', async () => {
