@@ -41,6 +41,7 @@ Napi::Value StartGate(Napi::Env env, const SharedRules& rules) {
                                                                                 gate);
   ExportCommand<&Lane::Inspect, ToInt, ToFd, ToList<ToUse>>(methods, "inspect", gate);
   ExportCommand<&Lane::Recall, ToInt, ToFd>(methods, "recall", gate);
+  ExportCommand<&Lane::OfferDirectoryOf, ToInt, ToFd, ToInt>(methods, "offerDirectoryOf", gate);
   ExportCommand<&Lane::ListMarks, ToInt>(methods, "listMarks", gate);
   ExportCommand<&Lane::Ping, ToInt>(methods, "ping", gate);
   ExportCommand<&Lane::Settle, ToInt>(methods, "settle", gate);

@@ -106,6 +106,7 @@ Rules ReadDecisionRules(Fields& from) {
 
 Rules ReadRules(Fields& from) {
   Rules rules = ReadDecisionRules(from);
+  rules.mount_changes = ToCount(from["mountChanges"]);
   rules.exempt_executables = ToList<ToRaw>(from["exemptExecutables"]);
   rules.scanner_executables = ToList<ToRaw>(from["scannerExecutables"]);
   rules.exempt_uids = ToList<ToLong>(from["exemptUids"]);
@@ -116,7 +117,8 @@ Rules ReadRules(Fields& from) {
   rules.descriptor_budget = ToCount(from["descriptorBudget"]);
   rules.cache_entries = ToCount(from["cacheEntries"]);
   rules.cache_max_age = std::chrono::milliseconds(ToCount(from["cacheMaxAgeMs"]));
-  rules.kernel_cache = ToFlag(from["kernelCache"]);
+  rules.marks_files = ToFlag(from["marksFiles"]);
+  rules.marks_directories = ToFlag(from["marksDirectories"]);
   rules.tracing = ToFlag(from["tracing"]);
   rules.features = ToFeatures(from["features"]);
   return rules;

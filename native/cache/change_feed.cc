@@ -33,6 +33,10 @@ bool ChangeFeed::Listen(int file, uint64_t device, uint64_t mask) {
   return false;
 }
 
+void ChangeFeed::StopListening(int file, uint64_t mask) const {
+  for (const Group& group : groups_) group.MarkPath(FAN_MARK_REMOVE, mask, file);
+}
+
 bool ChangeFeed::AddGroup() {
   constexpr size_t kMaxGroups = 8;
   if (groups_.size() >= kMaxGroups) return false;

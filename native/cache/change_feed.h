@@ -17,6 +17,7 @@ class ChangeFeed {
 
   // `file` lies on `device`, and may be opened with O_PATH. Returns false on failure.
   bool Listen(int file, uint64_t device, uint64_t mask);
+  void StopListening(int file, uint64_t mask) const;
 
   void Read(const std::function<void(const HandleEvent&)>& each) const;
 

@@ -16,6 +16,17 @@ bool IsForRootOnly(const Filesystem& filesystem) {
   return filesystem.strictest.denying_fallbacks.bits != 0;
 }
 
+// Whether a lineage that ends at `root` still ends at a mount's top, and below no watched one.
+bool IsHighest(const Filesystem& filesystem, const std::string& root) {
+  const auto is_there = [&](const Mount& mount) { return mount.root == root; };
+  const auto is_above = [&](const Mount& mount) {
+    return mount.watched && mount.root != root && IsWithin(root, mount.root);
+  };
+  const std::vector<Mount>& mounts = filesystem.mounts;
+  return root.empty() || (std::any_of(mounts.begin(), mounts.end(), is_there) &&
+                          std::none_of(mounts.begin(), mounts.end(), is_above));
+}
+
 }  // namespace
 
 // In a container the rest of the filesystem is out of our view, but seldom out of process 1's.
@@ -37,12 +48,11 @@ DirectoryMarks::Place DirectoryMarks::Reach(const Filesystem& filesystem, const 
 bool DirectoryMarks::Offer(const Rules& rules, const Filesystem& filesystem, const Handle& handle,
                            const std::string& path) {
   const Place place = Reach(filesystem, handle, path);
-  if (!place.directory) return false;
+  if (!place.directory || !IsHighest(filesystem, place.mount->root)) return false;
   const int directory = place.directory.get();
   const bool root_only = IsForRootOnly(filesystem);
   const auto qualifies = [&](const std::optional<Lineage>& lineage) {
-    bool sure = true;
-    return lineage && !scope_.WatchedName(rules, filesystem, *lineage, sure) && sure;
+    return lineage && scope_.MayIgnore(rules, filesystem, *lineage);
   };
   if (!qualifies(
           LineageOf(directory, *place.mount, root_only, [](int, uint64_t) { return true; }))) {
@@ -50,7 +60,8 @@ bool DirectoryMarks::Offer(const Rules& rules, const Filesystem& filesystem, con
   }
 
   // Again, listening first: a move is then either seen here or comes through the feed.
-  const uint64_t changes = FAN_MOVE_SELF | FAN_ONDIR | (root_only ? FAN_ATTRIB : 0);
+  const uint64_t changes =
+      FAN_MOVE_SELF | FAN_DELETE_SELF | FAN_ONDIR | (root_only ? FAN_ATTRIB : 0);
   const auto listen = [&](int step, uint64_t key) {
     listened_.insert(key);
     return changes_.Listen(step, CachedStateOf(step).id.device, changes);
@@ -71,17 +82,15 @@ bool DirectoryMarks::Offer(const Rules& rules, const Filesystem& filesystem, con
 }
 
 bool DirectoryMarks::Configure(const Rules& old, const Rules& rules, Outbox& outbox) {
-  scope_.ForgetMountsOutside(rules);
+  const bool same_tables = old.watches == rules.watches && old.filesystems == rules.filesystems &&
+                           old.excluded_paths == rules.excluded_paths;
+  if (same_tables && old.mount_changes == rules.mount_changes) return true;
+  if (!scope_.ForgetReplacedMounts(rules) && same_tables) return true;
   scope_.TakeSingleFiles();
   const bool withdrawn = WithdrawIf(
       rules, Extent::kDirectory, [&](const Filesystem& filesystem, const Directory& each) {
-        const auto reaches_higher = [&](const Mount& mount) {
-          return mount.watched && mount.root != each.root && IsWithin(each.root, mount.root);
-        };
-        bool sure = true;
-        return scope_.WatchedName(rules, filesystem, each.lineage, sure) || !sure ||
-               (IsForRootOnly(filesystem) && !each.root_only) ||
-               std::any_of(filesystem.mounts.begin(), filesystem.mounts.end(), reaches_higher);
+        return !scope_.MayIgnore(rules, filesystem, each.lineage) ||
+               (IsForRootOnly(filesystem) && !each.root_only) || !IsHighest(filesystem, each.root);
       });
   for (const auto& [device, path] : scope_.TakeSingleFiles()) {
     outbox.SendWanted({.cause = Cause::kUnheard, .device = device, .path = path});
@@ -101,6 +110,21 @@ bool DirectoryMarks::OnChanged(const Rules& rules, const std::unordered_set<uint
     return std::any_of(lineage.begin(), lineage.end(),
                        [&](uint64_t key) { return keys.contains(key); });
   });
+}
+
+// It takes no look at the filesystem, which the same program may be about to unmount.
+void DirectoryMarks::OnDeleted(const Rules& rules, const HandleEvent& deletion) {
+  std::vector<uint64_t> exact;
+  std::vector<uint64_t> possible;
+  for (const Filesystem& each : rules.filesystems) {
+    if (!each.IsOn(lane_) || !each.MayHaveId(deletion.filesystem_id)) continue;
+    (each.fsid == deletion.filesystem_id ? exact : possible).push_back(each.generation);
+  }
+  const std::vector<uint64_t>& generations = exact.empty() ? possible : exact;
+  if (generations.size() != 1) return;
+  const uint64_t key = deletion.file.Key();
+  counters_.ignored_directories -= marked_.erase({generations.front(), key});
+  listened_.erase(key);
 }
 
 bool DirectoryMarks::WithdrawIf(
@@ -148,8 +172,7 @@ void DirectoryMarks::LookAgain(const Rules& rules, Outbox& outbox) {
         LineageOf(place.directory.get(), *place.mount, false, [](int, uint64_t) {
           return true;
         }).value_or(Lineage());
-    bool sure = true;
-    std::optional<std::string> name = scope_.WatchedName(rules, *filesystem, lineage, sure);
+    std::optional<std::string> name = scope_.WatchedName(rules, *filesystem, lineage);
     if (lineage.keys.empty()) name = TargetOf(place.directory.get());
     if (name) {
       const std::string path = name->empty() ? "/" : *name;
@@ -158,7 +181,7 @@ void DirectoryMarks::LookAgain(const Rules& rules, Outbox& outbox) {
                          .device = filesystem->device,
                          .handle = each.handle.bytes(),
                          .path = path});
-    } else if (each.restore && rules.kernel_cache && !full()) {
+    } else if (each.restore && rules.marks_directories && !full()) {
       Offer(rules, *filesystem, each.handle, lineage.path);
     }
   }

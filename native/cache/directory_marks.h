@@ -22,11 +22,16 @@ class DirectoryMarks {
                  Counters& counters)
       : lane_(lane), groups_(groups), changes_(changes), counters_(counters), scope_(role) {}
 
+  bool empty() const { return marked_.empty() && unmarked_.empty(); }
+
   // Each pins an inode, as do those of the ancestors.
   bool full() const { return listened_.size() >= kMaxListened; }
 
   // Whether a filesystem that has left the lane may still have marks, which only a flush reaches.
   bool has_orphans() const { return has_orphans_; }
+
+  // Null if it is not on this lane.
+  const Filesystem* FilesystemOf(const Rules& rules, uint64_t generation) const;
 
   // Marks the directory, or returns false. `path` is its name for process 1, in case we have none.
   bool Offer(const Rules& rules, const Filesystem& filesystem, const Handle& handle,
@@ -35,6 +40,9 @@ class DirectoryMarks {
   // These withdraw the marks that no longer hold. They return false if any may still be there.
   bool Configure(const Rules& old, const Rules& rules, Outbox& outbox);
   bool OnChanged(const Rules& rules, const std::unordered_set<uint64_t>& keys);
+
+  // Its marks have gone with it.
+  void OnDeleted(const Rules& rules, const HandleEvent& deletion);
 
   // Call when the groups and the feed have been flushed. With `restore`, the marks come back.
   void OnFlushed(bool restore);
@@ -61,7 +69,6 @@ class DirectoryMarks {
   };
 
   static Place Reach(const Filesystem& filesystem, const Handle& handle, const std::string& path);
-  const Filesystem* FilesystemOf(const Rules& rules, uint64_t generation) const;
   bool WithdrawIf(const Rules& rules, Extent extent,
                   const std::function<bool(const Filesystem&, const Directory&)>& doomed);
 

@@ -22,12 +22,18 @@ bool StopIgnoring(const MarkGroups& groups, int file) {
          errno == ENOENT;
 }
 
+MarkedFile& MarkedFiles::Note(uint64_t key, const Handle& handle, uint64_t device) {
+  MarkedFile& file = try_emplace(key, MarkedFile{handle, device}).first->second;
+  if (file.device != device) file.device = 0;
+  return file;
+}
+
 void FileMarks::LeaveToKernel(const Rules& rules, const FileProbe& file) {
   // Listen, mark, then look again: a change is either seen here or comes through the feed.
   if (!changes_.Listen(file.fd, file.state.id.device, kChanges)) {
     return counters_.CountFailure(Failure::kIgnoreMark);
   }
-  bool& ignored = ignored_[file.key];
+  bool& ignored = Note(file).ignored;
   if (!groups_.Mark(kIgnore, groups_.EventsUnder(rules), file.fd,
                     rules.MayBeSubvolume(file.state.id.device))) {
     return counters_.CountFailure(Failure::kIgnoreMark);
@@ -43,7 +49,7 @@ void FileMarks::LeaveToKernel(const Rules& rules, const FileProbe& file) {
 }
 
 void FileMarks::SendExpress(const FileProbe& file, uint64_t events) {
-  ignored_.try_emplace(file.key, false);
+  Note(file);
   // In this order, or an open could miss both.
   if (!groups_.express->Mark(FAN_MARK_ADD, events, file.fd) ||
       !groups_.Mark(kIgnore, events, file.fd, false)) {
@@ -52,19 +58,16 @@ void FileMarks::SendExpress(const FileProbe& file, uint64_t events) {
 }
 
 void FileMarks::IgnoreReadCloses(const FileProbe& file) {
-  if (ignored_.try_emplace(file.key, false).second)
-    groups_.silenced.front()->MarkPath(kIgnore, FAN_CLOSE_NOWRITE, file.fd);
+  if (Has(file.key)) return;
+  Note(file);
+  groups_.silenced.front()->MarkPath(kIgnore, FAN_CLOSE_NOWRITE, file.fd);
 }
 
 bool FileMarks::Withdraw(const Rules& rules, const HandleEvent& change) {
   bool searched = false;
   bool exists = false;
-  // Copies of one disk image share their id, and a subvolume has one of its own.
   for (const Filesystem& filesystem : rules.filesystems) {
-    if (filesystem.fsid == 0 ||
-        (filesystem.fsid != change.filesystem_id && !filesystem.has_subvolumes)) {
-      continue;
-    }
+    if (!filesystem.MayHaveId(change.filesystem_id)) continue;
     searched = true;
     const Fd file = OpenByHandle(filesystem, change.file);
     if (!file && errno == ESTALE) continue;
@@ -73,16 +76,48 @@ bool FileMarks::Withdraw(const Rules& rules, const HandleEvent& change) {
       return false;
     exists = true;
   }
-  if (const auto found = ignored_.find(change.file.Key()); found != ignored_.end()) {
-    if (std::exchange(found->second, false)) counters_.ignored_files--;
-    if (!exists) ignored_.erase(found);
+  if (const auto found = marked_.find(change.file.Key()); found != marked_.end()) {
+    if (std::exchange(found->second.ignored, false)) counters_.ignored_files--;
+    if (!exists) marked_.erase(found);
   }
   return searched;
 }
 
+std::vector<uint64_t> FileMarks::ListWith(const MarkedFiles& others) {
+  for (const auto& [key, file] : others) marked_.Note(key, file.handle, file.device);
+  std::vector<uint64_t> keys;
+  keys.reserve(marked_.size());
+  for (const auto& [key, file] : marked_) keys.push_back(key);
+  return keys;
+}
+
+bool FileMarks::Remove(const Rules& rules, uint64_t key) {
+  const auto found = marked_.extract(key);
+  if (!found) return true;
+  const MarkedFile& marked = found.mapped();
+  if (marked.ignored) counters_.ignored_files--;
+  const bool exact = !rules.MayBeSubvolume(marked.device);
+  for (const Filesystem& filesystem : rules.filesystems) {
+    if (filesystem.fsid == 0 ||
+        (exact ? filesystem.device != marked.device : !filesystem.has_subvolumes)) {
+      continue;
+    }
+    const Fd file = OpenByHandle(filesystem, marked.handle);
+    if (!file && exact) return errno == ESTALE;
+    if (!file || CachedStateOf(file.get()).id.device != marked.device) continue;
+    // In this order, or an open could miss both groups.
+    if (!StopIgnoring(groups_, file.get())) return false;
+    if (groups_.express) groups_.express->MarkPath(FAN_MARK_REMOVE, kPermissionEvents, file.get());
+    groups_.Mark(FAN_MARK_REMOVE | FAN_MARK_IGNORED_MASK, FAN_MODIFY, file.get(), true);
+    changes_.StopListening(file.get(), kChanges);
+    return true;
+  }
+  return false;
+}
+
 void FileMarks::Clear() {
-  for (const auto& [key, ignored] : ignored_) counters_.ignored_files -= ignored ? 1 : 0;
-  ignored_.clear();
+  for (const auto& [key, file] : marked_) counters_.ignored_files -= file.ignored ? 1 : 0;
+  marked_.clear();
 }
 
 }  // namespace fangate

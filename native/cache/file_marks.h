@@ -13,13 +13,25 @@
 
 namespace fangate {
 
+// How to find a marked file again.
+struct MarkedFile {
+  Handle handle;
+  uint64_t device = 0;   // 0 if there are several: copies of one disk image share their handles.
+  bool ignored = false;  // It is left to the kernel.
+};
+
+// By key.
+struct MarkedFiles : std::unordered_map<uint64_t, MarkedFile> {
+  MarkedFile& Note(uint64_t key, const Handle& handle, uint64_t device);
+};
+
 class FileMarks {
  public:
   FileMarks(const MarkGroups& groups, ChangeFeed& changes, Counters& counters)
       : groups_(groups), changes_(changes), counters_(counters) {}
 
-  bool Has(uint64_t key) const { return ignored_.contains(key); }
-  size_t size() const { return ignored_.size(); }
+  bool Has(uint64_t key) const { return marked_.contains(key); }
+  size_t size() const { return marked_.size(); }
 
   // Unless the file has changed since it was probed.
   void LeaveToKernel(const Rules& rules, const FileProbe& file);
@@ -33,15 +45,24 @@ class FileMarks {
   // Returns false if the changed file's mark may still be there.
   bool Withdraw(const Rules& rules, const HandleEvent& change);
 
+  // Takes over files that were marked without it, and gives the keys of all.
+  std::vector<uint64_t> ListWith(const MarkedFiles& others);
+
+  // Takes every mark off a file. Returns false if any may still be there.
+  bool Remove(const Rules& rules, uint64_t key);
+
   // Call when the groups have been flushed.
   void Clear();
 
  private:
+  MarkedFile& Note(const FileProbe& file) {
+    return marked_.Note(file.key, file.handle, file.state.id.device);
+  }
+
   const MarkGroups& groups_;
   ChangeFeed& changes_;
   Counters& counters_;
-  // By key, every file that has a mark, and whether it is left to the kernel.
-  std::unordered_map<uint64_t, bool> ignored_;
+  MarkedFiles marked_;
 };
 
 // Gives a gate's file a mark that ignores nothing of use. The kernel lets an open pass unasked if

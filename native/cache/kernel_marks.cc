@@ -7,13 +7,13 @@
 #include <mutex>
 
 #include "cache/directory_marks.h"
-#include "cache/file_marks.h"
 #include "sys/process.h"
 
 namespace fangate {
 namespace {
 
 constexpr size_t kMaxFiles = 32768;
+constexpr int kMaxPostedOffers = 1024;
 
 // No file is marked in its verdict's last period.
 Clock::duration SweepPeriod(const Rules& rules) {
@@ -29,8 +29,8 @@ struct KernelMarks::State {
         directories(lane, role, groups, changes, counters) {}
 
   const MarkGroups groups;
-  const Fd flushed{Check(syscall(SYS_eventfd2, 0, EFD_NONBLOCK | EFD_CLOEXEC), "eventfd")};
-  std::atomic<bool> has_guards = false;
+  const Fd removed{Check(syscall(SYS_eventfd2, 0, EFD_NONBLOCK | EFD_CLOEXEC), "eventfd")};
+  std::atomic<int> offers_posted = 0;
   std::mutex lock;  // For what follows. The lane only ever tries it.
   ChangeFeed changes;
   FileMarks files;
@@ -54,7 +54,9 @@ class KernelMarks::Keeper : public Task {
     bool withdrawn = true;
     std::unordered_set<uint64_t> directories;
     state_->changes.Read([&](const HandleEvent& change) {
-      if (change.file && change.mask & FAN_ONDIR) {
+      if (change.file && change.mask & FAN_DELETE_SELF) {
+        state_->directories.OnDeleted(*rules_, change);
+      } else if (change.file && change.mask & FAN_ONDIR) {
         directories.insert(change.file.Key());
       } else {
         withdrawn = withdrawn && change.file && state_->files.Withdraw(*rules_, change);
@@ -76,33 +78,54 @@ class KernelMarks::Keeper : public Task {
 
   void Configure(SharedRules rules) {
     const SharedRules old = std::exchange(rules_, std::move(rules));
-    const bool same_scope = old->watches == rules_->watches &&
-                            old->filesystems == rules_->filesystems &&
-                            old->excluded_paths == rules_->excluded_paths;
     const std::lock_guard lock(state_->lock);
-    const bool withdrawn = same_scope || state_->directories.Configure(*old, *rules_, outbox_);
-    if (!withdrawn || (old->kernel_cache && !rules_->kernel_cache)) Flush(true);
+    const bool withdrawn = state_->directories.Configure(*old, *rules_, outbox_);
+    const bool fewer = (old->marks_files && !rules_->marks_files) ||
+                       (old->marks_directories && !rules_->marks_directories) ||
+                       (!old->tracing && rules_->tracing);
+    if (!withdrawn || fewer) Flush(true);
   }
 
-  void Sweep() {
+  void Offer(uint64_t generation, const Handle& handle, const std::string& path) {
+    state_->offers_posted--;
     const std::lock_guard lock(state_->lock);
-    // Directories that fill the table make way for those that are in use now.
+    DirectoryMarks& directories = state_->directories;
+    const Filesystem* filesystem = directories.FilesystemOf(*rules_, generation);
+    if (filesystem && !directories.full()) directories.Offer(*rules_, *filesystem, handle, path);
+  }
+
+  // A flush is quickest, but takes the marks of directories too. Until they are back, the kernel
+  // would deny a leased file there.
+  void Sweep(const MarkedFiles& guarded) {
+    constexpr size_t kAtOnce = 64;
+    std::unique_lock lock(state_->lock);
     const DirectoryMarks& directories = state_->directories;
-    if (directories.full() || directories.has_orphans() || state_->files.size() > 0 ||
-        state_->has_guards) {
-      Flush(!directories.full());
+    // Directories that fill the table make way for those that are in use now.
+    if (directories.full() || directories.has_orphans()) return Flush(!directories.full());
+    const std::vector<uint64_t> keys = state_->files.ListWith(guarded);
+    if (!keys.empty() && directories.empty()) return Flush(true);
+    for (size_t done = 0; done < keys.size();) {
+      if (!state_->files.Remove(*rules_, keys[done])) return Flush(true);
+      if (++done % kAtOnce != 0 && done != keys.size()) continue;
+      AnnounceRemoval();
+      lock.unlock();
+      OnReadable(-1);
+      lock.lock();
     }
   }
 
  private:
   void Flush(bool restore) {
-    state_->has_guards = false;
-    const uint64_t one = 1;
     state_->groups.Flush();
-    Write(state_->flushed.get(), &one, sizeof one);
+    AnnounceRemoval();
     state_->changes.Flush();
     state_->files.Clear();
     state_->directories.OnFlushed(restore);
+  }
+
+  void AnnounceRemoval() const {
+    const uint64_t one = 1;
+    Write(state_->removed.get(), &one, sizeof one);
   }
 
   std::shared_ptr<State> state_;
@@ -127,7 +150,7 @@ void KernelMarks::Configure(const SharedRules& rules) {
 bool KernelMarks::LeaveToKernel(const FileProbe& file, Clock::time_point scanned) {
   const Features& features = rules_->features;
   if (!features.leases || !features.evictable_marks) return false;
-  if (!rules_->kernel_cache || !file.state.only_root_can_write) return false;
+  if (!rules_->marks_files || !file.state.only_root_can_write) return false;
   if (Clock::now() - scanned > rules_->cache_max_age - SweepPeriod(*rules_)) return false;
   const std::unique_lock lock(state_->lock, std::try_to_lock);
   if (lock && HasRoomFor(file.key)) state_->files.LeaveToKernel(*rules_, file);
@@ -135,19 +158,21 @@ bool KernelMarks::LeaveToKernel(const FileProbe& file, Clock::time_point scanned
 }
 
 void KernelMarks::SendExpress(const FileProbe& file, uint64_t events) {
-  if (!rules_->kernel_cache) return;
+  if (!rules_->marks_files) return;
   const std::unique_lock lock(state_->lock, std::try_to_lock);
   if (lock && HasRoomFor(file.key)) state_->files.SendExpress(file, events);
 }
 
-bool KernelMarks::LeaveExpress(int file) const {
+bool KernelMarks::LeaveExpress(const FileProbe& file) {
+  Guard(file.key, file.fd);
   // In this order, or an open could miss both.
-  if (!StopIgnoring(state_->groups, file)) return false;
-  state_->groups.express->Mark(FAN_MARK_REMOVE, kPermissionEvents, file);
+  if (!StopIgnoring(state_->groups, file.fd)) return false;
+  state_->groups.express->Mark(FAN_MARK_REMOVE, kPermissionEvents, file.fd);
   return true;
 }
 
 void KernelMarks::IgnoreReadCloses(const FileProbe& file) {
+  if (!rules_->marks_files) return;
   const std::unique_lock lock(state_->lock, std::try_to_lock);
   if (lock && HasRoomFor(file.key)) state_->files.IgnoreReadCloses(file);
 }
@@ -156,17 +181,17 @@ void KernelMarks::Guard(uint64_t key, int file) {
   if (!lately_marked_.Find(key)) return;
   lately_marked_.Set(key, true);
   KeepBareMark(state_->groups, file);
-  state_->has_guards = true;
+  guarded_.Note(key, Handle::Of(file), CachedStateOf(file).id.device);
   next_sweep_ = std::min(
       next_sweep_,
       Clock::now() + std::max<Clock::duration>(SweepPeriod(*rules_), std::chrono::minutes(1)));
 }
 
-int KernelMarks::flushed() const { return state_->flushed.get(); }
+int KernelMarks::removed() const { return state_->removed.get(); }
 
-void KernelMarks::NoteFlush() const {
+void KernelMarks::NoteRemoval() const {
   uint64_t count = 0;
-  Read(flushed(), &count, sizeof count);
+  Read(removed(), &count, sizeof count);
 }
 
 bool KernelMarks::HasRoomFor(uint64_t key) {
@@ -182,7 +207,7 @@ bool KernelMarks::HasRoomFor(uint64_t key) {
 
 // `name` stands for the directory. One that is refused is not looked at again for a second.
 bool KernelMarks::WantsDirectory(uint64_t name) {
-  if (!rules_->kernel_cache || !rules_->features.directory_marks) return false;
+  if (!rules_->marks_directories || !rules_->features.directory_marks) return false;
   if (const Clock::time_point now = Clock::now(); now > offers_expire_) {
     offered_.clear();
     offers_expire_ = now + std::chrono::seconds(1);
@@ -214,9 +239,19 @@ void KernelMarks::OfferDirectory(const Filesystem& filesystem, const Handle& han
 void KernelMarks::Offer(const Filesystem& filesystem, const Handle& handle,
                         const std::string& path) {
   const std::unique_lock lock(state_->lock, std::try_to_lock);
-  if (lock && state_->directories.full()) return SweepSoon();
-  // Only a refusal is remembered: another directory may soon have the name of one that is marked.
-  if (!lock || state_->directories.Offer(*rules_, filesystem, handle, path)) offers_expire_ = {};
+  if (!lock) {
+    // Its next event might be a denial, if this opener takes a lease.
+    if (state_->offers_posted >= kMaxPostedOffers) return;
+    state_->offers_posted++;
+    keeper_.Post<Keeper>([generation = filesystem.generation, handle, path](Keeper& keeper) {
+      keeper.Offer(generation, handle, path);
+    });
+  } else if (state_->directories.full()) {
+    SweepSoon();
+  } else if (state_->directories.Offer(*rules_, filesystem, handle, path)) {
+    // Only a refusal is remembered: another directory may soon have this one's name.
+    offers_expire_ = {};
+  }
 }
 
 void KernelMarks::SweepSoon() {
@@ -226,7 +261,8 @@ void KernelMarks::SweepSoon() {
 
 void KernelMarks::Sweep() {
   next_sweep_ = kNever;
-  keeper_.Post<Keeper>([](Keeper& keeper) { keeper.Sweep(); });
+  keeper_.Post<Keeper>(
+      [guarded = std::exchange(guarded_, {})](Keeper& keeper) { keeper.Sweep(guarded); });
 }
 
 void KernelMarks::Afterwards(std::function<void(Outbox&)> then) {

@@ -4,16 +4,15 @@
 // Each pins its inode, so their number is bounded. None is evictable: a process that lists such a
 // mark in fdinfo during an unmount, as lsof does, can deadlock the kernel (seen on Linux 6.18).
 //
-// The methods are for the lane's thread. None waits: while the keeper is at work, no mark is
-// placed.
+// The methods are for the lane's thread. None waits: while the keeper is at work, no file is
+// marked, and directories are left for it to mark.
 #pragma once
 
 #include <functional>
 #include <memory>
 #include <unordered_set>
 
-#include "cache/mark_groups.h"
-#include "cache/validity.h"
+#include "cache/file_marks.h"
 #include "scope/scope.h"
 #include "sys/recent.h"
 #include "threads/worker.h"
@@ -32,17 +31,17 @@ class KernelMarks {
 
   // Has a clean file's opens come to the express group, and back. False on failure.
   void SendExpress(const FileProbe& file, uint64_t events);
-  bool LeaveExpress(int file) const;
+  bool LeaveExpress(const FileProbe& file);
 
   void IgnoreReadCloses(const FileProbe& file);
 
-  // Call for a file on which an opener is to wait, and for all such files after each flush. See
+  // Call for a file on which an opener is to wait, and for all such files after each removal. See
   // KeepBareMark in file_marks.h.
   void Guard(uint64_t key, int file);
 
-  // Readable from a flush until NoteFlush is called.
-  int flushed() const;
-  void NoteFlush() const;
+  // Readable from a removal of files' marks until NoteRemoval is called.
+  int removed() const;
+  void NoteRemoval() const;
 
   // Leaves a directory to the kernel if it qualifies: the one that holds a file, or one by handle.
   void OfferDirectoryOf(const Scope& scope);
@@ -71,6 +70,7 @@ class KernelMarks {
   Clock::time_point next_sweep_ = kNever;
   Clock::time_point swept_when_full_;
   Recent<uint64_t, bool, 40'000> lately_marked_;
+  MarkedFiles guarded_;  // Since the last sweep.
   std::unordered_set<uint64_t> offered_;
   Clock::time_point offers_expire_;
   Worker keeper_;

@@ -46,7 +46,7 @@ void GateLane::ReadCloses() {
 
 void GateLane::OnReadable(int source) {
   const bool express = groups_.express && source == groups_.express->fd();
-  if (marks_ && source == marks_->flushed()) return GuardAwaitedFiles();
+  if (marks_ && source == marks_->removed()) return GuardAwaitedFiles();
   if (!express && source != gate().fd()) return ReadCloses();
   const Group& group = express ? *groups_.express : gate();
   group.ReadEvents(batch_);
@@ -77,7 +77,7 @@ void GateLane::HandleExpress(Event& event) {
   if (cached && cached->verdict == Reason::kClean)
     return responder_.Pass(event, Reason::kCachedClean);
   // The kernel then asks the gate's own group about the same open.
-  if (!marks_ || !marks_->LeaveExpress(file.fd)) {
+  if (!marks_ || !marks_->LeaveExpress(file)) {
     Handle(event, false);
   } else if (!event.Answer(true)) {
     context_.counters.CountFailure(Failure::kAnswer);
@@ -87,7 +87,7 @@ void GateLane::HandleExpress(Event& event) {
 // Those that are held back or not yet read get theirs when they are handled.
 void GateLane::GuardAwaitedFiles() {
   if (!marks_) return;
-  marks_->NoteFlush();
+  marks_->NoteRemoval();
   scans_.ForEachAwaited([&marks = *marks_](uint64_t key, int file) { marks.Guard(key, file); });
 }
 
@@ -120,7 +120,7 @@ Task::Rest GateLane::OnIdle() {
   return {
       .sources = {gate().fd(), groups_.express ? groups_.express->fd() : -1,
                   deaf ? -1 : closes_.by_handle(), closes_.by_descriptor(),
-                  marks_ ? marks_->flushed() : -1},
+                  marks_ ? marks_->removed() : -1},
       .until = std::min({KeepTime(), deaf ? closes_.deaf_until() : kNever,
                          held_back_.empty() ? kNever : next_retry_}),
       // Scans that openers wait for have better use for the core.

@@ -8,6 +8,15 @@
 #include "sys/faults.h"
 
 namespace fangate {
+namespace {
+
+// Without a lease, only the process that made or wrote the file can be asked.
+bool IsBeingWritten(FileProbe& file, const Opener& writer) {
+  if (file.writers() != Writers::kUnknown) return file.writers() == Writers::kSome;
+  return HasOpen(writer.pid, file.state.id, OpenFor::kWriting).value_or(false);
+}
+
+}  // namespace
 
 Lane::Lane(LaneContext context, int unmount_tracker, MarkGroups groups)
     : context_(std::move(context)),
@@ -27,6 +36,7 @@ Lane::Lane(LaneContext context, int unmount_tracker, MarkGroups groups)
 }
 
 void Lane::Configure(SharedRules rules) {
+  BeforeRules(*rules);
   context_.rules = std::move(rules);
   cache_.Configure(*context_.rules);
   if (marks_) marks_->Configure(context_.rules);
@@ -115,10 +125,13 @@ void Lane::ReportLoss(const Event& event) {
 }
 
 // The path that TypeScript opened may have led elsewhere, and on a file server even closing waits.
-Fd Lane::Borrow(int file) const {
+bool Lane::IsOurs(int file) const {
   const FileState state = CachedStateOf(AT_FDCWD, "/proc/self/fd/" + std::to_string(file));
   const Filesystem* filesystem = FindMount(*context_.rules, state.mount_id).first;
-  if (!state.known || !filesystem || !filesystem->IsOn(context_.id)) return {};
+  return state.known && filesystem && filesystem->IsOn(context_.id);
+}
+
+Fd Lane::Borrow(int file) const {
   try {
     return CopyFromMainTable(file);
   } catch (const std::system_error&) {
@@ -128,8 +141,11 @@ Fd Lane::Borrow(int file) const {
 }
 
 void Lane::Inspect(uint32_t request, int file, const std::vector<Use>& uses) {
-  Fd copy = Borrow(file);
-  InspectedReply reply = copy ? Examine(std::move(copy), uses) : InspectedReply();
+  InspectedReply reply;
+  if (IsOurs(file)) {
+    Fd copy = Borrow(file);
+    reply = copy ? Examine(std::move(copy), uses) : InspectedReply{.later = true};
+  }
   reply.request = request;
   context_.outbox.Send(reply);
 }
@@ -145,7 +161,7 @@ InspectedReply Lane::Examine(Fd fd, const std::vector<Use>& uses) {
   InspectedReply reply;
   for (const Use& use : uses) {
     // A writer that is still at work will bring us back when it closes.
-    if (use.cause == Cause::kWritten && file.writers() == Writers::kSome) continue;
+    if (use.cause == Cause::kWritten && IsBeingWritten(file, use.opener)) continue;
     std::optional<Request> request = RequestFor(use, file);
     if (!request) continue;
     request->event.file = open;
@@ -189,8 +205,17 @@ std::optional<Request> Lane::RequestFor(const Use& use, const FileProbe& file) c
   return request;
 }
 
+void Lane::OfferDirectoryOf(uint32_t request, int place, pid_t holder) {
+  if (const Fd copy = Borrow(place); copy && marks_) {
+    const Scope scope = ScopeOfFile(*context_.rules, context_.id, copy.get(),
+                                    CachedStateOf(copy.get()), Access::kOpen, holder);
+    if (scope.filesystem && scope.filesystem->IsOn(context_.id)) marks_->OfferDirectoryOf(scope);
+  }
+  Settle(request);
+}
+
 void Lane::Recall(uint32_t request, int file) {
-  OpenFile copy(Borrow(file));
+  OpenFile copy(IsOurs(file) ? Borrow(file) : Fd());
   FileProbe probe = context_.Probe(copy);
   if (const VerdictTable::Entry* entry = VerdictOn(probe)) {
     const std::string signature = entry->signature ? *entry->signature : "";
@@ -225,7 +250,7 @@ void Lane::Stop(uint32_t request) {
   const Outcome stopping{Reason::kError, "the watch on this filesystem is ending"};
   auto rules = std::make_shared<Rules>(*context_.rules);
   rules->no_scanner = stopping;
-  rules->kernel_cache = false;
+  rules->marks_files = rules->marks_directories = false;
   Configure(std::move(rules));
   for (const SharedGroup& group : FilesystemGroups()) group->Flush(FAN_MARK_FILESYSTEM);
   scans_.FailAll(stopping);

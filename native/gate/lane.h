@@ -37,6 +37,9 @@ class Lane : public Task {
   // Has a file from the background queue scanned, if it needs it.
   void Inspect(uint32_t request, int file, const std::vector<Use>& uses);
 
+  // Leaves a file's directory to the kernel, if an open of that file by `holder` would have.
+  void OfferDirectoryOf(uint32_t request, int place, pid_t holder);
+
   void Recall(uint32_t request, int file);
   void ListMarks(uint32_t request);
   void Ping(uint32_t request) { context_.outbox.Send(DoneReply{request}); }
@@ -53,6 +56,8 @@ class Lane : public Task {
   // Throws on failure. Returns whether the events that nobody waits for name files by handle.
   virtual bool MarkFilesystem(Set<Access> events, int top) = 0;
   virtual std::vector<SharedGroup> FilesystemGroups() const = 0;
+
+  virtual void BeforeRules(const Rules& /*next*/) {}
 
   // Forgets the files whose writers have gone, where those events have a queue of their own.
   virtual void ReadCloses() {}
@@ -80,6 +85,7 @@ class Lane : public Task {
   Scans scans_{context_, cache_, responder_};
 
  private:
+  bool IsOurs(int file) const;
   Fd Borrow(int file) const;
   std::optional<Request> RequestFor(const Use& use, const FileProbe& file) const;
   InspectedReply Examine(Fd fd, const std::vector<Use>& uses);

@@ -36,6 +36,25 @@ bool Listener::MarkFilesystem(Set<Access> events, int top) {
   return named;
 }
 
+// The events of a filesystem that is leaving could not be placed afterwards.
+void Listener::BeforeRules(const Rules& next) {
+  const auto leaves = [&](const Filesystem& each) {
+    const auto is_same = [&](const Filesystem& other) {
+      return other.generation == each.generation && other.IsOn(context_.id);
+    };
+    return each.IsOn(context_.id) &&
+           std::none_of(next.filesystems.begin(), next.filesystems.end(), is_same);
+  };
+  const SharedRules rules = context_.rules;
+  if (std::none_of(rules->filesystems.begin(), rules->filesystems.end(), leaves)) return;
+  // Every read takes at least so many events, if they are there.
+  constexpr size_t kFewest = 12;
+  for (const SharedGroup& group : groups_.silenced) {
+    for (size_t reads = (group->Queued() + kFewest - 1) / kFewest; reads > 0; reads--)
+      OnReadable(group->fd());
+  }
+}
+
 void Listener::Finish() {
   for (const SharedGroup& group : groups_.silenced) {
     // The marks have gone, so the queue only shrinks.
@@ -105,7 +124,11 @@ void Listener::Hear(Hearing& event) {
       opens_.OnClose(event.key, event.pid, Ending::kRead);
     }
   }
-  if (event.mask & FAN_CLOSE_WRITE) opens_.OnClose(event.key, event.pid, Ending::kWritten);
+  if (event.mask & FAN_CLOSE_WRITE) {
+    // If it was made where opens go unheard, its next opener must not be taken for its maker.
+    if (!new_files_.Find(event.key)) new_files_.Set(event.key, false);
+    opens_.OnClose(event.key, event.pid, Ending::kWritten);
+  }
 }
 
 void Listener::OnWrite(Hearing& event, bool hidden) {

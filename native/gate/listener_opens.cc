@@ -74,7 +74,7 @@ void Listener::OnUse(Hearing& event) {
   const std::optional<Outcome> outcome =
       Decide(rules, facts, traced ? Depth::kPlaced : Depth::kQuickest);
   const bool routine = outcome && IsRoutine(outcome->reason);
-  if (routine && marks_ && rules.kernel_cache) {
+  if (routine && marks_ && rules.marks_directories) {
     if (cached && outcome->reason == Reason::kCachedClean) {
       if (!marks_->LeaveToKernel(file, cached->scanned) && IsBusy() && event.directory())
         marks_->IgnoreReadCloses(file);
@@ -106,7 +106,7 @@ void Listener::OnUse(Hearing& event) {
   const bool unclear =
       named || ((made || event.mask & FAN_CLOSE_WRITE) && (open.placed || open.handle));
   if (routine || event.mask & FAN_OPEN_EXEC || !unclear) return Conclude(open, Ending::kRead);
-  open.created = made && named;
+  open.created = made && named && !(event.mask & FAN_ACCESS);
   open.request.event.file.reset();
   opens_.Add(event.pid, std::move(open));
 }

@@ -3,14 +3,24 @@
 namespace fangate {
 
 Opener RecentOpeners::Of(pid_t pid, const Features& features) {
+  const Clock::time_point seen = Clock::now();
   Opener now = Opener::Of(pid, features);
   const std::optional<Opener> before = Recall(pid);
   const bool same_user = before && (now.uid < 0 || now.uid == before->uid);
   if (same_user && (now.exe.empty() || now.exe == before->exe)) return *before;
   now.program = now.Program();
   now.ReadOrigin();
-  if (now.uid >= 0) Remember(pid, now);
+  if (now.uid >= 0) Remember(pid, {now, seen});
   return now;
+}
+
+void RecentOpeners::OnExec(const Exec& exec, const Features& features) {
+  {
+    const std::lock_guard lock(lock_);
+    Entry* entry = entries_.Find(exec.pid);
+    if (entry && entry->seen < exec.time) entry->seen = {};
+  }
+  Of(exec.pid, features);
 }
 
 std::optional<Opener> RecentOpeners::Recall(pid_t pid) {
@@ -21,9 +31,9 @@ std::optional<Opener> RecentOpeners::Recall(pid_t pid) {
   return entry && entry->seen > oldest ? std::optional(entry->opener) : std::nullopt;
 }
 
-void RecentOpeners::Remember(pid_t pid, const Opener& opener) {
+void RecentOpeners::Remember(pid_t pid, Entry entry) {
   const std::lock_guard lock(lock_);
-  entries_.Set(pid, {opener, Clock::now()});
+  entries_.Set(pid, std::move(entry));
 }
 
 }  // namespace fangate

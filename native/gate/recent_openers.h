@@ -18,6 +18,9 @@ class RecentOpeners {
   // What can be told of the process now, or else what could a moment ago.
   Opener Of(pid_t pid, const Features& features);
 
+  // What was known of the process before then is of another program, and perhaps another user.
+  void OnExec(const Exec& exec, const Features& features);
+
  private:
   struct Entry {
     Opener opener;
@@ -25,7 +28,7 @@ class RecentOpeners {
   };
 
   std::optional<Opener> Recall(pid_t pid);
-  void Remember(pid_t pid, const Opener& opener);
+  void Remember(pid_t pid, Entry entry);
 
   std::mutex lock_;
   Recent<pid_t, Entry, 1024> entries_;
@@ -41,7 +44,7 @@ class ExecWatcher : public Task {
 
   Rest OnIdle() override { return {.sources = {feed_.fd()}}; }
   void OnReadable(int) override {
-    if (const std::optional<pid_t> pid = feed_.Next()) openers_.Of(*pid, features_);
+    if (const std::optional<Exec> exec = feed_.Next()) openers_.OnExec(*exec, features_);
   }
 
  private:

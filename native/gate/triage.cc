@@ -99,7 +99,7 @@ bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Ent
     return false;
 
   // Marks come before the answer, so that the opener's next step already meets them.
-  if (routine && marks_ && rules.kernel_cache) {
+  if (routine && marks_ && rules.marks_directories) {
     if (cached && outcome->reason == Reason::kCachedClean) {
       MarkCleanFile(file, cached->scanned, conditions.crowded);
     } else if (!open.Place().treatment) {

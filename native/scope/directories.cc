@@ -53,22 +53,40 @@ std::optional<Lineage> LineageOf(int directory, const Mount& mount, bool root_on
 
 std::optional<std::string> DirectoryScope::WatchedName(const Rules& rules,
                                                        const Filesystem& filesystem,
-                                                       const Lineage& lineage, bool& sure) {
+                                                       const Lineage& lineage) {
+  for (const std::string& name : NamesOf(rules, filesystem, lineage).paths) {
+    if (Concerns(rules, filesystem, name)) return name;
+  }
+  return std::nullopt;
+}
+
+bool DirectoryScope::MayIgnore(const Rules& rules, const Filesystem& filesystem,
+                               const Lineage& lineage) {
+  const auto matters = [&](const std::string& name) {
+    return Concerns(rules, filesystem, name) ||
+           (rules.tracing && ScopeOfName(rules, name + "/", Access::kOpen).watch);
+  };
+  const Names names = NamesOf(rules, filesystem, lineage);
+  return names.whole && std::none_of(names.paths.begin(), names.paths.end(), matters);
+}
+
+DirectoryScope::Names DirectoryScope::NamesOf(const Rules& rules, const Filesystem& filesystem,
+                                              const Lineage& lineage) {
+  Names names;
   for (const Mount& mount : filesystem.mounts) {
     if (!mount.watched) continue;
     const Top* top = TopOf(filesystem, mount);
     // A single file that is bound into a watch could be moved to any directory.
     if (!top || !top->directory) {
       const Scope scope = ScopeOfName(rules, mount.point, Access::kOpen);
-      sure = sure && top && scope.excluded_by;
+      names.whole = names.whole && top && scope.excluded_by;
       continue;
     }
     const auto found = std::find(lineage.keys.begin(), lineage.keys.end(), top->key);
-    if (found == lineage.keys.end()) continue;
-    std::string name = mount.point + EndOf(lineage.path, found - lineage.keys.begin());
-    if (Concerns(rules, filesystem, name)) return name;
+    if (found != lineage.keys.end())
+      names.paths.push_back(mount.point + EndOf(lineage.path, found - lineage.keys.begin()));
   }
-  return std::nullopt;
+  return names;
 }
 
 bool DirectoryScope::Concerns(const Rules& rules, const Filesystem& filesystem,
@@ -100,11 +118,16 @@ const DirectoryScope::Top* DirectoryScope::TopOf(const Filesystem& filesystem, c
   return &tops_.back();
 }
 
-void DirectoryScope::ForgetMountsOutside(const Rules& rules) {
-  std::erase_if(tops_, [&](const Top& top) {
+bool DirectoryScope::ForgetReplacedMounts(const Rules& rules) {
+  const auto is_replaced = [&](const Top& top) {
     const auto [filesystem, mount] = FindMount(rules, top.mount.id);
-    return !mount || *mount != top.mount || filesystem->generation != top.generation;
-  });
+    if (!mount || *mount != top.mount || filesystem->generation != top.generation) return true;
+    if (mount->root.empty()) return false;
+    const Fd now = OpenTopOf(*mount);
+    // One that is missing has just changed again, and will bring us back.
+    return now && Handle::Of(now.get()).Key() != top.key;
+  };
+  return std::erase_if(tops_, is_replaced) > 0;
 }
 
 }  // namespace fangate

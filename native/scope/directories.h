@@ -27,18 +27,20 @@ class DirectoryScope {
  public:
   explicit DirectoryScope(LaneRole role) : role_(role) {}
 
-  // A name of the directory under which the lane must see its files, if there is any. Sets `sure`
-  // to false if there may be one that cannot be told.
+  // A name of the directory under which the lane must judge its files, if any is known.
   std::optional<std::string> WatchedName(const Rules& rules, const Filesystem& filesystem,
-                                         const Lineage& lineage, bool& sure);
+                                         const Lineage& lineage);
+
+  // Whether there is surely no such name, and no trace would show its files either.
+  bool MayIgnore(const Rules& rules, const Filesystem& filesystem, const Lineage& lineage);
 
   // The device and path of each single file that has been found bound into a watch since the last
   // call.
   using SingleFiles = std::vector<std::pair<uint64_t, std::string>>;
   SingleFiles TakeSingleFiles() { return std::exchange(single_files_, {}); }
 
-  // Call when the mounts have changed.
-  void ForgetMountsOutside(const Rules& rules);
+  // Call when the mounts have changed. Returns whether any now shows another directory.
+  bool ForgetReplacedMounts(const Rules& rules);
 
  private:
   struct Top {
@@ -48,6 +50,13 @@ class DirectoryScope {
     bool directory;
   };
 
+  // What the watched mounts call the directory. `whole` is false if that cannot be told of all.
+  struct Names {
+    std::vector<std::string> paths;
+    bool whole = true;
+  };
+
+  Names NamesOf(const Rules& rules, const Filesystem& filesystem, const Lineage& lineage);
   const Top* TopOf(const Filesystem& filesystem, const Mount& mount);
   bool Concerns(const Rules& rules, const Filesystem& filesystem, const std::string& name) const;
 

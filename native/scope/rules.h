@@ -56,6 +56,8 @@ struct Filesystem {
 
   bool operator==(const Filesystem&) const = default;
   bool MayHold(uint64_t file_device) const { return device == file_device || has_subvolumes; }
+  // Copies of one disk image share their id, and a subvolume has one of its own.
+  bool MayHaveId(uint64_t id) const { return fsid != 0 && (fsid == id || has_subvolumes); }
   bool IsMonitored() const {
     return heard.Has(Access::kOpen) || heard.Has(Access::kExec) || heard.Has(Access::kRead);
   }
@@ -73,6 +75,8 @@ struct Filesystem {
 struct Rules {
   std::vector<Watch> watches;  // Longest path first.
   std::vector<Filesystem> filesystems;
+  // How often the mount table has changed. A mount can be replaced by one that looks the same.
+  uint64_t mount_changes = 0;
   std::vector<std::string> excluded_paths;
 
   std::vector<std::string> exempt_executables;
@@ -89,7 +93,9 @@ struct Rules {
 
   size_t cache_entries = 0;  // For all lanes together.
   Clock::duration cache_max_age{};
-  bool kernel_cache = false;  // Whether files and directories may get marks of their own.
+  // Whether they may get marks of their own.
+  bool marks_files = false;
+  bool marks_directories = false;
 
   bool tracing = false;
   Features features;

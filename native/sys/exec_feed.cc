@@ -53,12 +53,13 @@ bool ExecFeed::Tell(unsigned operation) const {
   return Write(fd(), message.data(), message.size()) > 0;
 }
 
-std::optional<pid_t> ExecFeed::Next() const {
+std::optional<Exec> ExecFeed::Next() const {
   std::array<char, kPayload + sizeof(proc_event)> message{};
   if (Read(fd(), message.data(), message.size()) <= 0) return std::nullopt;
   proc_event event{};
   std::memcpy(&event, &message[kPayload], sizeof event);
-  return event.event_data.exec.process_tgid;
+  return Exec{event.event_data.exec.process_tgid,
+              Clock::time_point(std::chrono::nanoseconds(event.timestamp_ns))};
 }
 
 }  // namespace fangate

@@ -7,6 +7,11 @@
 
 namespace fangate {
 
+struct Exec {
+  pid_t pid;
+  Clock::time_point time;
+};
+
 class ExecFeed {
  public:
   // Fails outside the host's network namespace, and before Linux 6.6 without CAP_NET_ADMIN.
@@ -18,7 +23,7 @@ class ExecFeed {
   int fd() const { return socket_.get(); }
 
   // Nothing if none is waiting. What does not fit in the socket is lost.
-  std::optional<pid_t> Next() const;
+  std::optional<Exec> Next() const;
 
  private:
   bool Tell(unsigned operation) const;

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <sys/ioctl.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -59,6 +60,13 @@ std::optional<ProcessInfo> AskAbout(pid_t thread) {
   return info;
 }
 
+// The mode of a descriptor's link shows how its file was opened.
+bool IsForWriting(int directory, const std::string& number) {
+  struct statx link {};
+  return statx(directory, number.c_str(), AT_SYMLINK_NOFOLLOW, STATX_MODE, &link) == 0 &&
+         link.stx_mode & S_IWUSR;
+}
+
 }  // namespace
 
 bool CanAskAboutProcesses() { return AskAbout(gettid()).has_value(); }
@@ -110,15 +118,17 @@ Ancestor Ancestor::Of(pid_t pid) {
           static_cast<pid_t>(Field(status, "\nPPid:"))};
 }
 
-std::optional<bool> HasOpen(pid_t pid, const FileId& file) {
-  constexpr size_t kMaxDescriptors = 128;
+std::optional<bool> HasOpen(pid_t pid, const FileId& file, OpenFor purpose) {
+  // A listener asks about readers at each event, and about writers only before a scan.
+  const size_t most = purpose == OpenFor::kWriting ? 1024 : 128;
   const Fd directory = Open(ProcPath(pid, "fd"), O_RDONLY | O_DIRECTORY);
   if (!directory) return errno == ENOENT && pid > 0 ? std::optional(false) : std::nullopt;
   try {
-    const std::vector<std::string> numbers = ListDirectory(directory.get(), kMaxDescriptors).others;
-    if (numbers.size() >= kMaxDescriptors - 2) return std::nullopt;
+    const std::vector<std::string> numbers = ListDirectory(directory.get(), most).others;
+    if (numbers.size() >= most - 2) return std::nullopt;
     return std::any_of(numbers.begin(), numbers.end(), [&](const std::string& number) {
-      return CachedStateOf(directory.get(), number).id == file;
+      return CachedStateOf(directory.get(), number).id == file &&
+             (purpose == OpenFor::kAnything || IsForWriting(directory.get(), number));
     });
   } catch (const std::system_error&) {
     return std::nullopt;

@@ -37,7 +37,8 @@ struct Ancestor {
 };
 
 // Whether a process has a descriptor of the file. Nothing if it has too many to look through.
-std::optional<bool> HasOpen(pid_t pid, const FileId& file);
+enum class OpenFor { kAnything, kWriting };
+std::optional<bool> HasOpen(pid_t pid, const FileId& file, OpenFor purpose = OpenFor::kAnything);
 
 // The directory that is a thread's root, with O_PATH.
 Fd OpenRootOf(pid_t thread);

@@ -155,6 +155,7 @@ export class Background {
     const use = uses.findLast(({ cause }) => cause === 'opened');
     if (!use) return;
     this.missed++;
-    this.events.emit('missed', use, why);
+    // One whose directory went too before it was placed is mostly a temporary file outside the watch.
+    if (use.path !== NO_NAME) this.events.emit('missed', use, why);
   }
 }

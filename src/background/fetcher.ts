@@ -1,19 +1,16 @@
 // Opens one queued file, without disturbing whoever uses it, and hands it to its lane for a scan.
 import type { Coverage } from '../coverage/coverage.js';
-
 import { hasWriter } from '../detections/writers.js';
 import type { Gate } from '../gate/gate.js';
-
 import type { Outcome } from '../gate/protocol.js';
 import { LaneClosedError } from '../gate/requests.js';
-
 import { codeOf, whyUnreadable } from '../model/printable.js';
 import { NO_NAME } from '../model/raw.js';
 import type { Scanning } from '../scan/scanning.js';
 import { addon } from '../sys/addon.js';
+import { Leases } from '../sys/leases.js';
 import { openBehind } from '../sys/regular-file.js';
 import { placeByHandle } from './handles.js';
-import { Leases } from './leases.js';
 import { placeAt } from './no-links.js';
 import type { QueuedFile } from './queue.js';
 

@@ -36,7 +36,7 @@ function outermost(trees: Tree[]): Tree[] {
 }
 
 export class Trees {
-  private readonly waiting = new Map<Raw, Tree>();
+  private readonly waiting = new Map<string, Tree>();
   private behind: 'writes' | 'opens' | undefined;
   private nextCatchUp = 0;
   private walking = false;
@@ -54,9 +54,11 @@ export class Trees {
   }
 
   add(tree: Tree): void {
-    const known = this.waiting.get(tree.path) ?? tree;
+    // Another directory may have come under the same name, and been moved on.
+    const key = `${latin1Of(tree.path)}\0${latin1Of(tree.handle ?? NO_NAME)}`;
+    const known = this.waiting.get(key) ?? tree;
     if (this.waiting.size >= MAX_WAITING) return this.catchUp(tree.cause === 'unheard');
-    this.waiting.set(tree.path, {
+    this.waiting.set(key, {
       ...(tree.cause === 'unheard' ? tree : known),
       opener: tree.opener.pid > 0 ? tree.opener : known.opener,
       cause: known.cause === 'unheard' ? known.cause : tree.cause,

@@ -4,6 +4,7 @@ import { Serial } from '../sys/serial.js';
 import type { FilesystemStatus, WatchStatus } from '../model/results.js';
 import type { KernelMark } from '../gate/fdinfo.js';
 import type { Gate } from '../gate/gate.js';
+import { LeasedDirectories } from './leased-directories.js';
 import { type Interest, Marks } from './marks.js';
 import { compileRules, longestFirst } from './rules.js';
 import { isAutomount, laneKindOf } from './kinds.js';
@@ -36,12 +37,13 @@ export class Coverage {
   private executables = { exempt: [] as Raw[], scanner: [] as Raw[] };
   private tracing = false;
   private outerMounts: Mount[] = [];
+  private mountChanges = 0;
   /** The generations of the filesystems on which enforcing is given up, until the next policy. */
   private readonly unenforceable = new Set<number>();
   private readonly resolver = new Resolver(() => void this.refresh());
   private readonly marks: Marks;
+  private readonly leased: LeasedDirectories;
   private readonly rounds = new Serial();
-  private nextRound: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
   private stopWatching: (() => void) | undefined;
 
@@ -58,6 +60,7 @@ export class Coverage {
       () => this.configure(),
       () => void this.refresh(),
     );
+    this.leased = new LeasedDirectories(events, gate);
     events.on('scanner_changed', () => this.configure());
     events.on('event_lost', (loss) => this.reconsider(loss));
     events.on('tracing', (on) => {
@@ -68,12 +71,15 @@ export class Coverage {
 
   async start(): Promise<void> {
     const table = openSync(MOUNTINFO, 'r');
-    const stop = addon().whenUrgent(table, () => void this.refresh());
+    const stop = addon().whenUrgent(table, () => {
+      this.mountChanges++;
+      void this.refresh();
+    });
     this.stopWatching = (): void => {
       stop();
       closeSync(table);
     };
-    await this.refresh();
+    await this.setPolicy(this.wanted);
   }
 
   stop(): void {
@@ -87,14 +93,12 @@ export class Coverage {
     this.wanted = policy;
     this.unenforceable.clear();
     await this.refresh();
+    await within(SETTLE_WAIT_MS, this.leased.offer());
   }
 
   /** Resolves after a round that began after this call. Calls in between share that round. */
   refresh(): Promise<void> {
-    return (this.nextRound ??= this.rounds.run(() => {
-      this.nextRound = undefined;
-      return this.round();
-    }));
+    return this.rounds.runOnce(() => this.round());
   }
 
   rules(): Rules {
@@ -109,6 +113,7 @@ export class Coverage {
       placement,
       strays: this.marks.strays,
       outerMounts: this.outerMounts,
+      mountChanges: this.mountChanges,
       scanners: this.scanners(),
     });
   }
@@ -247,6 +252,7 @@ export class Coverage {
     await this.marks.apply(this.plan, (target) => this.interestIn(target));
     await this.gate.ping();
     await within(SETTLE_WAIT_MS, this.gate.settle());
+    this.leased.follow(this.marks.onLocalGate());
     this.events.emit('coverage_checked', this.watches());
 
     clearTimeout(this.timer);

@@ -4,7 +4,7 @@ import { open } from 'node:fs/promises';
 import { setImmediate } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { type KernelMark, mergeMarks } from '../gate/fdinfo.js';
-import type { Gate } from '../gate/gate.js';
+import { type Gate, LOCAL_LANE } from '../gate/gate.js';
 import type { LaneRole, TreeInterest } from '../gate/protocol.js';
 import { unlessClosed } from '../gate/requests.js';
 import type { Access } from '../model/decision.js';
@@ -81,6 +81,12 @@ export class Marks {
 
   get(device: string): Readonly<MarkState> | undefined {
     return this.states.get(device);
+  }
+
+  /** By device, the generation of each filesystem that the local gate has. */
+  onLocalGate(): Map<string, number> {
+    const gated = [...this.states].filter(([, { lanes }]) => lanes.gate === LOCAL_LANE);
+    return new Map(gated.map(([device, { generation }]) => [device, generation]));
   }
 
   /** Null if the filesystem is marked as planned. */

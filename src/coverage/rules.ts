@@ -44,6 +44,7 @@ export interface RuleInputs {
   strays: ReadonlyMap<string, MarkState>;
   /** The mounts that process 1 sees. */
   outerMounts: Mount[];
+  mountChanges: number;
   /** With symbolic links resolved. */
   executables: { exempt: Raw[]; scanner: Raw[] };
   scanners: ScannerStatus[];
@@ -166,6 +167,7 @@ export function compileRules(inputs: RuleInputs): Rules {
   return {
     ...decision,
     filesystems: [...decision.filesystems, ...strays],
+    mountChanges: inputs.mountChanges,
     exemptExecutables: inputs.executables.exempt,
     scannerExecutables: inputs.executables.scanner,
     exemptUids: [...policy.exclude.uids, ...clamdUids],
@@ -179,7 +181,8 @@ export function compileRules(inputs: RuleInputs): Rules {
     cacheEntries: entries,
     cacheMaxAgeMs: policy.cache.maxAgeMs,
     // An ignored file raises no event that a trace could show.
-    kernelCache: policy.cache.kernel && entries > 0 && policy.cache.maxAgeMs > 0 && !tracing,
+    marksFiles: policy.cache.kernel && entries > 0 && !tracing,
+    marksDirectories: policy.cache.kernel,
     tracing,
     features: inputs.features,
   };

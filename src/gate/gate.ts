@@ -16,7 +16,6 @@ import type {
 import { parseCounters } from './counters.js';
 import type { Access, Counters, FlushCause, Use } from '../model/decision.js';
 import type { Events } from '../model/events.js';
-
 import { type KernelMark, parseMarks } from './fdinfo.js';
 import { gateCalls } from './native.js';
 import { LaneClosedError, nameOf, type ReplyOf, Requests, unlessClosed } from './requests.js';
@@ -120,6 +119,13 @@ export class Gate {
   /** Has a file scanned if it needs it, and the verdict reported against its uses. */
   inspect(lane: number, fd: number, uses: Use[]): Promise<ReplyOf<'inspected'>> {
     return this.ask(lane, ['inspected'], (request) => this.native.inspect(lane, request, fd, uses));
+  }
+
+  /** As if `holder` had just opened the file behind `place`, an O_PATH descriptor. */
+  async offerDirectoryOf(place: number, holder: number): Promise<void> {
+    await this.ask(LOCAL_LANE, ['done'], (request) =>
+      this.native.offerDirectoryOf(LOCAL_LANE, request, place, holder),
+    );
   }
 
   /** Resolves once the marks of files and directories agree with the rules. */

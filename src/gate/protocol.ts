@@ -67,6 +67,7 @@ export interface DecisionRules {
 }
 
 export interface Rules extends DecisionRules {
+  mountChanges: number;
   exemptExecutables: Raw[];
   scannerExecutables: Raw[];
   exemptUids: number[];
@@ -74,11 +75,11 @@ export interface Rules extends DecisionRules {
   scannerName: string;
   recoveryCgroups: string[];
   timeoutMs: number;
-
   descriptorBudget: number;
   cacheEntries: number;
   cacheMaxAgeMs: number;
-  kernelCache: boolean;
+  marksFiles: boolean;
+  marksDirectories: boolean;
   tracing: boolean;
   features: KernelFeatures;
 }
@@ -134,6 +135,7 @@ export interface NativeGate {
   forget(lane: number, request: number, device: string | null, cause: FlushCause): void;
   inspect(lane: number, request: number, fd: number, uses: Use[]): void;
   recall(lane: number, request: number, fd: number): void;
+  offerDirectoryOf(lane: number, request: number, place: number, holder: number): void;
   listMarks(lane: number, request: number): void;
   ping(lane: number, request: number): void;
   settle(lane: number, request: number): void;

@@ -28,8 +28,9 @@ export class Log {
       count,
     }),
   );
-  private readonly fallbacks = new Repeats<Decision>(FALLBACK_BURST, this.summarise.bind(this));
-  private readonly detections = new Repeats<Decision>(DETECTION_BURST, this.summarise.bind(this));
+  private readonly folded: { flush(): void }[] = [];
+  private readonly fallbacks = this.repeats<Decision>(FALLBACK_BURST, this.summarise.bind(this));
+  private readonly detections = this.repeats<Decision>(DETECTION_BURST, this.summarise.bind(this));
   private readonly logger: Logger;
 
   constructor(level: LogLevel) {
@@ -60,13 +61,19 @@ export class Log {
     }
   }
 
+  /** What these fold is summarised by `flush` at the latest. */
+  repeats<T>(burst: number, summarise: (last: T, count: number) => void): Repeats<T> {
+    const repeats = new Repeats(burst, summarise);
+    this.folded.push(repeats);
+    return repeats;
+  }
+
   /**
    * Writes what is folded or waiting, giving up after `limitMs`. A write that is still stuck holds
    * a thread for which process.exit() would wait, so the daemon ends with the addon's exitNow().
    */
   async flush(limitMs: number): Promise<void> {
-    this.fallbacks.flush();
-    this.detections.flush();
+    for (const repeats of this.folded) repeats.flush();
     await within(limitMs, this.backlog.drained());
   }
 

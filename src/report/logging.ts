@@ -9,7 +9,6 @@ import { detectionFields, quoted, who } from './describe.js';
 import type { Log } from './log.js';
 import { causeOf } from './losses.js';
 import { openerFields, spellOpener } from './opener.js';
-import { Repeats } from './repeats.js';
 
 const LOSS_BURST = 20;
 
@@ -91,7 +90,7 @@ function logCoverage(events: Events, log: Log): void {
 
 /** Lines with one key are written in full up to LOSS_BURST, and then as counts. */
 function folding(log: Log, event: 'dropped' | 'missed'): (key: string, line: Line) => void {
-  const repeats = new Repeats<Line>(LOSS_BURST, ({ message, fields }, count) => {
+  const repeats = log.repeats<Line>(LOSS_BURST, ({ message, fields }, count) => {
     log.event(event, `${count} more like this, the last of them: ${message}`, { ...fields, count });
   });
   return (key, line) => {
@@ -130,10 +129,13 @@ function logLosses(events: Events, log: Log, coverage: Coverage): void {
       fields: { path, access: use.access, ...openerFields(opener), detail },
     });
   });
-  let before = 0;
-  events.on('heartbeat', ({ dropped_reports }) => {
-    const count = dropped_reports - before;
-    before = dropped_reports;
+  let before = { reports: 0, flushes: 0 };
+  events.on('heartbeat', ({ dropped_reports, cache_flushes }) => {
+    const count = dropped_reports - before.reports;
+    // A lane does this by itself.
+    if (cache_flushes.lost_events > before.flushes)
+      events.emit('cache_dropped', 'lost_events', 'events were lost');
+    before = { reports: dropped_reports, flushes: cache_flushes.lost_events };
     if (count > 0)
       log.event('dropped', `${count} detections or fallbacks came too fast to be logged.`, {
         count,

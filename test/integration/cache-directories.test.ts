@@ -1,7 +1,17 @@
 // A directory that no watch wants is left to the kernel, and taken back when one does.
-import { chmodSync, chownSync, linkSync, mkdirSync, renameSync } from 'node:fs';
+import {
+  chmodSync,
+  chownSync,
+  linkSync,
+  mkdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+} from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
+import { FANGATE, launch } from '../support/commands.js';
 import type { Daemon } from '../support/daemon.js';
 import { suiteSandbox, testSandbox } from '../support/fixtures.js';
 import { Opener, tryOpen, USER } from '../support/opener.js';
@@ -176,6 +186,33 @@ test("the marks of directories outlast status, reloads and the end of the files'
   expect((await decisions(daemon))['out_of_scope allow']).toBe(1);
 });
 
+test.each(['ext4', 'btrfs'] as const)(
+  "on %s they are not gone even for a moment, while the files' marks end again and again",
+  async (type) => {
+    const box = testSandbox();
+    box.mount(type, 'fs');
+    const others = numbered(2000, (index) => box.write(`fs/out/${index}/file`, ''));
+    const [watch, cache] = [[{ path: box.mkdir('fs/w') }], { max_age: '800ms' }];
+    const daemon = await protect(box, clamd, { watch, cache });
+    const [user, roots] = [Opener.start(box), box.write('fs/w/roots', clean())];
+    const counters = async () => (await daemon.status()).counters;
+    await until('every mark', async () => {
+      await user.crowd('open', others, 1, others.length);
+      return (await counters()).ignored_directories === others.length;
+    });
+    const before = (await counters()).decisions.empty.allow;
+    for (let round = 0; round < 3; round++) {
+      await until('a mark', async () => (await user.open(roots), await counters()).ignored_files);
+      await until('its end', async () => {
+        await user.crowd('open', others, 1, 10 * others.length);
+        return (await counters()).ignored_files === 0;
+      });
+    }
+    expect((await counters()).decisions.empty.allow).toBe(before);
+    expect(await reachesDaemon(daemon, user, box.write('fs/w/roots', eicar()))).toBe(true);
+  },
+);
+
 test.each([{ mode: 'monitor' }, { watch: [] }])(
   'no mark outlives a time away from the gate: %j',
   async (away) => {
@@ -208,6 +245,62 @@ test('a mark that was placed through a part of a filesystem goes when all of it 
   );
   await daemon.waitForLog({ event: 'detection', access: 'write' });
   expect(await tryOpen(box.path('w/all/data/a/bad'))).toBe('EPERM');
+});
+
+test('a bind mount that is replaced by one that looks the same is not taken for the old', async () => {
+  const { box, daemon, user } = await withMarkedDirectory();
+  box.bind(box.mkdir('current'), 'w/live');
+  await daemon.status();
+  await untilLeftToKernel(daemon, user, box.write('next/bad', eicar()));
+  const table = () => readFileSync('/proc/self/mountinfo', 'utf8').match(/.*\/w\/live .*/)[0];
+  const before = table();
+  renameSync(box.path('current'), box.path('old'));
+  renameSync(box.path('next'), box.path('current'));
+  await sleep(200); // Not a call of status, which would show it the old mount under its new name.
+  await daemon.whileStopped(() => {
+    run('umount', box.path('w/live'));
+    box.bind('current', 'w/live');
+  });
+  expect(table().replace(/^\d+/, '')).toBe(before.replace(/^\d+/, ''));
+  await daemon.waitForLog({ event: 'detection', access: 'write' });
+  expect(await user.open(box.path('w/live/bad'))).toBe('EPERM');
+});
+
+test('a volume that its host moves into a watched one is taken back at the next look', async () => {
+  const box = testSandbox();
+  const host = box.mount('ext4', `${box.aside}/host`);
+  box.write(`${host}/data/a/bad`, eicar());
+  box.bind(box.mkdir(`${host}/uploads`), 'uploads');
+  box.bind(`${host}/data`, 'data');
+  const admin = Opener.start(box);
+  await admin.must('chdir', host);
+  run('umount', '--lazy', host);
+  const daemon = await protect(box, clamd, { watch: [{ path: box.path('uploads') }] });
+  await untilLeftToKernel(daemon, admin, box.path('data/a/bad'));
+  await admin.must('rename', 'data', 'uploads/data');
+  await daemon.status();
+  await daemon.waitForLog({ event: 'detection', path: box.path('uploads/data/a/bad') });
+  expect(await tryOpen(box.path('uploads/data/a/bad'))).toBe('EPERM');
+});
+
+test('a directory that is deleted no longer counts', async () => {
+  const { box, daemon } = await withMarkedDirectory();
+  rmSync(box.path('out'), { recursive: true });
+  await expect
+    .poll(async () => (await daemon.status()).counters.ignored_directories, PATIENTLY)
+    .toBe(0);
+});
+
+test('two directories that come under one name, one after the other, are both scanned', async () => {
+  const { box, daemon, user } = await withMarkedDirectory();
+  await untilLeftToKernel(daemon, user, box.write('out/b/worse', eicar()));
+  for (const name of ['a', 'b']) {
+    renameSync(box.path('out', name), box.path('w/in'));
+    await daemon.status();
+    renameSync(box.path('w/in'), box.path('w', name));
+  }
+  for (const name of ['/bad', '/worse'])
+    await daemon.waitForLog(({ event, path }) => event === 'detection' && path.endsWith(name));
 });
 
 test('a directory that is moved in, and at once moved on, is still scanned', async () => {
@@ -264,6 +357,28 @@ test('cache.kernel false leaves no directory to the kernel, from a reload on or 
   const other = await withMarkedDirectory({ cache: { kernel: false } });
   expect(await reachesDaemon(other.daemon, other.user, other.file)).toBe(true);
 });
+
+test('a cache that keeps no verdict still leaves directories to the kernel', async () => {
+  const { file, daemon, user } = await withMarkedDirectory({ cache: { entries: 0 } });
+  expect(await reachesDaemon(daemon, user, file)).toBe(false);
+});
+
+test.each([{}, { entries: 0 }])(
+  'a trace takes back the excluded directories of a watch, and no others: %j',
+  async (cache) => {
+    const policy = { cache, exclude: { paths: ['**/db'] } };
+    const { box, file, daemon, user } = await withMarkedDirectory(policy);
+    const excluded = box.write('w/db/file', clean());
+    await untilLeftToKernel(daemon, user, excluded);
+    const trace = launch(box, [...FANGATE, 'trace', '-c', daemon.policyFile]);
+    await until('a traced open', async () => {
+      await user.must('open', excluded);
+      return trace.output.stdout.includes(excluded);
+    });
+    expect(await reachesDaemon(daemon, user, excluded)).toBe(true);
+    expect(await reachesDaemon(daemon, user, file)).toBe(false);
+  },
+);
 
 describe('beside a watch with a deny fallback', () => {
   const STRICT = { fallback: { oversize: 'deny' } };

@@ -13,6 +13,7 @@ import {
   policyFor,
   protect,
   reachesDaemon,
+  scansDuring,
   startClamd,
   suiteClamd,
   untilLeftToKernel,
@@ -102,6 +103,17 @@ test('a reload that turns cache.kernel off withdraws the marks', async () => {
   expect(await reachesDaemon(daemon, user, file)).toBe(true);
 });
 
+test.each(FILESYSTEMS)("on %s, new rules end a file's mark beside a directory's", async (type) => {
+  const box = testSandbox();
+  box.mount(type, 'fs');
+  const [roots, user] = [box.write('fs/w/roots', clean()), Opener.start(box, { uid: USER })];
+  const daemon = await protect(box, clamd, { watch: [{ path: box.path('fs/w') }] });
+  await untilLeftToKernel(daemon, user, box.write('fs/out/file', clean()));
+  await untilLeftToKernel(daemon, user, roots);
+  await daemon.reload({ ...daemon.policy, allow: { signatures: ['Another'] } });
+  expect(await scansDuring(daemon, () => user.open(roots))).toBe(1);
+});
+
 test.each(['btrfs', 'ext4'])(
   "files of btrfs subvolumes and of ext4 all get marks, %s's first",
   async (first) => {
@@ -126,28 +138,33 @@ test.each(['btrfs', 'ext4'])(
   },
 );
 
-test('a mark that is flushed while an opener waits on it lets no other opener past', async () => {
-  const box = testSandbox();
-  const file = box.write('file', clean());
-  const frozen = await startClamd(box);
-  const daemon = await protect(box, frozen);
-  const [first, ...others] = [1, 2, 3].map(() => Opener.start(box, { uid: USER }));
-  await untilLeftToKernel(daemon, first, file);
-  writeFileSync(file, eicar());
-  frozen.freeze();
-  const held = (count: number) =>
-    until(
-      `${count} descriptors`,
-      async () => (await daemon.status()).counters.held_descriptors >= count,
-    );
-  const opens = [first.open(file)];
-  await held(2);
-  for (const [round, opener] of others.entries()) {
-    await daemon.reload({ ...daemon.policy, cache: { entries: 1000 + round } });
-    const before = (await daemon.status()).counters.held_descriptors;
-    opens.push(opener.open(file));
-    await Promise.race([held(before + 1).catch(() => {}), opens.at(-1)]);
-  }
-  frozen.thaw();
-  expect(await Promise.all(opens)).toEqual(['EPERM', 'EPERM', 'EPERM']);
-});
+test.each(['flushed', 'removed'])(
+  'a mark that is %s while an opener waits on it lets no other opener past',
+  async (how) => {
+    const box = testSandbox();
+    const file = box.write('w/file', clean());
+    const frozen = await startClamd(box);
+    const daemon = await protect(box, frozen, { watch: [{ path: box.path('w') }] });
+    const [first, ...others] = [1, 2, 3].map(() => Opener.start(box, { uid: USER }));
+    // Marks go one by one only where that spares a directory's.
+    if (how === 'removed') await untilLeftToKernel(daemon, first, box.write('out/file', clean()));
+    await untilLeftToKernel(daemon, first, file);
+    writeFileSync(file, eicar());
+    frozen.freeze();
+    const held = (count: number) =>
+      until(
+        `${count} descriptors`,
+        async () => (await daemon.status()).counters.held_descriptors >= count,
+      );
+    const opens = [first.open(file)];
+    await held(2);
+    for (const [round, opener] of others.entries()) {
+      await daemon.reload({ ...daemon.policy, cache: { entries: 1000 + round } });
+      const before = (await daemon.status()).counters.held_descriptors;
+      opens.push(opener.open(file));
+      await Promise.race([held(before + 1).catch(() => {}), opens.at(-1)]);
+    }
+    frozen.thaw();
+    expect(await Promise.all(opens)).toEqual(['EPERM', 'EPERM', 'EPERM']);
+  },
+);

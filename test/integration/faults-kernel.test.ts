@@ -25,8 +25,13 @@ async function lease(holder: Opener, file: string) {
 
 /** Gives what a second opener gets. The holder lets go once it is asked to, as a server would. */
 async function openBesideLease(box, file: string) {
-  const [holder, reader] = [Opener.start(box), Opener.start(box, { uid: USER })];
+  const holder = Opener.start(box);
   await lease(holder, file);
+  return openLeased(box, file, holder);
+}
+
+async function openLeased(box, file: string, holder: Opener) {
+  const reader = Opener.start(box, { uid: USER });
   const reading = reader.try('read', file);
   await until('the lease to be broken', async () => (await holder.must('has-lease')).value === 0);
   // The kernel gives up at once when it is the one to meet the lease, and a reader waits.
@@ -49,6 +54,42 @@ describe('a file on which another process holds a write lease', () => {
       state: 'protecting',
       counters: { lost_events: 0 },
     });
+  });
+
+  test.each([
+    ['outside the watch', 'out/file', []],
+    ['in an excluded directory', 'w/db/file', []],
+    ['outside the watch, in a container', 'out/file', ['unshare', '--mount']],
+  ])('opens %s, though the lease is older than the daemon', async (_, name, wrap) => {
+    const box = testSandbox();
+    const [file, holder] = [box.write(name, clean()), Opener.start(box, { wrap })];
+    await lease(holder, file);
+    const policy = { watch: [{ path: box.mkdir('w') }], exclude: { paths: ['**/db'] } };
+    await protect(box, clamd, policy);
+    expect((await openLeased(box, file, holder)).result).toBe('ok');
+  });
+
+  test('opens outside a watch that came after the lease, by a reload or a mount', async () => {
+    const box = testSandbox();
+    const leased = async (name: string) => {
+      const disk = box.mount('ext4', name);
+      const [file, holder] = [box.write(`${disk}/out/file`, clean()), Opener.start(box)];
+      await lease(holder, file);
+      return { inside: box.mkdir(`${disk}/in`), open: () => openLeased(box, file, holder) };
+    };
+    const [one, two] = [await leased('one'), await leased('two')];
+    const daemon = await protect(box, clamd, { watch: [{ path: box.mkdir('w') }] });
+    await daemon.reload({
+      ...daemon.policy,
+      watch: [{ path: box.path('w') }, { path: one.inside }],
+    });
+    expect((await one.open()).result).toBe('ok');
+
+    const marked = async () => (await daemon.status()).counters.ignored_directories;
+    const before = await marked();
+    box.bind(two.inside, 'w/bound');
+    await expect.poll(marked, PATIENTLY).toBe(before + 1);
+    expect((await two.open()).result).toBe('ok');
   });
 
   test.each(['', 'open_errors'])(

@@ -1,7 +1,8 @@
 // Monitor mode hears of opens and holds none, and what it finds is reported all the same.
-import { readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { eicar, infectedProgram } from '../../src/demo/samples.js';
+import { inShell, launch } from '../support/commands.js';
 import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
 import { attempt, crowd, Opener, tally, USER } from '../support/opener.js';
@@ -18,6 +19,7 @@ import {
   umountWhenIdle,
   untilCovered,
   untilIdle,
+  untilLeftToKernel,
 } from '../support/protect.js';
 import { FILESYSTEMS } from '../support/sandbox.js';
 
@@ -154,6 +156,79 @@ test('nor is it missed if its maker goes on holding it', async () => {
   });
 });
 
+test('nor is a file that was made outside the watch taken for the work of its first reader', async () => {
+  const box = testSandbox();
+  const daemon = await protect(box, clamd, { ...MONITOR, watch: [{ path: box.mkdir('w') }] });
+  const [maker, reader] = [Opener.start(box), Opener.start(box)];
+  await untilLeftToKernel(daemon, maker, box.write('out/other', clean()));
+  await reader.must('open', '/dev/null');
+  const [draft, file] = [box.path('out/draft'), box.path('w/file')];
+  await Promise.all([maker.must('write', draft, eicar()), maker.must('rename', draft, file)]);
+  await reader.must('open-both', file);
+  await daemon.waitForLog({ event: 'detection', path: file, pid: reader.pid });
+});
+
+test('a file that is still being uploaded is scanned once, at its close', async () => {
+  const box = testSandbox();
+  const watch = [{ path: box.root, events: ['write'] }];
+  const daemon = await protect(box, clamd, { ...MONITOR, watch });
+  const [uploader, file] = [Opener.start(box, { uid: USER }), box.path('upload')];
+  await uploader.must('hold-write', file);
+  await uploader.must('write-held', eicar());
+  await daemon.waitForLog({ event: 'detection', path: box.write('later', eicar()) });
+  await untilIdle(daemon);
+  expect(daemon.lines({ event: 'detection', path: file })).toEqual([]);
+  await uploader.must('close');
+  await daemon.waitForLog({ event: 'detection', path: file, pid: uploader.pid });
+});
+
+test('a process that has gone is not named for the program that it ran before', async () => {
+  const box = testSandbox();
+  const file = box.write('bad', eicar());
+  const exclude = { executables: ['/bin/bash'] };
+  const daemon = await protect(box, clamd, { ...MONITOR, exclude });
+  const shell = launch(box, inShell('echo; read; exec cat "$1"', file));
+  await until('the shell', () => shell.output.stdout);
+  await daemon.status();
+  daemon.child.kill('SIGSTOP');
+  await untilStopped(daemon.pid);
+  shell.child.stdin.end('\n');
+  await shell.ended;
+  daemon.child.kill('SIGCONT');
+  expect(await daemon.waitForLog({ event: 'detection', path: file })).toMatchObject({ exe: '' });
+});
+
+test('a temporary directory that has gone unplaced is counted, and fills no log', async () => {
+  const box = testSandbox();
+  const daemon = await protect(box, clamd, { ...MONITOR, watch: [{ path: box.mkdir('w') }] });
+  await daemon.whileStopped(() => {
+    readFileSync(box.write('tmp/file', clean()));
+    rmSync(box.path('tmp'), { recursive: true });
+  });
+  await expect.poll(async () => (await daemon.status()).background.missed, PATIENTLY).toBe(1);
+  await daemon.stop();
+  expect(daemon.lines({ event: 'missed' })).toEqual([]);
+});
+
+test('an open that is still unread when its disk is unmounted is not forgotten', async () => {
+  const box = testSandbox();
+  const image = box.image('ext4');
+  const point = box.mountImage(image, 'disk');
+  const file = box.write('disk/bad', eicar());
+  const noise = numbered(10_000, (index) => box.write(`noise/${index}`, ''));
+  const daemon = await protect(box, clamd, MONITOR);
+  await daemon.whileStopped(() => {
+    for (const each of [...noise, file]) readFileSync(each);
+    box.umount(point);
+  });
+  await until('the file to be queued', async () => (await daemon.status()).background.backlog > 0);
+  box.mountImage(image, 'disk');
+  // Its path could not be looked up any more.
+  expect(await daemon.waitForLog({ event: 'detection', pid: process.pid })).toMatchObject({
+    file_id: expect.stringMatching(`:${statSync(file).ino}$`),
+  });
+});
+
 test("a container's new file on an overlay is found, though no path of ours leads to it", async () => {
   const box = testSandbox();
   const { merged } = box.overlay('container');
@@ -244,6 +319,16 @@ describe('while clamd is down', () => {
   });
 });
 
+test('misses that were folded are summed up before the daemon ends', async () => {
+  const box = testSandbox();
+  const files = numbered(30, (index) => box.write(`${index}`, clean()));
+  const daemon = await protect(box, clamd, MONITOR);
+  await daemon.whileStopped(() => files.forEach((file) => (readFileSync(file), rmSync(file))));
+  await expect.poll(async () => (await daemon.status()).background.missed, PATIENTLY).toBe(30);
+  await daemon.stop();
+  expect(daemon.lines({ event: 'missed' }).reduce((sum, { count }) => sum + count, 0)).toBe(30);
+});
+
 test('every infected file among 2,000 that one process reads is found', async () => {
   const box = testSandbox();
   const files = numbered(2000, (index) => box.write(`${index}`, index % 100 ? clean() : eicar()));
@@ -261,9 +346,11 @@ test("opens that overflow the kernel's queue are owned up to, and made up for by
   const capacity = Number(readFileSync('/proc/sys/fs/fanotify/max_queued_events', 'utf8'));
   const noise = numbered(capacity + 1, (index) => box.write(`outside/${index}`, ''));
   const bad = box.write('w/bad', eicar());
-  const daemon = await protect(box, clamd, { ...MONITOR, watch: [{ path: box.path('w') }] });
+  const watch = [{ path: box.path('w') }];
+  const daemon = await protect(box, clamd, { ...MONITOR, watch, log: { level: 'debug' } });
   await daemon.whileStopped(() => [...noise, bad].forEach((file) => readFileSync(file)));
   await daemon.waitForLog({ event: 'overflow' });
   expect((await daemon.status()).problems).toEqual([expect.stringContaining('Opens went unheard')]);
   await daemon.waitForLog({ event: 'detection', path: bad });
+  await daemon.waitForLog({ event: 'cache_dropped', cause: 'lost_events' });
 });

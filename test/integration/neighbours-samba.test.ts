@@ -55,6 +55,13 @@ test("outside the watch, on an enforcing watch's filesystem, it opens", async ()
   });
 });
 
+test('and so it does if the client held it before the daemon started', async () => {
+  const { box, file, samba } = await shareFile('kernel oplocks = yes');
+  const close = await samba.hold(file);
+  await protect(box, clamd, { watch: [{ path: box.mkdir('uploads') }] });
+  expect(await openLeased(file, close)).toBe('ok');
+});
+
 test('inside an enforcing watch, the denial is counted, logged and degrades; doctor has a remedy', async () => {
   const { box, file, samba, warnings } = await shareFile('kernel oplocks = yes');
   const close = await samba.hold(file);

@@ -29,6 +29,7 @@ export async function sampleRules() {
     }),
     strays: new Map(),
     outerMounts: parseMountinfo('8 8 0:99 / / rw - tmpfs tmpfs rw'),
+    mountChanges: 0,
     executables: { exempt: [toRaw('/bin/backup')], scanner: [toRaw('/bin/clamd')] },
     scanners: [
       { address: '/no/clamd', state: 'set_aside', problem: 'slow', version: null, pid: 2, busy: 0 },

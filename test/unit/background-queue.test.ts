@@ -1,6 +1,6 @@
 // When each file of the background queue has its turn, and what is remembered about it.
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { parseLeases } from '../../src/background/leases.js';
+import { parseLeases } from '../../src/sys/leases.js';
 import { Queue } from '../../src/background/queue.js';
 import { NOBODY } from '../../src/model/decision.js';
 
@@ -23,6 +23,13 @@ test('a file is one entry under any name, with each process that opened it and i
   queue.add(used('opened', { handle: 'another' }), 0);
   expect(queue.size).toBe(2);
   expect(summary(queue.take())).toEqual(['opened /a 2', 'opened /a 1', 'written /final 8']);
+});
+
+test('however many have opened a file, its writer is not crowded out', () => {
+  const queue = new Queue(() => {});
+  for (let pid = 1; pid <= 300; pid++) queue.add(used('opened', { pid }), 0);
+  queue.add(used('written', { pid: 7 }), 0);
+  expect(summary(queue.take()).slice(255)).toEqual(['opened /a 256', 'written /a 7']);
 });
 
 test('with no handle, it is one entry for each path', () => {
@@ -70,5 +77,5 @@ test('of all locks, only write leases and delegations hold up a scan', () => {
     '4: LEASE  ACTIVE    READ 10 00:2f:14 0 EOF',
     '5: POSIX  ADVISORY  WRITE 10 00:2f:15 0 EOF',
   ];
-  expect([...parseLeases(locks.join('\n'))]).toEqual(['259:10:11', '0:47:12', '0:47:13']);
+  expect([...parseLeases(locks.join('\n')).keys()]).toEqual(['259:10:11', '0:47:12', '0:47:13']);
 });

@@ -4,24 +4,31 @@ import { readFile } from 'node:fs/promises';
 
 /** Shorter than any wait in the queue, so that the list is younger than the event behind a scan. */
 const FRESH_MS = 75;
-const LEASE = /^\d+: (?:LEASE|DELEG) +(?:ACTIVE +WRITE|BREAKING +\w+) +-?\d+ (\w+):(\w+):(\d+) /gm;
+const LEASE =
+  /^(?:lock:\t)?\d+: (?:LEASE|DELEG) +(?:ACTIVE +WRITE|BREAKING +\w+) +(-?\d+) (\w+):(\w+):(\d+) /gm;
 
-/** Each as `MAJOR:MINOR:INODE`, with the device of its filesystem. */
-export function parseLeases(locks: string): Set<string> {
-  return new Set(
-    [...locks.matchAll(LEASE)].map(
-      ([, major = '', minor = '', inode]) =>
-        `${parseInt(major, 16)}:${parseInt(minor, 16)}:${inode}`,
-    ),
+export interface Lease {
+  /** Of the file's filesystem. */
+  device: string;
+  holder: number;
+}
+
+/** From /proc/locks or a descriptor's fdinfo. The keys are `DEVICE:INODE`. */
+export function parseLeases(locks: string): Map<string, Lease> {
+  return new Map(
+    [...locks.matchAll(LEASE)].map(([, holder, major = '', minor = '', inode]) => {
+      const device = `${parseInt(major, 16)}:${parseInt(minor, 16)}`;
+      return [`${device}:${inode}`, { device, holder: Number(holder) }];
+    }),
   );
 }
 
 export class Leases {
-  private latest: Promise<Set<string>> | undefined;
+  private latest: Promise<Map<string, Lease>> | undefined;
   private expires = 0;
 
   /** Call before anything is opened: reading the list takes milliseconds. */
-  list(): Promise<Set<string>> {
+  list(): Promise<Map<string, Lease>> {
     const start = performance.now();
     if (this.latest && start < this.expires) return this.latest;
     this.expires = Infinity;
