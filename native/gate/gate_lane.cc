@@ -7,6 +7,9 @@ using namespace std::chrono_literals;
 
 // From this many openers on, waking them all costs an answer more than the rest of its work.
 constexpr size_t kCrowd = 4;
+// From this many on, it pays to write answers together, those of up to so many events.
+constexpr size_t kHerd = 16;
+constexpr size_t kMaxAtOnce = 8 * Group::kBatch;
 // Who pays for the descriptors of the events that are held back.
 constexpr int64_t kNobody = -2;
 
@@ -48,11 +51,26 @@ void GateLane::OnReadable(int source) {
   const bool express = groups_.express && source == groups_.express->fd();
   if (marks_ && source == marks_->removed()) return GuardAwaitedFiles();
   if (!express && source != gate().fd()) return ReadCloses();
+  express_in_use_ = express;
+  responder_.Flush();
+  for (size_t batches = 1; HandleBatch(express) && MayReadOn(batches);) batches++;
+  responder_.Flush();
+}
+
+// The answers so far wait meanwhile, with descriptors that are not in the budget. On any lane but
+// the local one, a read can take long.
+bool GateLane::MayReadOn(size_t batches) const {
+  return context_.kind == LaneKind::kLocal && batches * Group::kBatch < kMaxAtOnce &&
+         context_.counters.held_descriptors + 2 * kMaxAtOnce <= context_.rules->descriptor_budget;
+}
+
+bool GateLane::HandleBatch(bool express) {
   const Group& group = express ? *groups_.express : gate();
   group.ReadEvents(batch_);
-  if (batch_.size() == Group::kBatch) MeasureQueue(group);
-  express_in_use_ = express;
+  const bool full = batch_.size() == Group::kBatch;
+  if (full) MeasureQueue(group);
   crowded_ = batch_.size() + scans_.waiters() > kCrowd;
+  responder_.Gather(responder_.gathered() > 0 || batch_.size() + scans_.waiters() > kHerd);
   for (Event& event : batch_) {
     if (!event.file) {
       ReportLoss(event);
@@ -64,6 +82,7 @@ void GateLane::OnReadable(int source) {
     }
   }
   batch_.clear();
+  return full;
 }
 
 bool GateLane::Handle(Event& event, bool may_hold_back) {
@@ -79,8 +98,8 @@ void GateLane::HandleExpress(Event& event) {
   // The kernel then asks the gate's own group about the same open.
   if (!marks_ || !marks_->LeaveExpress(file)) {
     Handle(event, false);
-  } else if (!event.Answer(true)) {
-    context_.counters.CountFailure(Failure::kAnswer);
+  } else {
+    responder_.PassUncounted(event);
   }
 }
 
@@ -116,13 +135,15 @@ void GateLane::MeasureQueue(const Group& group) {
 
 Task::Rest GateLane::OnIdle() {
   if (!held_back_.empty()) RetryHeldBack();
+  const Clock::time_point due = KeepTime();
+  responder_.Flush();
   const bool deaf = Clock::now() < closes_.deaf_until();
   return {
       .sources = {gate().fd(), groups_.express ? groups_.express->fd() : -1,
                   deaf ? -1 : closes_.by_handle(), closes_.by_descriptor(),
                   marks_ ? marks_->removed() : -1},
-      .until = std::min({KeepTime(), deaf ? closes_.deaf_until() : kNever,
-                         held_back_.empty() ? kNever : next_retry_}),
+      .until = std::min(
+          {due, deaf ? closes_.deaf_until() : kNever, held_back_.empty() ? kNever : next_retry_}),
       // Scans that openers wait for have better use for the core.
       .may_spin =
           held_back_.empty() && (scans_.waiters() == 0 || std::exchange(express_in_use_, false)),
@@ -136,6 +157,7 @@ void GateLane::Finish() {
     scans_.Charge(kNobody, -1);
     Handle(held_back_.front(), false);
   }
+  responder_.Flush();
 }
 
 }  // namespace fangate

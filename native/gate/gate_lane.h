@@ -23,6 +23,10 @@ class GateLane : public Lane {
   void ReadCloses() override;
   void Finish() override;
 
+  // Returns whether there may be more.
+  bool HandleBatch(bool express);
+  bool MayReadOn(size_t batches) const;
+
   // Returns false, having left the event alone, if it is to be tried again.
   bool Handle(Event& event, bool may_hold_back);
   void HandleExpress(Event& event);

@@ -12,7 +12,15 @@ void Responder::Answer(Event& event, Reason reason, bool allow) {
   if (!event.waiting()) return;
   // Counted first, so that whoever got an answer finds it in the counters.
   lane_.counters.CountAnswer(reason, allow, Clock::now() - event.arrival);
-  if (!event.Answer(allow)) lane_.counters.CountFailure(Failure::kAnswer);
+  CountUnwritten(answers_.Give(event, allow));
+}
+
+void Responder::PassUncounted(Event& event) { CountUnwritten(answers_.Give(event, true)); }
+
+void Responder::Flush() { CountUnwritten(answers_.Flush()); }
+
+void Responder::CountUnwritten(size_t answers) {
+  while (answers-- > 0) lane_.counters.CountFailure(Failure::kAnswer);
   Worker::NoteProgress();
 }
 

@@ -4,7 +4,7 @@
 #include <unordered_map>
 
 #include "gate/lane_context.h"
-#include "sys/fanotify.h"
+#include "sys/answers.h"
 #include "sys/file.h"
 #include "sys/process.h"
 
@@ -32,6 +32,14 @@ class Responder {
   // Allows an event that needs no verdict and no report.
   void Pass(Event& event, Reason reason);
 
+  // For an open that another group will hear of too.
+  void PassUncounted(Event& event);
+
+  // See answers.h. Whoever turns this on must flush before the lane rests.
+  void Gather(bool on) { answers_.Gather(on); }
+  size_t gathered() const { return answers_.gathered(); }
+  void Flush();
+
   // Counts a use that a listener has heard of, and that needs nothing more.
   void Count(Reason reason) { lane_.counters.CountAnswer(reason, true, {}); }
 
@@ -52,10 +60,12 @@ class Responder {
   };
 
   void Answer(Event& event, Reason reason, bool allow);
+  void CountUnwritten(size_t answers);
   void Report(const Request& request, const Outcome& outcome,
               const std::shared_ptr<const Fd>& file);
 
   const LaneContext& lane_;
+  Answers answers_;
   std::unordered_map<pid_t, AllowedExec> allowed_execs_;
 };
 

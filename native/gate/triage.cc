@@ -107,7 +107,7 @@ bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Ent
     }
   }
   if (open.listeners) {
-    if (!event.Answer(true)) lane_.counters.CountFailure(Failure::kAnswer);
+    responder_.PassUncounted(event);
   } else if (routine && (!traced || outcome->reason == Reason::kOutOfScope)) {
     responder_.Pass(event, outcome->reason);
   } else {

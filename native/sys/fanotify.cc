@@ -60,10 +60,14 @@ Event& Event::operator=(Event&& other) noexcept {
 
 bool Event::Answer(bool allow) {
   if (!waiting()) return true;
-  const fanotify_response response{file->get(),
-                                   static_cast<uint32_t>(allow ? FAN_ALLOW : FAN_DENY)};
+  const auto [group, response] = TakeResponse(allow);
   // ENOENT means that the opener has been killed.
-  return Write(std::exchange(group_, -1), &response, sizeof response) >= 0 || errno == ENOENT;
+  return Write(group, &response, sizeof response) >= 0 || errno == ENOENT;
+}
+
+std::pair<int, fanotify_response> Event::TakeResponse(bool allow) {
+  return {std::exchange(group_, -1),
+          {file->get(), static_cast<uint32_t>(allow ? FAN_ALLOW : FAN_DENY)}};
 }
 
 // O_NONBLOCK keeps a FIFO or another process's lease from holding up the read of an event.

@@ -43,6 +43,9 @@ class Event {
 
   // Returns false if the kernel refused the answer, and the opener may still be waiting.
   bool Answer(bool allow);
+
+  // For an event that waits. The caller must write this to that group before `file` is closed.
+  std::pair<int, fanotify_response> TakeResponse(bool allow);
   bool waiting() const { return group_ >= 0; }
 
   // Shared with the scan that the event starts. Null after a queue overflow, and after an error.

@@ -27,6 +27,8 @@ export const FIGURES = {
   'crowd-seen': ['Seen user file, 200 openers waiting', 'µs'],
   'crowd-excluded': ['Excluded file, 200 openers waiting', 'µs'],
   'crowd-outside': ['Out-of-scope file, 200 openers waiting', 'µs'],
+  'throng-rate': ['Seen files, 2,000 openers', '/s'],
+  'throng-first': ['Slowest first open outside the watch, beside those', 'ms'],
   'first-monitored': ['First open, beside the scans that it causes', 'µs'],
   named: ['Detections that name a short-lived cat', '%'],
   'first-1': ['First opens, 1 opener', '/s'],

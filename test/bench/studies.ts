@@ -112,4 +112,32 @@ async function named(rig: Rig, figures: Figures): Promise<void> {
   }
 }
 
-export const STUDIES = { start, idle, memory, named };
+/** The crowd shares the daemon's scheduling group, which is the worse case. */
+async function throng(rig: Rig, figures: Figures): Promise<void> {
+  const seen = range(100).map((n) =>
+    rig.box.write(join(rig.watched, `throng/${n}`), `${n}`, { uid: USER }),
+  );
+  for (const round of range(REPEATS)) {
+    const others = range(20).map((n) =>
+      rig.box.write(join(rig.disk, `throng/${round}/${n}/a`), 'a'),
+    );
+    const { daemon, stop } = await startFangate(rig);
+    const answered = async () => (await daemon.status()).counters.decisions.cached_clean.allow;
+    const [bystander, busy] = [{ wrap: ['setsid'] }, { uid: USER }].map((options) =>
+      Opener.start(rig.box, options),
+    );
+    await bystander.crowd('open', seen, 1, seen.length);
+    void busy.crowd('open', seen, rig.scaled(2000), 5000).catch(() => {});
+    await until('the crowd', async () => (await answered()) > 20_000, 120_000);
+    const [before, began] = [await answered(), performance.now()];
+    const waits = await Promise.all(others.map((file) => bystander.must('open', file)));
+    await sleep(1000);
+    const rate = ((await answered()) - before) / (performance.now() - began);
+    figures.add('throng-first', 'fangate', Math.max(...waits.map(({ ms }) => ms)));
+    figures.add('throng-rate', 'fangate', 1000 * rate);
+    await Promise.all([busy.stop(), bystander.stop()]);
+    await stop();
+  }
+}
+
+export const STUDIES = { start, idle, memory, named, throng };

@@ -53,20 +53,16 @@ test(
     const others = numbered(20, (index) => box.write(`out/${index}/file`, clean()));
     const daemon = await protect(box, clamd, { watch: [{ path: box.path('w') }] });
     await crowd('open', files, { processes: 1, repeat: 100 });
-    const bystander = Opener.start(box);
-    // The crowd shares the daemon's scheduling group, or it would not outrun the gate.
+    // The crowd shares the daemon's scheduling group, or it would not outrun the gate. The
+    // bystander has its own, so that it is timed waiting for the gate and not for a processor.
+    const bystander = Opener.start(box, { wrap: ['setsid'] });
     const busy = Opener.start(box, { uid: USER });
     void busy.crowd('open', files, 2000, 5000).catch(() => {});
-    await until(
-      'the crowd',
-      async () => (await decisions(daemon))['cached_clean allow'] > 20_000,
-      120_000,
-    );
+    await until('the crowd', async () => (await daemon.status()).kernel_queue > 1000, 120_000);
     // Each is the first in its directory, and so does raise an event.
-    const waits = [];
-    for (const file of others) waits.push((await bystander.must('open', file)).ms);
+    const waits = await Promise.all(others.map((file) => bystander.must('open', file)));
     await busy.stop();
-    expect(Math.max(...waits)).toBeLessThan(1000);
+    expect(Math.max(...waits.map(({ ms }) => ms))).toBeLessThan(1000);
   },
 );
 

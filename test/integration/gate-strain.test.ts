@@ -13,9 +13,17 @@ import { eicar, infectedProgram } from '../../src/demo/samples.js';
 import { O_PATH } from '../../src/sys/addon.js';
 import type { Daemon } from '../support/daemon.js';
 import { testSandbox } from '../support/fixtures.js';
-import { attempt, tryOpen, USER } from '../support/opener.js';
+import { attempt, crowd, Opener, tryOpen, USER } from '../support/opener.js';
 import { threadsNamed, until } from '../support/project.js';
-import { numbered, PATIENTLY, protect, scansDuring, suiteClamd } from '../support/protect.js';
+import {
+  clean,
+  numbered,
+  PATIENTLY,
+  protect,
+  scansDuring,
+  startClamd,
+  suiteClamd,
+} from '../support/protect.js';
 
 const clamd = suiteClamd();
 
@@ -88,4 +96,27 @@ test('a flood of closes overflows its queue, and what it hid is still found and 
   const later = box.write('w/later', '');
   writeFileSync(later, eicar());
   await daemon.waitForLog({ event: 'detection', access: 'write', path: later });
+});
+
+test('answers that are written together each reach their own opener, though some have gone', async () => {
+  const box = testSandbox();
+  const files = numbered(60, (index) => box.write(`${index}`, index % 2 ? eicar() : clean()));
+  const frozen = await startClamd(box);
+  const daemon = await protect(box, frozen);
+  frozen.freeze();
+  // Six wait for each of the first five files, and so are answered in one call.
+  const openers = numbered(30, () => Opener.start(box));
+  const opens = openers.map((opener, index) => opener.open(files[index % 5]).catch(() => 'gone'));
+  await until('the crowd', async () => (await daemon.status()).counters.held_descriptors === 35);
+  const goes = (index: number) => index % 4 === 0;
+  await Promise.all(openers.filter((_, index) => goes(index)).map((opener) => opener.stop()));
+  frozen.thaw();
+  const due = (index: number) => (index % 2 ? 'EPERM' : 'ok');
+  expect(await Promise.all(opens)).toEqual(
+    numbered(30, (index) => (goes(index) ? 'gone' : due(index % 5))),
+  );
+
+  const results = await crowd('open', files, { processes: 300, repeat: 21 });
+  expect(results.map(({ result }) => result)).toEqual(numbered(6300, due));
+  expect((await daemon.status()).counters.failures.answer).toBe(0);
 });
