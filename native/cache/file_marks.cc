@@ -66,19 +66,22 @@ void FileMarks::IgnoreReadCloses(const FileProbe& file) {
 bool FileMarks::Withdraw(const Rules& rules, const HandleEvent& change) {
   bool searched = false;
   bool exists = false;
+  const auto found = marked_.find(change.file.Key());
+  const bool known = found != marked_.end();
   for (const Filesystem& filesystem : rules.filesystems) {
     if (!filesystem.MayHaveId(change.filesystem_id)) continue;
     searched = true;
     const Fd file = OpenByHandle(filesystem, change.file);
     if (!file && errno == ESTALE) continue;
     // The feed goes on listening: the lane may be about to mark this file again.
-    if (!file || !KeepBareMark(groups_, file.get()) || !StopIgnoring(groups_, file.get()))
+    if (!file || (known && !KeepBareMark(groups_, file.get())) ||
+        !StopIgnoring(groups_, file.get()))
       return false;
     exists = true;
   }
-  if (const auto found = marked_.find(change.file.Key()); found != marked_.end()) {
+  if (known) {
     if (std::exchange(found->second.ignored, false)) counters_.ignored_files--;
-    if (!exists) marked_.erase(found);
+    if (!exists && found->second.device != 0) marked_.erase(found);
   }
   return searched;
 }
@@ -91,28 +94,37 @@ std::vector<uint64_t> FileMarks::ListWith(const MarkedFiles& others) {
   return keys;
 }
 
-bool FileMarks::Remove(const Rules& rules, uint64_t key) {
-  const auto found = marked_.extract(key);
-  if (!found) return true;
-  const MarkedFile& marked = found.mapped();
-  if (marked.ignored) counters_.ignored_files--;
-  const bool exact = !rules.MayBeSubvolume(marked.device);
+bool FileMarks::Remove(const Rules& rules, uint64_t key, bool awaited) {
+  const auto found = marked_.find(key);
+  if (found == marked_.end()) return true;
+  const MarkedFile marked = found->second;
+  if (std::exchange(found->second.ignored, false)) counters_.ignored_files--;
+  if (!awaited) marked_.erase(found);
+
+  const auto holds = [&](const Filesystem& each) {
+    return each.fsid != 0 && (rules.MayBeSubvolume(marked.device) ? each.has_subvolumes
+                                                                  : each.device == marked.device);
+  };
   for (const Filesystem& filesystem : rules.filesystems) {
-    if (filesystem.fsid == 0 ||
-        (exact ? filesystem.device != marked.device : !filesystem.has_subvolumes)) {
-      continue;
-    }
+    if (!holds(filesystem)) continue;
     const Fd file = OpenByHandle(filesystem, marked.handle);
-    if (!file && exact) return errno == ESTALE;
-    if (!file || CachedStateOf(file.get()).id.device != marked.device) continue;
-    // In this order, or an open could miss both groups.
-    if (!StopIgnoring(groups_, file.get())) return false;
-    if (groups_.express) groups_.express->MarkPath(FAN_MARK_REMOVE, kPermissionEvents, file.get());
-    groups_.Mark(FAN_MARK_REMOVE | FAN_MARK_IGNORED_MASK, FAN_MODIFY, file.get(), true);
-    changes_.StopListening(file.get(), kChanges);
-    return true;
+    if (!file && errno != ESTALE) return false;
+    if (file && CachedStateOf(file.get()).id.device == marked.device)
+      return Unmark(file.get(), awaited);
   }
-  return false;
+  // It has been deleted, unless its filesystem has left.
+  return marked.device != 0 &&
+         std::any_of(rules.filesystems.begin(), rules.filesystems.end(), holds);
+}
+
+bool FileMarks::Unmark(int file, bool keep_bare) {
+  // In this order, or an open could miss both groups.
+  if ((keep_bare && !KeepBareMark(groups_, file)) || !StopIgnoring(groups_, file)) return false;
+  if (groups_.express) groups_.express->MarkPath(FAN_MARK_REMOVE, kPermissionEvents, file);
+  if (keep_bare) return true;
+  groups_.Mark(FAN_MARK_REMOVE | FAN_MARK_IGNORED_MASK, FAN_MODIFY, file, true);
+  changes_.StopListening(file, kChanges);
+  return true;
 }
 
 void FileMarks::Clear() {

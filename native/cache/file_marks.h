@@ -48,13 +48,15 @@ class FileMarks {
   // Takes over files that were marked without it, and gives the keys of all.
   std::vector<uint64_t> ListWith(const MarkedFiles& others);
 
-  // Takes every mark off a file. Returns false if any may still be there.
-  bool Remove(const Rules& rules, uint64_t key);
+  // Takes the marks off a file, all but a bare one if an opener waits on it. Returns false if any
+  // other may still be there.
+  bool Remove(const Rules& rules, uint64_t key, bool awaited);
 
   // Call when the groups have been flushed.
   void Clear();
 
  private:
+  bool Unmark(int file, bool keep_bare);
   MarkedFile& Note(const FileProbe& file) {
     return marked_.Note(file.key, file.handle, file.state.id.device);
   }

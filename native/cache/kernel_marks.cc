@@ -7,6 +7,7 @@
 #include <mutex>
 
 #include "cache/directory_marks.h"
+#include "sys/leases.h"
 #include "sys/process.h"
 
 namespace fangate {
@@ -18,6 +19,10 @@ constexpr int kMaxPostedOffers = 1024;
 // No file is marked in its verdict's last period.
 Clock::duration SweepPeriod(const Rules& rules) {
   return std::max<Clock::duration>(rules.cache_max_age / 8, std::chrono::milliseconds(10));
+}
+
+Clock::duration BareMarkLife(const Rules& rules) {
+  return std::max<Clock::duration>(SweepPeriod(rules), std::chrono::minutes(1));
 }
 
 }  // namespace
@@ -94,18 +99,20 @@ class KernelMarks::Keeper : public Task {
     if (filesystem && !directories.full()) directories.Offer(*rules_, *filesystem, handle, path);
   }
 
-  // A flush is quickest, but takes the marks of directories too. Until they are back, the kernel
-  // would deny a leased file there.
-  void Sweep(const MarkedFiles& guarded) {
+  // A flush is quickest and keeps no mount busy, but takes the marks of directories too. Until they
+  // are back, the kernel would deny a leased file there.
+  void Sweep(const MarkedFiles& guarded, const std::unordered_set<uint64_t>& awaited) {
     constexpr size_t kAtOnce = 64;
     std::unique_lock lock(state_->lock);
     const DirectoryMarks& directories = state_->directories;
     // Directories that fill the table make way for those that are in use now.
     if (directories.full() || directories.has_orphans()) return Flush(!directories.full());
     const std::vector<uint64_t> keys = state_->files.ListWith(guarded);
-    if (!keys.empty() && directories.empty()) return Flush(true);
+    if (keys.empty()) return;
+    if (!state_->groups.express || directories.empty() || !HasLeases()) return Flush(true);
     for (size_t done = 0; done < keys.size();) {
-      if (!state_->files.Remove(*rules_, keys[done])) return Flush(true);
+      if (!state_->files.Remove(*rules_, keys[done], awaited.contains(keys[done])))
+        return Flush(true);
       if (++done % kAtOnce != 0 && done != keys.size()) continue;
       AnnounceRemoval();
       lock.unlock();
@@ -115,6 +122,12 @@ class KernelMarks::Keeper : public Task {
   }
 
  private:
+  bool HasLeases() const {
+    const std::unordered_set<uint64_t> leased = LeasedDevices();
+    return std::any_of(rules_->filesystems.begin(), rules_->filesystems.end(),
+                       [&](const Filesystem& each) { return leased.contains(each.device); });
+  }
+
   void Flush(bool restore) {
     state_->groups.Flush();
     AnnounceRemoval();
@@ -182,9 +195,7 @@ void KernelMarks::Guard(uint64_t key, int file) {
   lately_marked_.Set(key, true);
   KeepBareMark(state_->groups, file);
   guarded_.Note(key, Handle::Of(file), CachedStateOf(file).id.device);
-  next_sweep_ = std::min(
-      next_sweep_,
-      Clock::now() + std::max<Clock::duration>(SweepPeriod(*rules_), std::chrono::minutes(1)));
+  next_sweep_ = std::min(next_sweep_, Clock::now() + BareMarkLife(*rules_));
 }
 
 int KernelMarks::removed() const { return state_->removed.get(); }
@@ -259,10 +270,10 @@ void KernelMarks::SweepSoon() {
   if (now - swept_when_full_ > std::chrono::minutes(1)) next_sweep_ = swept_when_full_ = now;
 }
 
-void KernelMarks::Sweep() {
-  next_sweep_ = kNever;
-  keeper_.Post<Keeper>(
-      [guarded = std::exchange(guarded_, {})](Keeper& keeper) { keeper.Sweep(guarded); });
+void KernelMarks::Sweep(std::unordered_set<uint64_t> awaited) {
+  next_sweep_ = awaited.empty() ? kNever : Clock::now() + BareMarkLife(*rules_);
+  keeper_.Post<Keeper>([guarded = std::exchange(guarded_, {}), awaited = std::move(awaited)](
+                           Keeper& keeper) { keeper.Sweep(guarded, awaited); });
 }
 
 void KernelMarks::Afterwards(std::function<void(Outbox&)> then) {

@@ -50,8 +50,8 @@ class KernelMarks {
   // Marks have no age, so those of files must all go by this time.
   Clock::time_point next_sweep() const { return next_sweep_; }
 
-  // Removes the marks of files.
-  void Sweep();
+  // Removes the marks of files. `awaited` are the keys of those on which openers wait.
+  void Sweep(std::unordered_set<uint64_t> awaited);
 
   // Calls `then` on the keeper's thread, once it has dealt with all that came before.
   void Afterwards(std::function<void(Outbox&)> then);

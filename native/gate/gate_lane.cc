@@ -48,11 +48,11 @@ void GateLane::ReadCloses() {
 }
 
 void GateLane::OnReadable(int source) {
+  responder_.Flush();
   const bool express = groups_.express && source == groups_.express->fd();
   if (marks_ && source == marks_->removed()) return GuardAwaitedFiles();
   if (!express && source != gate().fd()) return ReadCloses();
   express_in_use_ = express;
-  responder_.Flush();
   for (size_t batches = 1; HandleBatch(express) && MayReadOn(batches);) batches++;
   responder_.Flush();
 }
@@ -70,7 +70,9 @@ bool GateLane::HandleBatch(bool express) {
   const bool full = batch_.size() == Group::kBatch;
   if (full) MeasureQueue(group);
   crowded_ = batch_.size() + scans_.waiters() > kCrowd;
-  responder_.Gather(responder_.gathered() > 0 || batch_.size() + scans_.waiters() > kHerd);
+  // On a file server, a look at the next file could keep the answers so far from being written.
+  if (context_.kind != LaneKind::kRemote)
+    responder_.Gather(responder_.gathered() > 0 || batch_.size() + scans_.waiters() > kHerd);
   for (Event& event : batch_) {
     if (!event.file) {
       ReportLoss(event);

@@ -90,7 +90,7 @@ void Lane::ForgetAll(FlushCause cause) {
 void Lane::Forget(uint32_t request, std::optional<uint64_t> device, FlushCause cause) {
   if (!device) {
     ForgetAll(cause);
-    if (marks_) marks_->Sweep();
+    SweepMarks();
     return Settle(request);
   }
   // The marks of files go with the filesystem, or else still hear of every change.
@@ -106,11 +106,18 @@ void Lane::Forget(uint32_t request, std::optional<uint64_t> device, FlushCause c
   Ping(request);
 }
 
+void Lane::SweepMarks() {
+  if (!marks_) return;
+  std::unordered_set<uint64_t> awaited;
+  scans_.ForEachAwaited([&](uint64_t key, int) { awaited.insert(key); });
+  marks_->Sweep(std::move(awaited));
+}
+
 Clock::time_point Lane::KeepTime() {
   cache_.verdicts().GiveWay();
   const Clock::time_point deadline = scans_.Expire();
   if (!marks_) return deadline;
-  if (Clock::now() >= marks_->next_sweep()) marks_->Sweep();
+  if (Clock::now() >= marks_->next_sweep()) SweepMarks();
   return std::min(deadline, marks_->next_sweep());
 }
 

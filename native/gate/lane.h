@@ -85,6 +85,7 @@ class Lane : public Task {
   Scans scans_{context_, cache_, responder_};
 
  private:
+  void SweepMarks();
   bool IsOurs(int file) const;
   Fd Borrow(int file) const;
   std::optional<Request> RequestFor(const Use& use, const FileProbe& file) const;

@@ -19,6 +19,7 @@ import { run, until, untilStopped } from '../support/project.js';
 import {
   clean,
   decisions,
+  lease,
   numbered,
   PATIENTLY,
   protect,
@@ -187,7 +188,7 @@ test("the marks of directories outlast status, reloads and the end of the files'
 });
 
 test.each(['ext4', 'btrfs'] as const)(
-  "on %s they are not gone even for a moment, while the files' marks end again and again",
+  "on %s beside a lease they are not gone even for a moment, while the files' marks end again and again",
   async (type) => {
     const box = testSandbox();
     box.mount(type, 'fs');
@@ -195,6 +196,7 @@ test.each(['ext4', 'btrfs'] as const)(
     const [watch, cache] = [[{ path: box.mkdir('fs/w') }], { max_age: '800ms' }];
     const daemon = await protect(box, clamd, { watch, cache });
     const [user, roots] = [Opener.start(box), box.write('fs/w/roots', clean())];
+    await lease(Opener.start(box), box.write('fs/out/0/leased', clean()));
     const counters = async () => (await daemon.status()).counters;
     await until('every mark', async () => {
       await user.crowd('open', others, 1, others.length);

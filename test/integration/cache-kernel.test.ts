@@ -9,6 +9,7 @@ import { run, until } from '../support/project.js';
 import {
   clean,
   decisions,
+  lease,
   PATIENTLY,
   policyFor,
   protect,
@@ -103,12 +104,12 @@ test('a reload that turns cache.kernel off withdraws the marks', async () => {
   expect(await reachesDaemon(daemon, user, file)).toBe(true);
 });
 
-test.each(FILESYSTEMS)("on %s, new rules end a file's mark beside a directory's", async (type) => {
+test.each(FILESYSTEMS)("on %s, new rules end a file's mark beside a leased file", async (type) => {
   const box = testSandbox();
   box.mount(type, 'fs');
   const [roots, user] = [box.write('fs/w/roots', clean()), Opener.start(box, { uid: USER })];
   const daemon = await protect(box, clamd, { watch: [{ path: box.path('fs/w') }] });
-  await untilLeftToKernel(daemon, user, box.write('fs/out/file', clean()));
+  await lease(Opener.start(box), box.write('fs/out/file', clean()));
   await untilLeftToKernel(daemon, user, roots);
   await daemon.reload({ ...daemon.policy, allow: { signatures: ['Another'] } });
   expect(await scansDuring(daemon, () => user.open(roots))).toBe(1);
@@ -146,8 +147,8 @@ test.each(['flushed', 'removed'])(
     const frozen = await startClamd(box);
     const daemon = await protect(box, frozen, { watch: [{ path: box.path('w') }] });
     const [first, ...others] = [1, 2, 3].map(() => Opener.start(box, { uid: USER }));
-    // Marks go one by one only where that spares a directory's.
-    if (how === 'removed') await untilLeftToKernel(daemon, first, box.write('out/file', clean()));
+    // Marks go one by one only where that spares the directory of a leased file.
+    if (how === 'removed') await lease(Opener.start(box), box.write('out/file', clean()));
     await untilLeftToKernel(daemon, first, file);
     writeFileSync(file, eicar());
     frozen.freeze();

@@ -8,6 +8,7 @@ import { Opener, tryOpen, USER } from '../support/opener.js';
 import { until, untilStopped } from '../support/project.js';
 import {
   clean,
+  lease,
   numbered,
   PATIENTLY,
   protect,
@@ -16,12 +17,6 @@ import {
 } from '../support/protect.js';
 
 const clamd = suiteClamd();
-
-/** The daemon may have the file open for a moment, and then no lease is given. */
-async function lease(holder: Opener, file: string) {
-  await holder.must('hold', file);
-  await until('a lease', async () => (await holder.try('lease')).result === 'ok');
-}
 
 /** Gives what a second opener gets. The holder lets go once it is asked to, as a server would. */
 async function openBesideLease(box, file: string) {

@@ -110,6 +110,12 @@ export async function untilLeftToKernel(daemon: Daemon, opener: Opener, file: st
   await until('an ignore mark', async () => !(await reachesDaemon(daemon, opener, file)));
 }
 
+/** The daemon may have the file open for a moment, and then no lease is given. */
+export async function lease(holder: Opener, file: string): Promise<void> {
+  await holder.must('hold', file);
+  await until('a lease', async () => (await holder.try('lease')).result === 'ok');
+}
+
 /** Waits until no background work is left. */
 export async function untilIdle(daemon: Daemon): Promise<void> {
   await until('the background to be idle', async () => {
