@@ -207,7 +207,7 @@ test('without directory events, an upload is still found', async () => {
 
 test('a directory that waits for a scanner to come back keeps no filesystem busy', async () => {
   const box = testSandbox();
-  const image = box.image('ext4');
+  const image = box.attach(box.image('ext4'));
   const point = box.mountImage(image, 'uploads');
   const down = await startClamd(box);
   const daemon = await protect(box, down, {

@@ -212,7 +212,7 @@ test('a temporary directory that has gone unplaced is counted, and fills no log'
 
 test('an open that is still unread when its disk is unmounted is not forgotten', async () => {
   const box = testSandbox();
-  const image = box.image('ext4');
+  const image = box.attach(box.image('ext4'));
   const point = box.mountImage(image, 'disk');
   const file = box.write('disk/bad', eicar());
   const noise = numbered(10_000, (index) => box.write(`noise/${index}`, ''));
@@ -281,7 +281,7 @@ test('a change through a mapping that fooled an open is found when the writer le
 describe('while clamd is down', () => {
   async function opened(type = 'tmpfs') {
     const box = testSandbox();
-    const image = type === 'tmpfs' ? null : box.image(type);
+    const image = type === 'tmpfs' ? null : box.attach(box.image(type));
     const point = image ? box.mountImage(image, 'fs') : box.mkdir('fs');
     const file = box.write('fs/w/bad', eicar());
     const own = await startClamd(box);

@@ -120,6 +120,13 @@ export class Sandbox {
     return image;
   }
 
+  /** Keeps an image on one loop device, which another process could take between two mounts. */
+  attach(image: string): string {
+    const device = run('losetup', '--find', '--show', image).trim();
+    this.defer(() => run('losetup', '--detach', device));
+    return image;
+  }
+
   mountImage(image: string, name: string): string {
     return this.mountWith(name, (point) => run('mount', '-o', 'loop', image, point));
   }
