@@ -93,7 +93,7 @@ export class Coverage {
     this.wanted = policy;
     this.unenforceable.clear();
     await this.refresh();
-    await within(SETTLE_WAIT_MS, this.leased.offer());
+    await within(SETTLE_WAIT_MS, this.leased.settled());
   }
 
   /** Resolves after a round that began after this call. Calls in between share that round. */
@@ -244,6 +244,7 @@ export class Coverage {
       resolveAll(CLAMD.programs),
     ]);
     if (!this.stopWatching) return;
+    const newPolicy = policy !== this.policy;
     this.policy = policy;
     this.executables = { exempt, scanner };
     this.plan = makePlan(placed, new MountTree(readMounts()), policy.exclude.filesystems);
@@ -252,7 +253,7 @@ export class Coverage {
     await this.marks.apply(this.plan, (target) => this.interestIn(target));
     await this.gate.ping();
     await within(SETTLE_WAIT_MS, this.gate.settle());
-    this.leased.follow(this.marks.onLocalGate());
+    this.leased.follow(this.marks.onLocalGate(), newPolicy);
     this.events.emit('coverage_checked', this.watches());
 
     clearTimeout(this.timer);

@@ -5,7 +5,7 @@ import { dirname } from 'node:path';
 import { type Gate, LOCAL_LANE } from '../gate/gate.js';
 import type { Events } from '../model/events.js';
 import { O_PATH } from '../sys/addon.js';
-import { type Lease, Leases, parseLeases } from '../sys/leases.js';
+import { type Lease, parseLeases, readLeases } from '../sys/leases.js';
 import { Serial } from '../sys/serial.js';
 
 const AFTER_LOSS_EVERY_MS = 10_000;
@@ -28,17 +28,22 @@ export class LeasedDirectories {
     });
   }
 
-  follow(gated: Map<string, number>): void {
+  follow(gated: Map<string, number>, newPolicy: boolean): void {
     const news = [...gated].some(([device, generation]) => this.gated.get(device) !== generation);
     this.gated = gated;
-    if (news) void this.offer();
+    if (news || newPolicy) void this.offer();
+  }
+
+  /** Resolves once the searches that have been asked for are over. */
+  settled(): Promise<void> {
+    return this.searches.run(() => Promise.resolve());
   }
 
   /** The gate takes only those that no watch wants. */
-  offer(): Promise<void> {
+  private offer(): Promise<void> {
     return this.searches.runOnce(async () => {
       if (this.gated.size === 0) return;
-      for (const holder of this.holdersOf(await new Leases().list())) await this.offerOf(holder);
+      for (const holder of this.holdersOf(await readLeases())) await this.offerOf(holder);
     });
   }
 

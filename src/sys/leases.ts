@@ -23,6 +23,14 @@ export function parseLeases(locks: string): Map<string, Lease> {
   );
 }
 
+function readLocks(): Promise<string> {
+  return readFile('/proc/locks', 'latin1').catch(() => '');
+}
+
+export async function readLeases(): Promise<Map<string, Lease>> {
+  return parseLeases(await readLocks());
+}
+
 export class Leases {
   private latest: Promise<Map<string, Lease>> | undefined;
   private expires = 0;
@@ -32,12 +40,10 @@ export class Leases {
     const start = performance.now();
     if (this.latest && start < this.expires) return this.latest;
     this.expires = Infinity;
-    return (this.latest = readFile('/proc/locks', 'latin1')
-      .catch(() => '')
-      .then((locks) => {
-        // Reading holds up every lock on the host, so a long list is read seldom.
-        this.expires = performance.now() + FRESH_MS + locks.length / 1000;
-        return parseLeases(locks);
-      }));
+    return (this.latest = readLocks().then((locks) => {
+      // Reading holds up every lock on the host, so a long list is read seldom.
+      this.expires = performance.now() + FRESH_MS + locks.length / 1000;
+      return parseLeases(locks);
+    }));
   }
 }
