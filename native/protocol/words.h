@@ -23,6 +23,8 @@ enum class Reason : uint8_t {
   kError,
   kOverload,
   kOversize,
+  kEncrypted,
+  kStopped,
   kClean,
   kInfected,
   kAllowlisted,
@@ -37,9 +39,9 @@ enum class Reason : uint8_t {
   kNotRegular,
 };
 constexpr auto NamesOf(Reason) {
-  return Names("timeout", "error", "overload", "oversize", "clean", "infected", "allowlisted",
-               "cached_clean", "cached_infected", "monitor", "out_of_scope", "excluded", "exempt",
-               "write_only", "empty", "not_regular");
+  return Names("timeout", "error", "overload", "oversize", "encrypted", "stopped", "clean",
+               "infected", "allowlisted", "cached_clean", "cached_infected", "monitor",
+               "out_of_scope", "excluded", "exempt", "write_only", "empty", "not_regular");
 }
 
 enum class LaneKind : uint8_t {
@@ -108,7 +110,7 @@ constexpr std::string_view NameOf(Enum value) {
   return NamesOf(value)[static_cast<size_t>(value)];
 }
 
-constexpr bool IsFallback(Reason reason) { return reason <= Reason::kOversize; }
+constexpr bool IsFallback(Reason reason) { return reason <= Reason::kStopped; }
 constexpr bool IsThreat(Reason reason) {
   return reason == Reason::kInfected || reason == Reason::kCachedInfected;
 }

@@ -42,6 +42,7 @@ export class PrivateDaemon {
       watch: [{ path: watched }],
       scanner: { clamd_conf: clamdConf, timeout: '2s' },
       control: { socket: this.control.socketPath },
+      state: { directory: join(this.home, 'state') },
       quarantine: { directory: join(this.home, 'quarantine') },
     };
     await writeFile(file, JSON.stringify(policy));

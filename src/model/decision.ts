@@ -2,8 +2,12 @@
 import type { Printable } from './printable.js';
 import { NO_NAME, type Raw } from './raw.js';
 
-/** Why there was no verdict. Each has its own answer in the policy. */
-export const FALLBACK_REASONS = ['timeout', 'error', 'overload', 'oversize'] as const;
+/** How a scan can end without a verdict. */
+export const SCAN_FAILURES = ['timeout', 'error', 'overload', 'oversize'] as const;
+export type ScanFailure = (typeof SCAN_FAILURES)[number];
+
+/** Why an open had no verdict. Each has its own answer in the policy. */
+export const FALLBACK_REASONS = [...SCAN_FAILURES, 'encrypted', 'stopped'] as const;
 export type FallbackReason = (typeof FALLBACK_REASONS)[number];
 
 /** Every decision has exactly one of these reasons. native/protocol/words.h names the same ones. */

@@ -27,6 +27,8 @@ export interface EventMap {
   started: [watches: string[]];
   reloaded: [needsRestart: string[]];
   reload_failed: [faults: string[]];
+  /** Makes the daemon degraded, for the reason in `sentence`, until `key` comes again with null. */
+  trouble: [key: string, sentence: string | null];
   /** Both the event loop and the gate thread have just done work. */
   heartbeat: [counters: Counters];
 

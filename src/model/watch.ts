@@ -4,7 +4,12 @@ import type { Access, FallbackReason } from './decision.js';
 export type Mode = 'enforce' | 'monitor';
 export type OnDetect = 'deny' | 'quarantine';
 export type WatchEvent = Access;
-export type Fallback = Record<FallbackReason, 'allow' | 'deny'>;
+export type OnUnscannable = 'log' | 'notify' | 'quarantine';
+type Answer = 'allow' | 'deny';
+/** With `encrypted: null`, clamd's word that a file is encrypted is a detection. */
+export type Fallback = Record<Exclude<FallbackReason, 'encrypted'>, Answer> & {
+  encrypted: Answer | null;
+};
 
 export interface Watch {
   /** Absolute and normalised. Symbolic links are not resolved yet. */
@@ -12,5 +17,13 @@ export interface Watch {
   events: WatchEvent[];
   mode: Mode;
   on_detect: OnDetect;
+  on_unscannable: OnUnscannable;
   fallback: Fallback;
+}
+
+/** Whether the guard is to keep it shut while the daemon is away. */
+export function isGuarded({ mode, events, fallback }: Watch): boolean {
+  return (
+    mode === 'enforce' && fallback.stopped === 'deny' && events.some((each) => each !== 'write')
+  );
 }

@@ -89,6 +89,7 @@ function settleWatch(watch: PolicyFile['watch'][number], file: PolicyFile): Watc
     events: [...new Set(watch.events)],
     mode: watch.mode ?? file.mode,
     on_detect: watch.on_detect ?? file.on_detect,
+    on_unscannable: watch.on_unscannable ?? file.on_unscannable,
     fallback: { ...file.fallback, ...watch.fallback },
   };
 }
@@ -111,13 +112,14 @@ export async function inspectText(
     (path) => !file.watch.some((watch) => watch.path === path),
   );
   const watches = [...file.watch, ...added.map((path) => watchSchema.parse({ path: `${path}/` }))];
-  const { exclude, allow, cache, quarantine, notify, control, metrics, log } = file;
+  const { exclude, allow, cache, state, quarantine, notify, control, metrics, log } = file;
   const policy = {
     watch: watches.map((watch) => settleWatch(watch, file)),
     exclude: { ...exclude, uids },
     allow,
     scanner,
     cache: { entries: cache.entries, maxAgeMs: cache.max_age, kernel: cache.kernel },
+    state,
     quarantine,
     notify,
     control,

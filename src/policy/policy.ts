@@ -42,6 +42,7 @@ export interface Policy {
     maxFileSizeBytes: number;
   };
   cache: { entries: number; maxAgeMs: number; kernel: boolean };
+  state: { directory: string };
   quarantine: { directory: string };
   notify: { command: string[] };
   control: { socket: string };

@@ -147,6 +147,7 @@ const path = single(ABSOLUTE, values.readPath);
 const name = single({ type: 'string' }, values.readName);
 const mode = choice('enforce', 'monitor');
 const onDetect = choice('deny', 'quarantine');
+const onUnscannable = choice('log', 'notify', 'quarantine');
 const answer = choice('allow', 'deny');
 const size = single(
   { type: ['string', 'integer'], pattern: '^[0-9.]+ *[A-Za-z]+$', minimum: values.KiB },
@@ -192,11 +193,14 @@ export const watchSchema = keys('in a watch', {
   ),
   mode: optional(mode, 'Overrides mode for this watch.'),
   on_detect: optional(onDetect, 'Overrides on_detect for this watch.'),
+  on_unscannable: optional(onUnscannable, 'Overrides on_unscannable for this watch.'),
   fallback: section('fallback', 'Overrides fallback for this watch, key by key.', {
     timeout: optional(answer, 'Overrides fallback.timeout.'),
     error: optional(answer, 'Overrides fallback.error.'),
     overload: optional(answer, 'Overrides fallback.overload.'),
     oversize: optional(answer, 'Overrides fallback.oversize.'),
+    encrypted: optional(z.nullable(answer), 'Overrides fallback.encrypted.'),
+    stopped: optional(answer, 'Overrides fallback.stopped.'),
   }),
 });
 
@@ -204,6 +208,11 @@ export const policySchema = keys('at the top level', {
   version: annotate(version, { description: 'The version of this format.' }),
   mode: key(mode, 'enforce', 'monitor scans and logs, but never delays, denies or quarantines.'),
   on_detect: key(onDetect, 'deny', 'What an infected file gets. quarantine also denies.'),
+  on_unscannable: key(
+    onUnscannable,
+    'log',
+    'What an oversize or encrypted file gets. quarantine also notifies.',
+  ),
   watch: annotate(list(watchSchema, 'name at least one directory, as "- path: /srv/uploads"'), {
     description: 'What to protect. The longest matching path wins.',
     minItems: 1,
@@ -240,6 +249,12 @@ export const policySchema = keys('at the top level', {
     error: key(answer, 'allow', 'The scanner is down, or replied with an error.'),
     overload: key(answer, 'allow', 'The queue or the descriptor budget is full.'),
     oversize: key(answer, 'allow', 'The file is above max_file_size, or clamd hit a limit.'),
+    encrypted: key(
+      z.nullable(answer),
+      null,
+      'clamd says that the file is encrypted. With null, that is a detection.',
+    ),
+    stopped: key(answer, 'allow', 'The daemon is not running. deny needs the guard.'),
   }),
   cache: section('cache', 'Remembered verdicts.', {
     entries: key(integer(0, 10_000_000), 200_000, 'The most verdicts to remember.'),
@@ -249,6 +264,9 @@ export const policySchema = keys('at the top level', {
       true,
       'Let the kernel skip clean files that only root can write, and directories that no watch wants.',
     ),
+  }),
+  state: section('state', 'What outlasts a restart.', {
+    directory: needsRestart(key(path, '/var/lib/fangate', 'Holds the background queue.')),
   }),
   quarantine: section('quarantine', 'Where infected files go.', {
     directory: key(

@@ -31,6 +31,12 @@ function logLifeCycle(events: Events, log: Log): void {
   events.on('reload_failed', (faults) => {
     log.event('reload_failed', `The old policy stays in force: ${faults.join('; ')}`, { faults });
   });
+  const troubles = new Map<string, string | null>();
+  events.on('trouble', (key, sentence) => {
+    if (sentence !== null && sentence !== troubles.get(key))
+      log.event('degraded', sentence, { cause: key });
+    troubles.set(key, sentence);
+  });
   events.on('cache_dropped', (cause, detail) => {
     log.event('cache_dropped', `Dropped the cached verdicts: ${detail}.`, { cause, detail });
   });

@@ -18,6 +18,8 @@ const LONG_QUEUE = 500;
 export class Problems {
   /** Until when each kind of passing trouble shows, by its sentence. */
   private readonly recent = new Map<string, number>();
+  /** What lasts until it is taken back, by its key. */
+  private readonly lasting = new Map<string, string>();
   /** From the longest and oldest to the shortest and newest. */
   private queues: { length: number; until: number }[] = [];
 
@@ -26,6 +28,10 @@ export class Problems {
     private readonly coverage: Coverage,
     private readonly scanners: () => ScannerStatus[],
   ) {
+    events.on('trouble', (key, sentence) => {
+      if (sentence === null) this.lasting.delete(key);
+      else this.lasting.set(key, sentence);
+    });
     events.on('decision', ({ reason }) => {
       if (!TROUBLE.includes(reason)) return;
       this.remember(`Files got the ${reason} fallback in the last ${MEMORY_MS / 1000} s.`);
@@ -71,6 +77,7 @@ export class Problems {
       ...silent.map(
         ({ address, problem }) => `The scanner at ${address} is not answering: ${problem}.`,
       ),
+      ...this.lasting.values(),
       ...this.recent.keys(),
       ...(queue < LONG_QUEUE
         ? []

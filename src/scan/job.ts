@@ -1,5 +1,5 @@
 // What the scan pool is asked and what it answers.
-import type { FallbackReason, Priority } from '../model/decision.js';
+import type { Priority, ScanFailure } from '../model/decision.js';
 
 export interface ScanJob {
   /** Borrowed: the caller closes it once the outcome has come. Its offset is shared, so use pread. */
@@ -15,4 +15,4 @@ export interface ScanJob {
 export type ScanOutcome =
   | { kind: 'clean' }
   | { kind: 'infected'; signature: string }
-  | { kind: FallbackReason; detail: string };
+  | { kind: ScanFailure; detail: string };

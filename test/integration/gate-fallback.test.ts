@@ -1,7 +1,7 @@
 // Each way of having no verdict gets its own answer from the policy, a log line and a count.
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
-import { FALLBACK_REASONS, type FallbackReason } from '../../src/model/decision.js';
+import { SCAN_FAILURES, type ScanFailure } from '../../src/model/decision.js';
 import { Daemon } from '../support/daemon.js';
 import { testSandbox } from '../support/fixtures.js';
 import { crowd, Opener, openerProgram, tally, tryOpen, USER } from '../support/opener.js';
@@ -32,9 +32,9 @@ describe.each([
   { decision: 'deny', opposite: 'allow', result: 'EPERM' },
 ])('with the answer $decision', ({ decision, opposite, result }) => {
   /** Only the watch's override of this one reason gives the answer that is expected. */
-  function answering(box: Sandbox, reason: FallbackReason) {
+  function answering(box: Sandbox, reason: ScanFailure) {
     return {
-      fallback: Object.fromEntries(FALLBACK_REASONS.map((each) => [each, opposite])),
+      fallback: Object.fromEntries(SCAN_FAILURES.map((each) => [each, opposite])),
       watch: [{ path: box.root, fallback: { [reason]: decision } }],
     };
   }

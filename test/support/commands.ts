@@ -51,7 +51,8 @@ export function idlePolicy(box: Sandbox, clamd: PrivateClamd, policy?: Partial<T
   const control = { socket: join(home, 'control.sock') };
   const quarantine = { directory: join(home, 'quarantine') };
   const file = join(home, 'policy.yaml');
-  fs.writeFileSync(file, stringify({ version: 1, control, quarantine, ...whole }));
+  const state = { directory: join(home, 'state') };
+  fs.writeFileSync(file, stringify({ version: 1, control, state, quarantine, ...whole }));
   return file;
 }
 

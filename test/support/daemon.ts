@@ -27,6 +27,7 @@ export interface TestPolicy extends Section {
   watch: ({ path: string } & Section)[];
   scanner?: Section;
   control?: Section;
+  state?: Section;
   quarantine?: Section;
 }
 
@@ -96,18 +97,19 @@ export class Daemon {
   child!: ChildProcess;
   readonly policyFile: string;
   readonly controlSocket: string;
+  readonly stateDirectory: string;
   readonly quarantineDirectory: string;
-  private readonly home: string;
   private endExpected = false;
   private drained = false;
 
   private constructor(
     private readonly box: Sandbox,
     private readonly options: DaemonOptions,
+    private readonly home = box.scratch('daemon'),
   ) {
-    this.home = box.scratch('daemon');
     this.policyFile = options.policyFile ?? join(this.home, 'policy.yaml');
     this.controlSocket = join(this.home, 'control.sock');
+    this.stateDirectory = join(this.home, 'state');
     this.quarantineDirectory = join(this.home, 'quarantine');
   }
 
@@ -131,6 +133,15 @@ export class Daemon {
     return daemon;
   }
 
+  /** The next daemon on this one's policy file, socket and directories. This one must have ended. */
+  async again(options = this.options): Promise<Daemon> {
+    const next = new Daemon(this.box, options, this.home);
+    next.policy = this.policy;
+    next.launch();
+    await next.waitForLog({ event: 'started' });
+    return next;
+  }
+
   get pid(): number {
     return this.child.pid!;
   }
@@ -138,12 +149,13 @@ export class Daemon {
   /** Replaces the policy file and tells the daemon nothing. Refuses a watch outside the sandbox. */
   writePolicy(policy: TestPolicy): void {
     for (const watch of policy.watch) this.box.checkWatch(watch.path);
-    const { scanner, control, quarantine } = policy;
+    const { scanner, control, state, quarantine } = policy;
     const text = stringify({
       version: 1,
       ...policy,
       scanner: { ...scanner, clamd_conf: scanner?.['clamd_conf'] ?? join(this.home, 'clamd.conf') },
       control: { ...control, socket: control?.['socket'] ?? this.controlSocket },
+      state: { ...state, directory: state?.['directory'] ?? this.stateDirectory },
       quarantine: {
         ...quarantine,
         directory: quarantine?.['directory'] ?? this.quarantineDirectory,

@@ -32,6 +32,8 @@ const BECAUSE: Record<Reason, string> = {
   error: 'no scanner answers, so fallback.error decides',
   overload: 'the queue is full, so fallback.overload decides',
   oversize: 'it is too large to scan, so fallback.oversize decides',
+  encrypted: 'it is encrypted, so fallback.encrypted decides',
+  stopped: 'the daemon is away, so fallback.stopped decides',
 };
 
 export async function run([word = '.']: string[], options: DaemonOptions): Promise<number> {
@@ -67,7 +69,9 @@ function formatExplanation(explanation: Explanation): string {
   const { path, exists, watch, excluded_by, filesystem, cached, open } = explanation;
   const rows: Cell[][] = [['watch', watch ? `${watch.path} (${watch.events.join(', ')})` : 'none']];
   if (watch) {
-    const fallbacks = Object.entries(watch.fallback).map(([why, answer]) => `${why} ${answer}`);
+    const fallbacks = Object.entries(watch.fallback).flatMap(([why, answer]) =>
+      answer ? `${why} ${answer}` : [],
+    );
     rows.push(['mode', watch.mode], ['on detect', watch.on_detect]);
     rows.push(['fallback', fallbacks.join(', ')]);
   }
