@@ -20,7 +20,8 @@ Napi::Value StartGate(Napi::Env env, const SharedRules& rules) {
   // Never destroyed: a lane that hangs on a file server may use it until the process ends.
   Gate* gate = new Gate(rules);
   Napi::Object methods = Napi::Object::New(env);
-  methods["channel"] = gate->channel();
+  methods["channel"] = gate->channels().reports;
+  methods["scanChannel"] = gate->channels().scans;
   Export(methods, "listMounted",
          [gate](Napi::Env env) { return FromRaw(env, gate->unmount_tracker().ListMarks()); });
   Export(methods, "counters",

@@ -34,8 +34,12 @@ Reason ToVerdict(const Input& input) {
 
 Treatment ToTreatment(const Input& input) {
   return FromFields(input, [](Fields& from) {
-    return Treatment{ToSet<Access>(from["events"]), ToSet<Reason>(from["denyingFallbacks"]),
-                     ToFlag(from["enforce"]), ToFlag(from["quarantine"])};
+    return Treatment{ToSet<Access>(from["events"]),
+                     ToSet<Reason>(from["denyingFallbacks"]),
+                     ToFlag(from["enforce"]),
+                     ToFlag(from["quarantine"]),
+                     ToFlag(from["encryptedFallsBack"]),
+                     ToEnum<OnUnscannable>(from["onUnscannable"])};
   });
 }
 
@@ -100,6 +104,8 @@ Rules ReadDecisionRules(Fields& from) {
   rules.filesystems = ToList<ToFilesystem>(from["filesystems"]);
   rules.excluded_paths = ToList<ToRaw>(from["excludedPaths"]);
   rules.max_file_size = ToCount(from["maxFileSizeBytes"]);
+  rules.allows_hashes = ToFlag(from["allowsHashes"]);
+  rules.encrypted_prefix = ToText(from["encryptedPrefix"]);
   rules.no_scanner = ToOptional<ToOutcome>(from["noScanner"]);
   return rules;
 }
@@ -166,6 +172,7 @@ SupposedOpen ToSupposedOpen(const Input& input) {
         .marked = ToFlag(from["marked"]),
         .cached = ToOptional<ToVerdict>(from["cached"]),
     };
+    open.signature = ToRaw(from["signature"]);
     open.file.mount_id = ToCount(from["mountId"]);
     return open;
   });

@@ -150,7 +150,7 @@ KernelMarks::KernelMarks(uint32_t lane, LaneRole role, MarkGroups groups, Shared
                          int channel, Counters& counters)
     : state_(std::make_shared<State>(lane, role, std::move(groups), counters)),
       rules_(std::move(rules)),
-      keeper_("fangate-marks", Worker::Table::kCallers, channel,
+      keeper_("fangate-marks", Worker::Table::kCallers, {.reports = channel},
               [this](Outbox& outbox) { return std::make_unique<Keeper>(state_, rules_, outbox); }) {
 }
 

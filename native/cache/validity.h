@@ -57,6 +57,7 @@ class LaneCache {
 
  private:
   Clock::duration max_age_{};
+  uint64_t max_file_size_ = 0;
   VerdictTable verdicts_;
 };
 

@@ -3,6 +3,14 @@
 namespace fangate {
 namespace {
 
+Outcome Oversize() { return {Reason::kOversize, "larger than scanner.max_file_size"}; }
+
+// Whether it makes any difference that an oversize file is allowed by its hash.
+bool MindsOversize(const Treatment& treatment) {
+  return (treatment.enforce && treatment.denying_fallbacks.Has(Reason::kOversize)) ||
+         treatment.on_unscannable != OnUnscannable::kLog;
+}
+
 // Why the file may be opened wherever it lies and by anyone, if so.
 std::optional<Reason> WhyHarmless(const OpenFacts& open) {
   if (!open.file.regular) return Reason::kNotRegular;
@@ -42,21 +50,36 @@ class OrdinaryRead : public OpenFacts {
 
 std::optional<Outcome> Decide(const Rules& rules, OpenFacts& open, Depth depth) {
   if (const std::optional<Reason> reason = WhyLetThrough(open, depth)) return Outcome{*reason, {}};
-  const std::optional<Outcome> outcome = OutcomeWithoutScan(rules, open.file, open.cached);
   const std::optional<Treatment>& treatment = open.Place().treatment;
+  const std::optional<Outcome> outcome =
+      OutcomeWithoutScan(rules, open.file, open.cached, treatment ? &*treatment : nullptr);
   return !outcome && treatment && treatment->enforce ? rules.no_scanner : outcome;
 }
 
 std::optional<Outcome> OutcomeWithoutScan(const Rules& rules, const FileState& file,
-                                          const VerdictTable::Entry* cached) {
+                                          const VerdictTable::Entry* cached,
+                                          const Treatment* treatment) {
   if (cached) {
     return Outcome{cached->verdict == Reason::kInfected ? Reason::kCachedInfected : cached->verdict,
                    cached->signature ? *cached->signature : ""};
   }
-  if (file.stamp.size > rules.max_file_size) {
-    return Outcome{Reason::kOversize, "larger than scanner.max_file_size"};
-  }
+  const bool worth_hashing = rules.allows_hashes && (!treatment || MindsOversize(*treatment));
+  if (file.stamp.size > rules.max_file_size && !worth_hashing) return Oversize();
   return std::nullopt;
+}
+
+Outcome Judge(const Rules& rules, const Treatment& treatment, const FileState& file,
+              Outcome outcome) {
+  if (IsThreat(outcome.reason) && treatment.encrypted_falls_back &&
+      outcome.text.starts_with(rules.encrypted_prefix)) {
+    outcome.reason = Reason::kEncrypted;
+  } else if (outcome.reason == Reason::kStopped &&
+             !treatment.denying_fallbacks.Has(Reason::kStopped)) {
+    outcome.reason = Reason::kError;
+  }
+  // Whatever kept its hash from being known must not give it another fallback's answer.
+  const bool failed = outcome.reason < Reason::kOversize;
+  return failed && file.stamp.size > rules.max_file_size ? Oversize() : outcome;
 }
 
 bool Denies(const Treatment& treatment, Reason reason, const FileState& file) {
@@ -81,11 +104,16 @@ Prediction Predict(const Rules& rules, const SupposedOpen& open) {
 
   VerdictTable::Entry entry;
   if (open.cached) entry.verdict = *open.cached;
+  entry.signature = std::make_unique<std::string>(open.signature);
   OrdinaryRead read(open, open.cached ? &entry : nullptr, scope);
   const Treatment treatment = scope.treatment.value_or(Treatment());
   if (const std::optional<Outcome> outcome = Decide(rules, read, Depth::kPlaced)) {
-    prediction.reason = outcome->reason;
-    prediction.denied = Denies(treatment, outcome->reason, open.file);
+    const Reason reason = Judge(rules, treatment, open.file, *outcome).reason;
+    prediction.reason = reason;
+    prediction.denied = Denies(treatment, reason, open.file);
+  } else if (open.file.stamp.size > rules.max_file_size) {
+    prediction.reason = Reason::kOversize;  // Unless its hash turns out to be listed.
+    prediction.denied = Denies(treatment, Reason::kOversize, open.file);
   } else if (!treatment.enforce) {
     prediction.reason = Reason::kMonitor;
   }

@@ -36,9 +36,15 @@ enum class Depth {
 std::optional<Outcome> Decide(const Rules& rules, OpenFacts& open, Depth depth);
 
 // The last steps of that, for a file in scope which is not known to be clean. They leave out
-// whether a scanner is up: a file that nobody waits for can wait for one.
+// whether a scanner is up: a file that nobody waits for can wait for one. With no
+// treatment, they take it that an oversize file's hash matters.
 std::optional<Outcome> OutcomeWithoutScan(const Rules& rules, const FileState& file,
-                                          const VerdictTable::Entry* cached);
+                                          const VerdictTable::Entry* cached,
+                                          const Treatment* treatment = nullptr);
+
+// What an outcome comes to for this file in this watch.
+Outcome Judge(const Rules& rules, const Treatment& treatment, const FileState& file,
+              Outcome outcome);
 
 // For any opener but one that the scanner's recovery needs, which no fallback denies.
 bool Denies(const Treatment& treatment, Reason reason, const FileState& file);
@@ -50,6 +56,7 @@ struct SupposedOpen {
   bool monitored = false;  // Whatever its watch says.
   bool marked = false;     // If its filesystem is not, the gate never hears of it.
   std::optional<Reason> cached;
+  std::string signature{};
 };
 
 // What an ordinary process would get if it opened the file for reading.

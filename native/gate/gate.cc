@@ -13,6 +13,7 @@ namespace fangate {
 
 Gate::Gate(SharedRules rules) : rules_(std::move(rules)) {
   std::tie(receiver_, sender_) = MakeChannel();
+  std::tie(scan_receiver_, scan_sender_) = MakeChannel();
   OpenLane(0, LaneKind::kLocal, LaneRole::kGate);
   GuardAgainstStall(lanes_.at(0)->pulse());
 }
@@ -34,7 +35,7 @@ void Gate::WatchExecsIfMonitoring() {
   } else if (!exec_watcher_) {
     try {
       exec_watcher_ = std::make_unique<Worker>(
-          "fangate-execs", Worker::Table::kOwn, sender_.get(),
+          "fangate-execs", Worker::Table::kOwn, senders(),
           [this](Outbox&) { return std::make_unique<ExecWatcher>(openers_, rules_->features); });
     } catch (const std::system_error&) {
       // No thread is to be had. The next rules try again.
@@ -47,8 +48,8 @@ void Gate::OpenLane(uint32_t id, LaneKind kind, LaneRole role) {
     throw std::invalid_argument("lane " + std::to_string(id) + " is open already");
   Closer& closer = Closer::ForLanes();
   auto lane = std::make_unique<Worker>(
-      role == LaneRole::kGate ? "fangate-gate" : "fangate-listen", Worker::Table::kOwn,
-      sender_.get(), [&](Outbox& outbox) -> std::unique_ptr<Task> {
+      role == LaneRole::kGate ? "fangate-gate" : "fangate-listen", Worker::Table::kOwn, senders(),
+      [&](Outbox& outbox) -> std::unique_ptr<Task> {
         const LaneContext context{id,        kind,
                                   role,      outbox,
                                   counters_, std::make_shared<Closer::Sender>(closer, counters_),
@@ -74,7 +75,7 @@ Worker& Gate::WorkerOf(uint32_t lane) const {
 
 void Gate::StartTreeWatcher() {
   tree_watcher_ = std::make_unique<Worker>(
-      "fangate-tree", Worker::Table::kOwn, sender_.get(),
+      "fangate-tree", Worker::Table::kOwn, senders(),
       [this](Outbox& outbox) { return std::make_unique<TreeWatcher>(outbox, rules_); });
 }
 

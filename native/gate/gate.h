@@ -1,4 +1,4 @@
-// Owns the native threads and the socket on which they speak. Used by the JavaScript thread alone.
+// Owns the native threads and the sockets on which they speak. Used by the JavaScript thread alone.
 #pragma once
 
 #include <map>
@@ -15,7 +15,7 @@ class Gate {
   // Starts the local gate, which marks nothing until it is told to.
   explicit Gate(SharedRules rules);
 
-  int channel() const { return receiver_.get(); }
+  Channels channels() const { return {receiver_.get(), scan_receiver_.get()}; }
 
   // A group with a silent mark on every filesystem that a lane has marked. Its fdinfo is short, and
   // shows which of them have not been unmounted since. The mount table cannot: the next mount often
@@ -41,6 +41,7 @@ class Gate {
   }
 
  private:
+  Channels senders() const { return {sender_.get(), scan_sender_.get()}; }
   Worker& WorkerOf(uint32_t lane) const;
   void StartTreeWatcher();
   void WatchExecsIfMonitoring();
@@ -52,6 +53,8 @@ class Gate {
 
   Fd receiver_;
   Fd sender_;
+  Fd scan_receiver_;
+  Fd scan_sender_;
   std::map<uint32_t, std::unique_ptr<Worker>> lanes_;
   std::unique_ptr<Worker> tree_watcher_;
   std::unique_ptr<Worker> exec_watcher_;

@@ -115,7 +115,8 @@ void Lane::SweepMarks() {
 
 Clock::time_point Lane::KeepTime() {
   cache_.verdicts().GiveWay();
-  const Clock::time_point deadline = scans_.Expire();
+  Clock::time_point deadline = scans_.Expire();
+  deadline = std::min(deadline, responder_.ReportRepeats());
   if (!marks_) return deadline;
   if (Clock::now() >= marks_->next_sweep()) SweepMarks();
   return std::min(deadline, marks_->next_sweep());
@@ -224,7 +225,7 @@ void Lane::OfferDirectoryOf(uint32_t request, int place, pid_t holder) {
 void Lane::Recall(uint32_t request, int file) {
   OpenFile copy(IsOurs(file) ? Borrow(file) : Fd());
   FileProbe probe = context_.Probe(copy);
-  if (const VerdictTable::Entry* entry = VerdictOn(probe)) {
+  if (const VerdictTable::Entry* entry = VerdictOn(probe); entry && !IsFallback(entry->verdict)) {
     const std::string signature = entry->signature ? *entry->signature : "";
     context_.outbox.Send(
         CachedReply{request, entry->verdict, signature, Clock::now() - entry->scanned});
@@ -254,7 +255,7 @@ void Lane::ListMarks(uint32_t request) {
 }
 
 void Lane::Stop(uint32_t request) {
-  const Outcome stopping{Reason::kError, "the watch on this filesystem is ending"};
+  const Outcome stopping{Reason::kStopped, "the watch on this filesystem is ending"};
   auto rules = std::make_shared<Rules>(*context_.rules);
   rules->no_scanner = stopping;
   rules->marks_files = rules->marks_directories = false;
@@ -262,6 +263,7 @@ void Lane::Stop(uint32_t request) {
   for (const SharedGroup& group : FilesystemGroups()) group->Flush(FAN_MARK_FILESYSTEM);
   scans_.FailAll(stopping);
   Finish();
+  responder_.ReportAllRepeats();
   Ping(request);
 }
 

@@ -24,15 +24,23 @@ void Responder::CountUnwritten(size_t answers) {
   Worker::NoteProgress();
 }
 
-void Responder::Settle(Request& request, const Outcome& outcome,
+void Responder::Settle(Request& request, const Outcome& found,
                        const std::shared_ptr<const Fd>& file) {
   constexpr size_t kMaxAllowedExecs = 4096;
+  const Outcome outcome = Judge(*lane_.rules, request.treatment, request.file, found);
   const Reason reason = outcome.reason;
   const bool waiting = request.event.waiting();
   const bool allow = !waiting || !Denies(request.treatment, reason, request.file) ||
                      (IsFallback(reason) && IsNeededForRecovery(*lane_.rules, request.opener));
   if (IsThreat(reason)) lane_.counters.detections++;
-  if (waiting && IsDetection(reason)) request.opener.ReadOrigin();
+  if (waiting) request.denied = !allow;
+  // That a file cannot be scanned is news even after a timeout has been reported.
+  const bool first_fallback = IsFallback(reason) && (!std::exchange(request.fell_back, true) ||
+                                                     (IsUnscannable(reason) && request.timed_out));
+  request.timed_out = reason == Reason::kTimeout;
+  const bool noteworthy = IsDetection(reason) || first_fallback;
+  const bool folded = noteworthy && !lane_.rules->tracing && repeats_.Fold(request, outcome);
+  if (waiting && IsDetection(reason) && !folded) request.opener.ReadOrigin();
   if (waiting && allow && request.access == Access::kExec && request.event.thread != 0) {
     if (allowed_execs_.size() >= kMaxAllowedExecs) allowed_execs_.clear();
     allowed_execs_[request.event.thread] = {request.file.id, request.file.stamp, reason,
@@ -42,19 +50,34 @@ void Responder::Settle(Request& request, const Outcome& outcome,
   const bool heard = std::exchange(request.heard, false);
   if (heard) Count(reason);
 
-  const bool first_fallback = IsFallback(reason) && !std::exchange(request.fell_back, true);
-  if (waiting) request.denied = !allow;
-  if (IsDetection(reason) || first_fallback || ((waiting || heard) && lane_.rules->tracing)) {
+  if ((noteworthy && !folded) || ((waiting || heard) && lane_.rules->tracing)) {
     Report(request, outcome, file);
   }
   request.event = Event();
 }
 
+Clock::time_point Responder::ReportRepeats() {
+  if (repeats_.due() != kNever && Clock::now() >= repeats_.due()) ReportAllRepeats();
+  return repeats_.due();
+}
+
+void Responder::ReportAllRepeats() {
+  repeats_.Flush([this](const Request& last, const Outcome& outcome, uint64_t count) {
+    Report(last, outcome, {}, count);
+  });
+}
+
 void Responder::Report(const Request& request, const Outcome& outcome,
-                       const std::shared_ptr<const Fd>& file) {
-  const bool detection = IsDetection(outcome.reason);
-  const bool fallback = IsFallback(outcome.reason);
-  const bool quarantine = IsThreat(outcome.reason) && request.treatment.quarantine;
+                       const std::shared_ptr<const Fd>& file, uint64_t count) {
+  const Treatment& treatment = request.treatment;
+  // With no signature, it is an oversize file that is allowed by its hash.
+  const bool detection = IsDetection(outcome.reason) && !outcome.text.empty();
+  const bool fallback = !detection && !IsRoutine(outcome.reason);
+  const bool threat = IsThreat(outcome.reason);
+  const bool unscannable = IsUnscannable(outcome.reason);
+  const bool notify = threat || (unscannable && treatment.on_unscannable != OnUnscannable::kLog);
+  const bool quarantine =
+      count == 1 && (threat ? treatment.quarantine : unscannable && treatment.TakesUnscannable());
   const DecisionMessage report{
       .event = detection  ? ReportKind::kDetection
                : fallback ? ReportKind::kFallback
@@ -68,12 +91,14 @@ void Responder::Report(const Request& request, const Outcome& outcome,
       .opener = request.opener,
       .monitored = !request.treatment.enforce,
       .quarantine = quarantine,
+      .notify = notify,
+      .count = count,
       .remote = lane_.kind == LaneKind::kRemote,
   };
   const bool sent =
-      lane_.outbox.Send(report, detection ? Outbox::kDetection : Outbox::kRoutine,
+      lane_.outbox.Send(report, detection || notify ? Outbox::kDetection : Outbox::kRoutine,
                         quarantine || (detection && request.path.empty()) ? file : nullptr);
-  if (!sent && (detection || fallback)) lane_.counters.dropped_reports++;
+  if (!sent && (detection || fallback)) lane_.counters.dropped_reports += count;
 }
 
 std::optional<Reason> Responder::TakeExecAnswer(const Event& open, const FileState& file) {

@@ -4,26 +4,10 @@
 #include <unordered_map>
 
 #include "gate/lane_context.h"
+#include "gate/repeats.h"
 #include "sys/answers.h"
-#include "sys/file.h"
-#include "sys/process.h"
 
 namespace fangate {
-
-// Somebody's use of a watched file. It can outlive its answer: a verdict that comes later is still
-// reported against it.
-struct Request {
-  Event event;
-  Access access = Access::kOpen;
-  FileState file;
-  std::string path;
-  Treatment treatment;
-  Opener opener;
-  bool heard = false;   // By a listener, which has yet to count it.
-  bool copied = false;  // Its event's file is a copy in memory.
-  bool denied = false;
-  bool fell_back = false;
-};
 
 class Responder {
  public:
@@ -44,8 +28,12 @@ class Responder {
   void Count(Reason reason) { lane_.counters.CountAnswer(reason, true, {}); }
 
   // Answers the request if it still waits, and reports what is worth it. `file` goes with the
-  // report of a detection that is to be quarantined, or whose path was too long to read.
-  void Settle(Request& request, const Outcome& outcome, const std::shared_ptr<const Fd>& file = {});
+  // report if it is to be quarantined, or is a detection whose path was too long to read.
+  void Settle(Request& request, const Outcome& found, const std::shared_ptr<const Fd>& file = {});
+
+  // Sends the counts of repeats that are due, and returns when the next are.
+  Clock::time_point ReportRepeats();
+  void ReportAllRepeats();
 
   // execve raises an open event right after its exec event. Given an open, this returns the reason
   // for which that exec was just allowed, so that one execve never waits or is reported twice.
@@ -61,10 +49,11 @@ class Responder {
 
   void Answer(Event& event, Reason reason, bool allow);
   void CountUnwritten(size_t answers);
-  void Report(const Request& request, const Outcome& outcome,
-              const std::shared_ptr<const Fd>& file);
+  void Report(const Request& request, const Outcome& outcome, const std::shared_ptr<const Fd>& file,
+              uint64_t count = 1);
 
   const LaneContext& lane_;
+  Repeats repeats_;
   Answers answers_;
   std::unordered_map<pid_t, AllowedExec> allowed_execs_;
 };

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "gate/decision.h"
 #include "scope/scope.h"
 
 namespace fangate {
@@ -9,7 +10,8 @@ namespace {
 
 // The quarantine takes the very file that was scanned, and a long path is read from it.
 bool NeedsFile(const Request& request) {
-  return request.treatment.quarantine || request.path.empty();
+  return request.treatment.quarantine || request.treatment.TakesUnscannable() ||
+         request.path.empty();
 }
 
 }  // namespace
@@ -30,7 +32,14 @@ void Scans::ForEachAwaited(const std::function<void(uint64_t, int)>& each) const
 }
 
 uint64_t Scans::Submit(Request request, FileProbe& file) {
-  const bool waits = request.event.waiting() && request.treatment.enforce;
+  if (const auto outcome = OutcomeWithoutScan(*lane_.rules, request.file, {}, &request.treatment)) {
+    responder_.Settle(request, *outcome, std::shared_ptr<const Fd>(request.event.file));
+    return 0;
+  }
+  // Nobody waits for the hash of an oversize file that is allowed anyway.
+  const bool waits =
+      request.event.waiting() && request.treatment.enforce &&
+      (!IsOversize(request) || request.treatment.denying_fallbacks.Has(Reason::kOversize));
   uint64_t id = Covers(file) ? current_.at(file.key) : 0;
   // A background scan may sit at the back of the queue, which is no place for a process to wait.
   if (id != 0 && waits && scans_.at(id).background) id = 0;
@@ -56,13 +65,15 @@ uint64_t Scans::Submit(Request request, FileProbe& file) {
 void Scans::Add(uint64_t id, Request request) {
   Scan& scan = scans_.at(id);
   if (!scan.fd && NeedsFile(request)) scan.fd = request.event.file;
-  LetGo(scan, std::move(request), {Reason::kMonitor, ""});
+  const bool oversize = request.event.waiting() && IsOversize(request);
+  LetGo(scan, std::move(request), {oversize ? Reason::kOversize : Reason::kMonitor, ""});
 }
 
 uint64_t Scans::Start(const Request& request, FileProbe& file, bool background) {
   const uint64_t id = ++last_id_;
   if (file.IsSteady()) current_[file.key] = id;
-  const bool copy = background && lane_.kind != LaneKind::kRemote && !NeedsFile(request);
+  const bool copy =
+      background && lane_.kind != LaneKind::kRemote && !NeedsFile(request) && !IsOversize(request);
   scans_[id] = {copy ? nullptr : request.event.file,
                 file.key,
                 file.state,
@@ -95,7 +106,10 @@ void Scans::LetGo(Scan& scan, Request request, const Outcome& outcome) {
   const bool keep =
       scan.answered.empty() || (scan.answered.size() < kMaxPerScan && answered_ < kMaxPerLane);
   if (keep && request.event.waiting()) request.opener.ReadOrigin();
+  // An oversize file is not reported, or taken, before it is known that its hash is not listed.
+  const bool quiet = keep && IsOversize(request) && !std::exchange(request.fell_back, true);
   responder_.Settle(request, outcome);
+  if (quiet) request.fell_back = false;
   if (keep) {
     scan.answered.push_back(std::move(request));
     answered_++;

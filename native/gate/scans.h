@@ -75,6 +75,9 @@ class Scans {
   };
   using Deadline = std::pair<Clock::time_point, uint64_t>;
 
+  bool IsOversize(const Request& request) const {
+    return request.file.stamp.size > lane_.rules->max_file_size;
+  }
   uint64_t Start(const Request& request, FileProbe& file, bool background);
   void LetGo(Scan& scan, Request request, const Outcome& outcome);
   void Release(const Waiter& waiter);

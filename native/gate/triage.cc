@@ -93,7 +93,8 @@ bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Ent
   const bool routine = outcome && IsRoutine(outcome->reason);
   if (!routine && marks_) marks_->Guard(file.key, file.fd);
   // If a scan may follow, most of the time is kept for that.
-  const Clock::duration patience = outcome ? rules.timeout : rules.timeout / 4;
+  const bool scannable = !outcome && file.state.stamp.size <= rules.max_file_size;
+  const Clock::duration patience = scannable ? rules.timeout / 4 : rules.timeout;
   if (!routine && open.too_early && conditions.may_hold_back &&
       Clock::now() - event.arrival < patience)
     return false;

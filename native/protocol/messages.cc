@@ -53,6 +53,8 @@ Json ToJson(const DecisionMessage& decision) {
       .Object("opener", ToJson(decision.opener))
       .Flag("monitored", decision.monitored)
       .Flag("quarantine", decision.quarantine)
+      .Flag("notify", decision.notify)
+      .Number("count", decision.count)
       .Flag("remote", decision.remote)
       .Number("size", decision.file.stamp.size)
       .Text("modified_ns", std::to_string(decision.file.stamp.modified_ns));

@@ -38,6 +38,8 @@ struct DecisionMessage {
   Opener opener;
   bool monitored = false;
   bool quarantine = false;
+  bool notify = false;
+  uint64_t count = 1;
   bool remote = false;
 };
 

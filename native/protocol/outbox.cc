@@ -7,11 +7,15 @@ namespace fangate {
 bool Outbox::Send(const Message& message, Worth worth, std::shared_ptr<const Fd> file) {
   // Files that wait here without a scan are outside the descriptor budget, so they must be few.
   constexpr size_t kLettersThatMayKeepFiles = 8;
-  if (backlog_bytes_ > worth) return false;
-  if (worth != kEssential && backlog_.size() >= kLettersThatMayKeepFiles) file.reset();
-  backlog_.push_back({Encode(message), std::move(file)});
-  backlog_bytes_ += backlog_.back().text.size();
-  if (backlog_.size() == 1) Flush();
+  // The reply that names a scan must follow it closely.
+  const bool about_scan = std::holds_alternative<ScanMessage>(message) ||
+                          std::holds_alternative<InspectedReply>(message);
+  Line& line = about_scan ? scans_ : reports_;
+  if (line.bytes > worth) return false;
+  if (worth != kEssential && line.backlog.size() >= kLettersThatMayKeepFiles) file.reset();
+  line.backlog.push_back({Encode(message), std::move(file)});
+  line.bytes += line.backlog.back().text.size();
+  if (line.backlog.size() == 1) line.Flush();
   return true;
 }
 
@@ -20,19 +24,23 @@ void Outbox::SendWanted(const WantedMessage& wanted) {
 }
 
 void Outbox::SendOverflow(bool opens) {
-  if (letters_until_overflow_sent_ > 0 && (overflow_has_opens_ || !opens)) return;
+  if (reports_.sent < overflow_sent_at_ && (overflow_has_opens_ || !opens)) return;
   Send(OverflowMessage{opens});
   overflow_has_opens_ = opens;
-  letters_until_overflow_sent_ = backlog_.size();
+  overflow_sent_at_ = reports_.sent + reports_.backlog.size();
 }
 
 void Outbox::Flush() {
-  while (!backlog_.empty()) {
-    const Letter& letter = backlog_.front();
-    if (fangate::Send(socket_, letter.text, letter.file ? letter.file->get() : -1) < 0) return;
-    backlog_bytes_ -= letter.text.size();
-    if (letters_until_overflow_sent_ > 0) letters_until_overflow_sent_--;
-    backlog_.pop_front();
+  scans_.Flush();
+  reports_.Flush();
+}
+
+void Outbox::Line::Flush() {
+  for (; !backlog.empty(); backlog.pop_front()) {
+    const Letter& letter = backlog.front();
+    if (fangate::Send(socket, letter.text, letter.file ? letter.file->get() : -1) < 0) return;
+    bytes -= letter.text.size();
+    sent++;
   }
 }
 

@@ -1,6 +1,8 @@
-// One thread's way to TypeScript: a socket, and a bounded backlog for when TypeScript is behind.
+// One thread's way to TypeScript. Scans have a socket of their own, so that no report is ever ahead
+// of one. Each socket has a bounded backlog for when TypeScript is behind.
 #pragma once
 
+#include <array>
 #include <deque>
 #include <memory>
 
@@ -8,6 +10,11 @@
 #include "sys/fd.h"
 
 namespace fangate {
+
+struct Channels {
+  int reports = -1;  // And all else.
+  int scans = -1;    // For a thread that asks for any.
+};
 
 class Outbox {
  public:
@@ -19,7 +26,7 @@ class Outbox {
         SIZE_MAX,  // Bounded by the sender: scans by their budget, replies by the commands.
   };
 
-  explicit Outbox(int socket) : socket_(socket) {}
+  explicit Outbox(Channels channels) : reports_{channels.reports}, scans_{channels.scans} {}
 
   // Returns false if the message was dropped. Only an essential one is sure to keep its file.
   bool Send(const Message& message, Worth worth = kEssential, std::shared_ptr<const Fd> file = {});
@@ -32,19 +39,29 @@ class Outbox {
   void SendOverflow(bool opens);
 
   void Flush();
-  bool empty() const { return backlog_.empty(); }
-  int socket() const { return socket_; }
+  int socket() const { return reports_.socket; }
+
+  // The sockets that have a backlog, and -1 for the others.
+  std::array<int, 2> blocked() const { return {scans_.blocked(), reports_.blocked()}; }
 
  private:
   struct Letter {
     std::string text;
     std::shared_ptr<const Fd> file;
   };
+  struct Line {
+    int socket;
+    std::deque<Letter> backlog{};
+    size_t bytes = 0;
+    uint64_t sent = 0;
 
-  int socket_;
-  std::deque<Letter> backlog_;
-  size_t backlog_bytes_ = 0;
-  size_t letters_until_overflow_sent_ = 0;
+    int blocked() const { return backlog.empty() ? -1 : socket; }
+    void Flush();
+  };
+
+  Line reports_;
+  Line scans_;
+  uint64_t overflow_sent_at_ = 0;  // In terms of `sent`.
   bool overflow_has_opens_ = false;
 };
 

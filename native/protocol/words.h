@@ -70,6 +70,10 @@ constexpr auto NamesOf(Cause) { return Names("opened", "opened_to_write", "writt
 enum class Extent : uint8_t { kFile, kDirectory, kTree };
 constexpr auto NamesOf(Extent) { return Names("file", "directory", "tree"); }
 
+// What follows a file that cannot be scanned. Each includes the one before.
+enum class OnUnscannable : uint8_t { kLog, kNotify, kQuarantine };
+constexpr auto NamesOf(OnUnscannable) { return Names("log", "notify", "quarantine"); }
+
 enum class Priority : uint8_t { kExec, kOpen, kBackground };
 constexpr auto NamesOf(Priority) { return Names("exec", "open", "background"); }
 
@@ -111,6 +115,9 @@ constexpr std::string_view NameOf(Enum value) {
 }
 
 constexpr bool IsFallback(Reason reason) { return reason <= Reason::kStopped; }
+constexpr bool IsUnscannable(Reason reason) {
+  return reason == Reason::kOversize || reason == Reason::kEncrypted;
+}
 constexpr bool IsThreat(Reason reason) {
   return reason == Reason::kInfected || reason == Reason::kCachedInfected;
 }

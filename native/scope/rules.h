@@ -20,8 +20,11 @@ struct Treatment {
   Set<Reason> denying_fallbacks;
   bool enforce = false;
   bool quarantine = false;
+  bool encrypted_falls_back = false;  // If not, an encrypted file is a detection.
+  OnUnscannable on_unscannable = OnUnscannable::kLog;
 
   bool operator==(const Treatment&) const = default;
+  bool TakesUnscannable() const { return enforce && on_unscannable == OnUnscannable::kQuarantine; }
 };
 
 struct Watch {
@@ -89,6 +92,8 @@ struct Rules {
   std::optional<Outcome> no_scanner;  // Set while no scanner is up.
   Clock::duration timeout{};
   uint64_t max_file_size = 0;
+  bool allows_hashes = false;    // A file of any size may then turn out to be allowed.
+  std::string encrypted_prefix;  // Of the signatures that only say that a file is encrypted.
   uint64_t descriptor_budget = 0;
 
   size_t cache_entries = 0;  // For all lanes together.

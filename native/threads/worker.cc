@@ -91,7 +91,7 @@ struct Worker::Shared {
   Pulse pulse;
 };
 
-Worker::Worker(const char* name, Table table, int channel, const Factory& factory)
+Worker::Worker(const char* name, Table table, Channels channels, const Factory& factory)
     : shared_(std::make_shared<Shared>()),
       wake_(Check(syscall(SYS_eventfd2, 0, EFD_NONBLOCK | EFD_CLOEXEC), "eventfd")) {
   std::promise<void> promise;
@@ -103,7 +103,8 @@ Worker::Worker(const char* name, Table table, int channel, const Factory& factor
     pthread_setname_np(pthread_self(), name);
 
     Fd wake;
-    Fd socket;
+    Fd reports;
+    Fd scans;
     std::optional<Outbox> outbox;
     std::unique_ptr<Task> task;
     try {
@@ -113,8 +114,9 @@ Worker::Worker(const char* name, Table table, int channel, const Factory& factor
       };
       if (table == Table::kOwn) Check(LeaveSharedTable(), "close_range");
       wake = copy(wake_.get());
-      socket = copy(channel);
-      task = factory(outbox.emplace(socket.get()));
+      reports = copy(channels.reports);
+      if (channels.scans >= 0) scans = copy(channels.scans);
+      task = factory(outbox.emplace(Channels{reports.get(), scans.get()}));
     } catch (const std::exception&) {
       promise.set_exception(std::current_exception());
       return;
@@ -158,16 +160,17 @@ void Worker::Run(Shared& shared, int wake, Outbox& outbox, Task& task) {
   Poller poller;
   for (shared.pulse.beats++;;) {
     const Task::Rest rest = task.OnIdle();
-    std::array<pollfd, 7> sources = {
-        {{wake, POLLIN, 0}, {outbox.empty() ? -1 : outbox.socket(), POLLOUT, 0}}};
-    const std::span of_task = std::span(sources).subspan(2);
+    const auto [scans, reports] = outbox.blocked();
+    std::array<pollfd, 8> sources = {
+        {{wake, POLLIN, 0}, {scans, POLLOUT, 0}, {reports, POLLOUT, 0}}};
+    const std::span of_task = std::span(sources).subspan(3);
     for (size_t at = 0; at < of_task.size(); at++)
       of_task[at] = {rest.sources.at(at).value_or(-1), POLLIN, 0};
     shared.pulse.beats++;
     poller.Wait(sources, rest.until, rest.may_spin);
     shared.pulse.beats++;
 
-    if (sources[1].revents) outbox.Flush();
+    if (sources[1].revents || sources[2].revents) outbox.Flush();
     if (sources[0].revents) {
       uint64_t count = 0;
       Read(wake, &count, sizeof count);  // Before the commands are taken, or a wake-up is lost.

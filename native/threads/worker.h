@@ -40,10 +40,10 @@ class Worker {
   enum class Table { kOwn, kCallers };
   using Factory = std::function<std::unique_ptr<Task>(Outbox&)>;
 
-  // Returns once the task is made, and throws what the factory throws. `channel` is the socket to
-  // TypeScript, in the caller's table. Only the JavaScript thread may ask for Table::kOwn, and it
+  // Returns once the task is made, and throws what the factory throws. `channels` are in the
+  // caller's table. Only the JavaScript thread may ask for Table::kOwn, and it
   // must first do so before it opens any remote file.
-  Worker(const char* name, Table table, int channel, const Factory& factory);
+  Worker(const char* name, Table table, Channels channels, const Factory& factory);
   Worker(const Worker&) = delete;
 
   // The task is destroyed after the commands posted so far. Does not wait: it may be hung.

@@ -57,6 +57,7 @@ async function explain(
       inode: stats.ino,
     },
     cached: cached?.verdict ?? null,
+    signature: toRaw(cached?.signature ?? ''),
   });
 
   const watch = longestFirst(plan)[prediction.watch]?.watch ?? null;

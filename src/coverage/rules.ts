@@ -26,6 +26,9 @@ const RESERVED_DESCRIPTORS = 112;
 const MIN_BUDGET = 8;
 const MAX_BUDGET = 8192;
 
+/** How clamd's signatures begin that say no more than this. */
+const ENCRYPTED_PREFIX = 'Heuristics.Encrypted.';
+
 /** Root in these is never denied for want of a verdict, or the scanner might not come back. */
 const RECOVERY_CGROUPS = [
   '/system.slice/fangate.service',
@@ -59,15 +62,23 @@ function withoutEndSlash(path: Raw): Raw {
 /** The strictest mix of the watches, except that all must agree before a file is taken away. */
 function treatmentOf(watches: Watch[], mayQuarantine = true): Treatment {
   const enforcing = watches.filter(({ mode }) => mode === 'enforce');
+  const allTake = (action: (watch: Watch) => string): boolean =>
+    mayQuarantine &&
+    watches.every((watch) => watch.mode === 'enforce' && action(watch) === 'quarantine');
+  const tells = watches.some(({ on_unscannable }) => on_unscannable !== 'log');
   return {
     events: watches.flatMap(({ events }) => events),
     denyingFallbacks: FALLBACK_REASONS.filter((reason) =>
       enforcing.some(({ fallback }) => fallback[reason] === 'deny'),
     ),
     enforce: enforcing.length > 0,
-    quarantine:
-      mayQuarantine &&
-      watches.every(({ mode, on_detect }) => mode === 'enforce' && on_detect === 'quarantine'),
+    quarantine: allTake(({ on_detect }) => on_detect),
+    encryptedFallsBack: watches.every(({ fallback }) => fallback.encrypted !== null),
+    onUnscannable: allTake(({ on_unscannable }) => on_unscannable)
+      ? 'quarantine'
+      : tells
+        ? 'notify'
+        : 'log',
   };
 }
 
@@ -135,6 +146,8 @@ export function compileDecisionRules(
     }),
     excludedPaths: policy.exclude.paths.map((pattern) => withoutEndSlash(toRaw(pattern))),
     maxFileSizeBytes: policy.scanner.maxFileSizeBytes,
+    allowsHashes: policy.allow.sha256.length > 0,
+    encryptedPrefix: ENCRYPTED_PREFIX,
     noScanner,
   };
 }

@@ -9,7 +9,7 @@ import { spellOpener } from '../report/opener.js';
 import type { LongPaths } from './long-paths.js';
 
 function decisionOf(message: DecisionMessage): Decision {
-  const { event, decision, reason, access, file_id, opener, monitored } = message;
+  const { event, decision, reason, access, file_id, opener, monitored, count } = message;
   const text = bytesOf(message.text).toString();
   return {
     event,
@@ -18,6 +18,7 @@ function decisionOf(message: DecisionMessage): Decision {
     access,
     file_id,
     monitored,
+    ...(count > 1 && { count }),
     path: bytesOf(message.path),
     opener: spellOpener(opener),
     ...(text && (event === 'detection' ? { signature: text } : { detail: text })),
@@ -47,10 +48,10 @@ export class Decisions {
   }
 
   private publish(decision: Decision, message: DecisionMessage, fd: number): void {
-    const { quarantine, remote, size, modified_ns } = message;
+    const { quarantine, notify, remote, size, modified_ns } = message;
     this.events.emit('decision', decision);
     if (!quarantine) closeFile(fd, remote);
-    if (decision.event !== 'detection' || decision.reason === 'allowlisted') return;
+    if (!notify) return;
     const file = quarantine ? { fd, remote, size, modifiedNs: BigInt(modified_ns) } : null;
     this.events.emit('threat', decision, file);
   }

@@ -23,7 +23,9 @@ import { LaneClosedError, nameOf, type ReplyOf, Requests, unlessClosed } from '.
 /** The gate for all local filesystems. It is always open. */
 export const LOCAL_LANE = 0;
 /** So that a flood of messages leaves the event loop time for everything else. */
-const MESSAGES_PER_TURN = 128;
+const SCANS_PER_TURN = 128;
+/** Fewer, since a scan takes several turns. */
+const REPORTS_PER_TURN = 32;
 
 /** A message with a descriptor has one owner, who gives it to closeFile. It may be -1. */
 export interface FileOwners {
@@ -50,15 +52,18 @@ export class Gate {
   constructor(private readonly events: Events) {}
 
   start(rules: Rules, owners: FileOwners): void {
-    const { channel } = (this.started = gateCalls().startGate(rules));
-    addon().whenReadable(channel, () => {
-      for (let count = 0; count < MESSAGES_PER_TURN; count++) {
-        const received = addon().receive(channel);
-        if (!received) return;
-        const [text, fd] = received;
-        this.deliver(JSON.parse(text) as Message, fd, owners);
-      }
-    });
+    const { channel, scanChannel } = (this.started = gateCalls().startGate(rules));
+    const listen = (socket: number, perTurn: number): unknown =>
+      addon().whenReadable(socket, () => {
+        for (let count = 0; count < perTurn; count++) {
+          const received = addon().receive(socket);
+          if (!received) return;
+          const [text, fd] = received;
+          this.deliver(JSON.parse(text) as Message, fd, owners);
+        }
+      });
+    listen(scanChannel, SCANS_PER_TURN);
+    listen(channel, REPORTS_PER_TURN);
   }
 
   /** Each lane has the new rules before it takes any later command. */

@@ -18,6 +18,7 @@ import type {
 import type { KernelFeatures } from '../model/features.js';
 import type { Raw } from '../model/raw.js';
 import type { Explanation } from '../model/results.js';
+import type { OnUnscannable } from '../model/watch.js';
 
 /** native/protocol/words.h says what each kind can be trusted with. */
 export type LaneKind = 'local' | 'overlay' | 'remote';
@@ -29,6 +30,8 @@ export interface Treatment {
   denyingFallbacks: FallbackReason[];
   enforce: boolean;
   quarantine: boolean;
+  encryptedFallsBack: boolean;
+  onUnscannable: OnUnscannable;
 }
 
 export interface Outcome {
@@ -63,6 +66,8 @@ export interface DecisionRules {
   filesystems: FilesystemRule[];
   excludedPaths: Raw[];
   maxFileSizeBytes: number;
+  allowsHashes: boolean;
+  encryptedPrefix: string;
   noScanner: Outcome | null;
 }
 
@@ -95,6 +100,8 @@ export interface SupposedOpen {
   /** Null if it does not exist. */
   file: { regular: boolean; size: bigint; device: bigint; inode: bigint } | null;
   cached: Verdict | null;
+  /** Of that verdict. */
+  signature: Raw;
 }
 
 export interface Prediction {
@@ -122,6 +129,8 @@ export interface GateCalls {
 export interface NativeGate {
   /** The socket on which the messages arrive, one JSON text each. */
   channel: number;
+  /** The same for scans, which thus never queue behind a report. */
+  scanChannel: number;
   /** NativeCounters, as JSON. */
   counters(): string;
   /** The fdinfo of a group that has a mark on each filesystem until it is unmounted. */
@@ -176,7 +185,7 @@ export interface ScanMessage {
 }
 
 /**
- * A detection comes with the file's descriptor, if there was room, when it is to be quarantined or
+ * A report comes with the file's descriptor, if there was room, when it is to be quarantined or
  * its path is empty for being too long.
  */
 export interface DecisionMessage {
@@ -191,6 +200,10 @@ export interface DecisionMessage {
   opener: Opener<Raw>;
   monitored: boolean;
   quarantine: boolean;
+  /** The notify command is to hear of it. */
+  notify: boolean;
+  /** How many uses this report stands for. */
+  count: number;
   remote: boolean;
   size: number;
   modified_ns: string;

@@ -73,6 +73,8 @@ export interface Decision {
   opener: Opener;
   /** The watch is in monitor mode. */
   monitored?: boolean;
+  /** How many such uses it stands for, if the gate has folded repeats. */
+  count?: number;
   /** Detections only. */
   signature?: string;
   /** For a fallback: what went wrong, where the scanner said. */

@@ -34,7 +34,7 @@ export interface EventMap {
 
   /** A detection or a fallback, and while someone traces, every answer within a watch. */
   decision: [decision: Decision];
-  /** Follows the `decision` of a detection that is no listed false positive. */
+  /** Follows the `decision` of an infected file, and of an unscannable one if the policy asks. */
   threat: [decision: Decision, file: FileToQuarantine | null];
   quarantined: [decision: Decision, taken: { id: string; removed: boolean; note: string | null }];
   /** A process has the file open for writing, so it stays for now. `fd` is lent for the call. */

@@ -25,6 +25,9 @@ const NO_VERDICT: Partial<Record<Reason, string>> = {
   error: 'the scan failed',
   overload: 'too many scans were waiting',
   oversize: "it is beyond the scanner's limits",
+  allowlisted: "it is beyond the scanner's limits, and the policy lists its hash",
+  encrypted: 'it is encrypted',
+  stopped: 'the daemon was away',
 };
 
 /** Backslashes are doubled already, so a name cannot close its own quotes. */

@@ -16,11 +16,11 @@ export const EVENTS = {
   scanner_down: { level: 'error', id: '7711f5fbce25427fb1e4ee8b2a1dc146' },
   cache_dropped: { level: 'debug', id: '1c28def659c84bc49e6407d810860eb3' },
   coverage: { level: 'info', id: '24fd722ec8fe45a3a6a51416aacb16f7' },
-  degraded: { level: 'warn', id: 'a85a4e12f07e477eae7a06570c4f3790' },
   overflow: { level: 'warn', id: '64df840a2ef64ac1a2161d9994e08642' },
   missed: { level: 'warn', id: 'd06941a285364186bccd1e841b37ac34' },
   dropped: { level: 'error', id: '9c0ffc172434432d8017ffa508c6e47d' },
   fatal: { level: 'fatal', id: 'd5993c7c8cb54dda8e8d2613f33b5796' },
+  degraded: { level: 'warn', id: 'a85a4e12f07e477eae7a06570c4f3790' },
 } as const satisfies Record<string, { level: Level; id: string }>;
 
 export type LogEvent = keyof typeof EVENTS;

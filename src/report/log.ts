@@ -78,10 +78,11 @@ export class Log {
   }
 
   private admit(d: Decision): boolean {
-    if (d.event === 'fallback') return this.fallbacks.admit(`${d.reason} ${d.decision}`, d);
+    if (d.event === 'fallback')
+      return this.fallbacks.admit(`${d.reason} ${d.decision}`, d, d.count);
     // The path is in the key because a new file often gets a deleted one's inode number.
     const key = [d.file_id, d.signature, d.opener.uid, d.decision, d.path.toString('latin1')];
-    return this.detections.admit(key.join('\0'), d);
+    return this.detections.admit(key.join('\0'), d, d.count);
   }
 
   private summarise(last: Decision, count: number): void {

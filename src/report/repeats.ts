@@ -13,16 +13,13 @@ export class Repeats<T> {
     private readonly summarise: (last: T, count: number) => void,
   ) {}
 
-  /** True if `item` gets a line of its own. If not, a later summary counts it. */
-  admit(key: string, item: T): boolean {
+  /** True if `item` gets a line of its own. If not, a later summary counts it, `count` times. */
+  admit(key: string, item: T, count = 1): boolean {
     this.timer ??= setTimeout(() => this.flush(), FOLD_INTERVAL_MS).unref();
-    const run = this.runs.get(key);
-    if (!run) {
-      if (this.runs.size < MAX_KEYS) this.runs.set(key, { written: 1, folded: 0 });
-      return true;
-    }
-    if (run.written++ < this.burst) return true;
-    run.folded++;
+    const run = this.runs.get(key) ?? { written: 0, folded: 0 };
+    if (count > 1 || this.runs.size < MAX_KEYS) this.runs.set(key, run);
+    if (count === 1 && run.written++ < this.burst) return true;
+    run.folded += count;
     run.last = item;
     return false;
   }

@@ -41,6 +41,7 @@ function asTypeScript({ words, messages, predictions, counters }: Side): string 
     interface Words {
       Access: D.Access; Reason: D.Reason; FallbackReason: D.FallbackReason; Priority: D.Priority;
       ReportKind: D.ReportKind; ChangeKind: D.ChangeKind; FlushCause: D.FlushCause;
+      OnUnscannable: P.Treatment['onUnscannable'];
       Failure: D.Failure; LaneKind: P.LaneKind; TreeInterest: P.TreeInterest;
  LaneRole: P.LaneRole; Cause: D.Cause; Extent: D.Wanted['extent'];
       Export: keyof SystemCalls | keyof P.GateCalls; Command: keyof P.NativeGate;

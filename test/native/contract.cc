@@ -20,6 +20,7 @@ Napi::Value Contract(Napi::Env env) {
   words["LaneRole"] = FromRawList(env, NamesOf(LaneRole{}));
   words["Cause"] = FromRawList(env, NamesOf(Cause{}));
   words["Extent"] = FromRawList(env, NamesOf(Extent{}));
+  words["OnUnscannable"] = FromRawList(env, NamesOf(OnUnscannable{}));
   words["Priority"] = FromRawList(env, NamesOf(Priority{}));
   words["ReportKind"] = FromRawList(env, NamesOf(ReportKind{}));
   words["ChangeKind"] = FromRawList(env, NamesOf(ChangeKind{}));

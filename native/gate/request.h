@@ -1,0 +1,26 @@
+// Somebody's use of a watched file.
+#pragma once
+
+#include "scope/rules.h"
+#include "sys/fanotify.h"
+#include "sys/file.h"
+#include "sys/process.h"
+
+namespace fangate {
+
+// It can outlive its answer: a verdict that comes later is still reported against it.
+struct Request {
+  Event event;
+  Access access = Access::kOpen;
+  FileState file;
+  std::string path;
+  Treatment treatment;
+  Opener opener;
+  bool heard = false;   // By a listener, which has yet to count it.
+  bool copied = false;  // Its event's file is a copy in memory.
+  bool denied = false;
+  bool fell_back = false;
+  bool timed_out = false;
+};
+
+}  // namespace fangate
