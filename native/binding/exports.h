@@ -10,6 +10,9 @@ namespace fangate {
 void ExportSystemCalls(Napi::Object exports);
 void ExportReadiness(Napi::Object exports);
 
+// Typed in src/sys/program.ts.
+void ExportPrograms(Napi::Object exports);
+
 // Typed in src/gate/protocol.ts.
 void ExportGate(Napi::Object exports);
 

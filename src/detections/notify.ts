@@ -1,22 +1,16 @@
 // Runs the policy's notify command for detections: with no shell, and bounded in time and number.
-import { spawn, type ChildProcess } from 'node:child_process';
-import { writeFile } from 'node:fs/promises';
-import { getPriority, setPriority } from 'node:os';
-import { messageOf } from '../model/printable.js';
+import type { Decision } from '../model/decision.js';
 import type { Events } from '../model/events.js';
 import { detectionFields } from '../report/describe.js';
 import type { Log } from '../report/log.js';
-import { addon } from '../sys/addon.js';
+import { Repeats } from '../report/repeats.js';
+import { runProgram } from '../sys/program.js';
+import { type Notice, Notices } from './notices.js';
 
-const LIMITS = { running: 4, waiting: 256, timeMs: 60_000 };
+const LIMITS = { running: 4, waiting: 10_000, timeMs: 60_000 };
 const STDERR_CHARACTERS = 500;
 /** With these, a command could speak to systemd in the daemon's name. */
 const SERVICE_VARIABLES = ['NOTIFY_SOCKET', 'WATCHDOG_PID', 'WATCHDOG_USEC', 'JOURNAL_STREAM'];
-
-interface Notice {
-  command: string[];
-  fields: Record<string, unknown>;
-}
 
 function environment({ path, signature }: Notice['fields']): NodeJS.ProcessEnv {
   const kept = Object.entries(process.env).filter(([name]) => !SERVICE_VARIABLES.includes(name));
@@ -27,109 +21,94 @@ function environment({ path, signature }: Notice['fields']): NodeJS.ProcessEnv {
   };
 }
 
-/** Takes back the daemon's priority and its shield from the OOM killer, which a child inherits. */
-async function makeOrdinary(pid: number): Promise<void> {
-  if (getPriority(pid) < 0) setPriority(pid, 0);
-  await writeFile(`/proc/${pid}/oom_score_adj`, '0');
-}
-
-/** Ends a command with all that it started. */
-function end(child: ChildProcess): void {
-  child.stderr?.destroy();
-  // Once it has been reaped, its number may belong to another process.
-  if (child.pid === undefined || child.exitCode !== null || child.signalCode !== null) return;
-  try {
-    process.kill(-child.pid, 'SIGKILL');
-  } catch {
-    // It has left its process group.
-    child.kill('SIGKILL');
-  }
+/** Detections repeat as they do in the log. A file that cannot be scanned does, whoever opens it. */
+function keyOf(d: Decision, quarantineId: string | undefined): string {
+  const how = d.event === 'fallback' ? [] : [d.signature, d.opener.uid, d.decision];
+  return [d.file_id, quarantineId, ...how, d.path.toString('latin1')].join('\0');
 }
 
 export class Notifier {
-  private readonly running = new Set<ChildProcess>();
-  private readonly waiting: Notice[] = [];
+  private readonly running = new Map<Notice, AbortController>();
+  private readonly news: Notices;
+  private readonly summaries: Notices;
+  private readonly repeats = new Repeats<[key: string, notice: Notice]>(1, ([key, last], count) =>
+    this.queue(this.summaries, key, { ...last, count, fields: { ...last.fields, count } }),
+  );
+  /** Summaries run one at a time, which leaves the other places to news. */
+  private summary: Notice | undefined;
   private skipped = 0;
   private stopped = false;
 
   constructor(
     private readonly log: Pick<Log, 'event'>,
     private readonly limits = LIMITS,
-  ) {}
+  ) {
+    this.news = new Notices(limits.waiting);
+    this.summaries = new Notices(limits.waiting);
+  }
 
   /** Sends each threat once the quarantine has dealt with it, so that the command learns the id. */
   subscribe(events: Events, command: () => string[]): void {
     events.on('threat_handled', (decision, id) => {
-      this.send(command(), { ...detectionFields(decision), quarantine_id: id });
+      const fields = { ...detectionFields(decision), quarantine_id: id };
+      this.send(command(), fields, keyOf(decision, id));
     });
   }
 
-  /** Does nothing when `command` is empty. */
-  send(command: string[], fields: Notice['fields']): void {
+  /** Notices with one `key` are folded. Does nothing when `command` is empty. */
+  send(command: string[], fields: Notice['fields'], key: string): void {
     if (command.length === 0 || this.stopped) return;
-    if (this.waiting.length < this.limits.waiting) this.waiting.push({ command, fields });
-    else this.skipped++;
-    this.startWaiting();
+    const notice = { command, fields, count: 1 };
+    if (this.repeats.admit(key, [key, notice])) this.queue(this.news, key, notice);
   }
 
   stop(): void {
     this.stopped = true;
-    this.skipped += this.waiting.splice(0).length + this.running.size;
-    this.running.forEach(end);
+    this.repeats.flush();
+    this.skipped += this.news.clear() + this.summaries.clear();
+    for (const [{ count }, ending] of this.running) {
+      this.skipped += count;
+      ending.abort();
+    }
     this.running.clear();
     this.reportSkipped('fangate is stopping');
   }
 
+  private queue(line: Notices, key: string, notice: Notice): void {
+    if (!line.add(key, notice)) this.skipped += notice.count;
+    this.startWaiting();
+  }
+
   private startWaiting(): void {
-    while (this.running.size < this.limits.running) {
-      const notice = this.waiting.shift();
+    while (!this.stopped && this.running.size < this.limits.running) {
+      const notice =
+        this.news.take() ?? (this.summary ? undefined : (this.summary = this.summaries.take()));
       if (!notice) return;
-      try {
-        this.start(notice);
-      } catch (error) {
-        this.reportFailure(notice, `could not be started: ${messageOf(error)}`);
-      }
+      void this.run(notice);
     }
   }
 
-  private start(notice: Notice): void {
-    const [program = '', ...args] = notice.command;
-    if (addon().closesAreStuck()) throw new Error('a file server is not answering');
-    // spawn() waits for the child's execve. The gate thread allows that by itself.
-    const child: ChildProcess = spawn(program, args, {
-      env: environment(notice.fields),
-      stdio: ['pipe', 'ignore', 'pipe'],
-      detached: true,
+  private async run(notice: Notice): Promise<void> {
+    const { command, fields, count } = notice;
+    const ending = new AbortController();
+    this.running.set(notice, ending);
+    const { problem, output } = await runProgram(command, {
+      limitMs: this.limits.timeMs,
+      keep: 'stderr',
+      env: environment(fields),
+      input: `${JSON.stringify(count > 1 ? { ...fields, count } : fields)}\n`,
+      signal: ending.signal,
     });
-    this.running.add(child);
-    if (child.pid !== undefined) makeOrdinary(child.pid).catch(() => undefined);
-    let problem: string | undefined;
-    let stderr = '';
-    const timer = setTimeout(() => {
-      problem = `was ended after ${this.limits.timeMs / 1000} s`;
-      end(child);
-    }, this.limits.timeMs).unref();
-    child.on('error', (error) => (problem = `could not be started: ${error.message}`));
-    child.on('close', (status, signal) => {
-      clearTimeout(timer);
-      if (!this.running.delete(child)) return;
-      if (status !== 0) {
-        problem ??= signal ? `was killed by ${signal}` : `exited with status ${status}`;
-        this.reportFailure(notice, problem + (stderr.trim() && `: ${stderr.trim()}`));
-      }
-      this.reportSkipped('too many were waiting');
-      this.startWaiting();
-    });
-    child.stderr?.on('data', (data: Buffer) => {
-      stderr = (stderr + data.toString()).slice(-STDERR_CHARACTERS);
-    });
-    // A command is free to leave its input unread.
-    child.stdin?.on('error', () => undefined).end(`${JSON.stringify(notice.fields)}\n`);
-  }
-
-  private reportFailure({ command, fields }: Notice, detail: string): void {
-    const message = `The notify command ${command[0]} ${detail}.`;
-    this.log.event('notify_failed', message, { path: fields['path'], detail });
+    if (!this.running.delete(notice)) return;
+    if (this.summary === notice) this.summary = undefined;
+    if (problem) {
+      const stderr = output.toString().slice(-STDERR_CHARACTERS).trim();
+      const detail = problem + (stderr && `: ${stderr}`);
+      const message = `The notify command ${command[0]} ${detail}.`;
+      this.log.event('notify_failed', message, { path: fields['path'], detail });
+    }
+    this.reportSkipped('too many were waiting');
+    this.startWaiting();
   }
 
   private reportSkipped(detail: string): void {

@@ -1,9 +1,8 @@
 // Tells systemd how the daemon is doing. Outside systemd, every method does nothing.
-import { within } from '../sys/within.js';
 import { addon } from '../sys/addon.js';
 import { escapeControls } from '../model/printable.js';
+import { loadNotify } from './systemd-notify.js';
 
-const PROGRAM_LIMIT_MS = 2000;
 const RETRY_MS = 100;
 /** systemd ignores a datagram above 4096 bytes, and a character can take three. */
 const STATUS_CHARACTERS = 1000;
@@ -24,8 +23,8 @@ function statusLine(text: string): string {
 /** False if the systemd-notify program is missing, fails or hangs. */
 async function announceReady(status: string): Promise<boolean> {
   try {
-    const { default: notify } = await import('systemd-notify');
-    return (await within(PROGRAM_LIMIT_MS, notify({ ready: true, status }))) !== undefined;
+    await loadNotify()({ ready: true, status });
+    return true;
   } catch {
     return false;
   }
