@@ -153,7 +153,7 @@ Child::Child(Program program, int output, int ending) : state_(std::make_shared<
   if (children >= kMaxChildren) {
     throw std::system_error(EAGAIN, std::generic_category(), "too many programs are stuck");
   }
-  worker_.emplace("fangate-child", Worker::Table::kOwn, ending, [&](Outbox& outbox) {
+  worker_.emplace("fangate-child", Worker::Table::kOwn, Channels{ending}, [&](Outbox& outbox) {
     return std::make_unique<Parent>(state_, std::move(program), output, outbox.socket());
   });
   worker_->Post<Parent>([](Parent& parent) { parent.Run(); });

@@ -51,15 +51,15 @@ export class Notifier {
   subscribe(events: Events, command: () => string[]): void {
     events.on('threat_handled', (decision, id) => {
       const fields = { ...detectionFields(decision), quarantine_id: id };
-      this.send(command(), fields, keyOf(decision, id));
+      this.send(command(), fields, keyOf(decision, id), decision.count);
     });
   }
 
   /** Notices with one `key` are folded. Does nothing when `command` is empty. */
-  send(command: string[], fields: Notice['fields'], key: string): void {
+  send(command: string[], fields: Notice['fields'], key: string, count = 1): void {
     if (command.length === 0 || this.stopped) return;
-    const notice = { command, fields, count: 1 };
-    if (this.repeats.admit(key, [key, notice])) this.queue(this.news, key, notice);
+    const notice = { command, fields, count };
+    if (this.repeats.admit(key, [key, notice], count)) this.queue(this.news, key, notice);
   }
 
   stop(): void {

@@ -145,6 +145,18 @@ describe('notices of detections', () => {
     expect(failures).toEqual([]);
   });
 
+  test("the gate's counts add up, and all who open an unscannable file share a notice", async () => {
+    const { detect, notices } = subscribed();
+    const oversize = { event: 'fallback', reason: 'oversize', signature: undefined };
+    inIntervals(1, () => {
+      detect('/large', oversize);
+      detect('/large', { ...oversize, count: 40 });
+      detect('/large', { ...oversize, opener: { pid: 8, uid: 0, exe: '', cgroup: '' } });
+    });
+    await until('the summary', () => notices().length === 2);
+    expect(new Set(notices().map(({ count }) => count))).toEqual(new Set([undefined, 41]));
+  });
+
   test('a repeat that brings the id in the quarantine is not folded', async () => {
     const { detect, notices } = subscribed();
     detect('/file');
