@@ -95,9 +95,6 @@ void ExportFiles(Napi::Object exports) {
                [](Napi::Env env, int fd) { return FromBytes(env, LongPathOf(fd)); });
   Export<ToFd>(exports, "closeInBackground",
                [](Napi::Env, int fd) { Closer::ForJavaScript().Close(Fd(fd)); });
-  Export(exports, "closesAreStuck", [](Napi::Env env) {
-    return Napi::Value::From(env, !Closer::ForJavaScript().AwaitAllBegun());
-  });
   Export<ToFd, ToCount>(exports, "copyToMemory", [](Napi::Env env, int fd, uint64_t limit) {
     return InThreadPool(
         env, [=] { return CopyToMemory(fd, limit).Release(); }, Napi::Value::From<int>);

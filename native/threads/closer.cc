@@ -41,16 +41,6 @@ void Closer::Close(Fd file) {
   sem_post(&pending_);
 }
 
-bool Closer::AwaitAllBegun() {
-  // It counts naps, not the clock, so that a process that was paused is not taken for stuck.
-  int naps_left = 1000;
-  for (;; std::this_thread::sleep_for(std::chrono::microseconds(200))) {
-    const std::lock_guard lock(lock_);
-    if (waiting_.empty()) return true;
-    if (idle_ == 0 || --naps_left == 0) return false;
-  }
-}
-
 void Closer::AddThread() {
   std::thread([this] { Serve(); }).detach();
   threads_++;

@@ -27,10 +27,6 @@ class Closer {
   // For the JavaScript thread.
   void Close(Fd file);
 
-  // Waits a moment for every file given to Close to be taken up. If that fails, they are still in
-  // the table, and a child process that copies it must close them too.
-  bool AwaitAllBegun();
-
   // A lane's way to it, since a lane has a table of its own.
   class Sender : public FileSink {
    public:

@@ -77,7 +77,7 @@ export class Daemon {
     events.on('verdicts_stale', (cause, detail) => void gate.forgetAll(cause, detail));
 
     logEvents(events, log, coverage);
-    this.decisions = new Decisions(events, new LongPaths(() => pool.scansRemoteFiles));
+    this.decisions = new Decisions(events, new LongPaths());
     this.quarantining = new Quarantining(events, current);
     this.notifier = new Notifier(log);
     this.notifier.subscribe(events, () => this.policy.notify.command);
@@ -105,7 +105,9 @@ export class Daemon {
     await this.control.claim();
     if (this.policy.metrics.listen) {
       const { Metrics } = await import('../report/metrics.js');
-      this.metrics = new Metrics(this.policy.metrics.listen, () => statusOf(this.status));
+      this.metrics = new Metrics(this.events, this.policy.metrics.listen, () =>
+        statusOf(this.status),
+      );
       await this.metrics.start();
     }
     this.gate.start(this.coverage.rules(), {

@@ -1,6 +1,6 @@
 // Turns user names into uids, without ever waiting long on a directory service.
-import { execFile } from 'node:child_process';
 import { readFile } from 'node:fs/promises';
+import { runProgram } from '../sys/program.js';
 
 const LOOKUP_LIMIT_MS = 3000;
 
@@ -14,13 +14,10 @@ export function passwdEntries(passwd: string): [name: string, uid: number][] {
   ]);
 }
 
-function getent(name: string, limitMs: number): Promise<Lookup> {
-  return new Promise((resolve) => {
-    const options = { timeout: limitMs, killSignal: 'SIGKILL' } as const;
-    execFile('getent', ['passwd', '--', name], options, (error, output) => {
-      resolve(passwdEntries(output)[0]?.[1] ?? (error?.killed ? 'unanswered' : 'unknown'));
-    });
-  });
+async function getent(name: string, limitMs: number): Promise<Lookup> {
+  const command = ['getent', 'passwd', '--', name];
+  const { output, overstayed } = await runProgram(command, { limitMs, keep: 'stdout' });
+  return passwdEntries(output.toString())[0]?.[1] ?? (overstayed ? 'unanswered' : 'unknown');
 }
 
 /** Asks /etc/passwd, then getent (LDAP, SSSD and the like). The time limit is for all the names. */

@@ -96,10 +96,6 @@ export class ScanPool {
     });
   }
 
-  get scansRemoteFiles(): boolean {
-    return this.limits.remote > 0;
-  }
-
   status(): PoolStatus {
     return {
       scanners: this.scanners.map((scanner) => scanner.status()),

@@ -49,8 +49,6 @@ export interface SystemCalls {
   hasWriters(fd: number): Promise<boolean | null>;
   /** For any close that may be slow: see native/threads/closer.h. */
   closeInBackground(fd: number): void;
-  /** While they are, `spawn` would wait too: a child closes the descriptors that it inherits. */
-  closesAreStuck(): boolean;
   /** A descriptor of a copy of the file's first `limit` bytes, which is on no filesystem. */
   copyToMemory(fd: number, limit: number): Promise<number>;
   /** Unlike Node's stat, this sets off no automount. */

@@ -3,6 +3,7 @@ import { existsSync, openSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { gateCalls } from '../../src/gate/native.js';
 import { addon } from '../../src/sys/addon.js';
+import { runProgram } from '../../src/sys/program.js';
 import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
 import { threadsNamed } from '../support/project.js';
@@ -27,14 +28,14 @@ test('closes that hang hold up no other, take a bounded number of threads, and l
   for (const fd of [...files.slice(0, 100), local]) addon().closeInBackground(fd);
   await expect.poll(() => untouched([local]), PATIENTLY).toBe(0);
   await fuse.untilHanging();
-  expect(addon().closesAreStuck()).toBe(false);
 
   for (const fd of files.slice(100)) addon().closeInBackground(fd);
   await expect.poll(threads, PATIENTLY).toBeGreaterThanOrEqual(LIMIT);
   await expect.poll(() => untouched(files), PATIENTLY).toBe(50);
   expect(threads()).toBe(LIMIT);
-  // A child would have to close its copies of the files that wait. A new lane has none.
-  expect(addon().closesAreStuck()).toBe(true);
+  // Neither a program nor a new lane has copies to close of the files that wait.
+  const { output } = await runProgram(['echo', 'ran'], { limitMs: 50_000, keep: 'stdout' });
+  expect(String(output)).toBe('ran\n');
   gate.openLane(1, 'remote', 'gate');
 
   await fuse.kill();

@@ -1,4 +1,6 @@
+import { once } from 'node:events';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { type AddressInfo, createServer } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { eicar } from '../../../src/demo/samples.js';
@@ -81,6 +83,24 @@ describe('run', () => {
     expect(stdout).toBe('');
     expect(stderr).toMatch(/^fangate: [^\n]+\n$/);
     expect(stderr).toMatch(remedy);
+  });
+
+  test('protects, degraded, while the metrics port is taken, and takes it once it is free', async () => {
+    const box = testSandbox();
+    const squatter = createServer().listen(0, '127.0.0.1');
+    box.defer(() => void squatter.close());
+    await once(squatter, 'listening');
+    const listen = `127.0.0.1:${(squatter.address() as AddressInfo).port}`;
+    const daemon = await protect(box, clamd, { metrics: { listen } });
+    expect(await tryOpen(box.write('bad', eicar()))).toBe('EPERM');
+    expect(await daemon.status()).toMatchObject({
+      state: 'degraded',
+      problems: [expect.stringMatching(/metrics\.listen.*EADDRINUSE/)],
+    });
+
+    squatter.close();
+    await until('protection', async () => (await daemon.status()).state === 'protecting');
+    expect(await (await fetch(`http://${listen}/metrics`)).text()).toContain('fangate_degraded 0');
   });
 
   test('--watch needs no policy file, and the other commands then find the daemon', async () => {
