@@ -35,6 +35,15 @@ Napi::Value StartGate(Napi::Env env, const SharedRules& rules) {
       methods, "markTree", [gate](Napi::Env, auto... arguments) {
         gate->ToTreeWatcher([=](TreeWatcher& watcher) { watcher.Mark(arguments...); });
       });
+  Export<ToInt, ToInt, ToFd>(methods, "park", [gate](Napi::Env, int id, auto... arguments) {
+    gate->ToGate(id, [=](GateLane& lane) { lane.Park(arguments...); });
+  });
+  Export<ToInt, ToInt>(methods, "checkDrained", [gate](Napi::Env, int id, int request) {
+    gate->ToGate(id, [=](GateLane& lane) { lane.CheckDrained(request); });
+  });
+  Export<ToInt, ToEnum<LaneKind>, ToFd>(
+      methods, "openParking", [gate](Napi::Env, auto... arguments) { gate->OpenParking(arguments...); });
+  Export<ToInt, ToInt>(methods, "letGo", [gate](Napi::Env, auto... arguments) { gate->LetGo(arguments...); });
 
   ExportCommand<&Lane::Resolve, ToCount, ToOutcome>(methods, "resolve", gate);
   ExportCommand<&Lane::Mark, ToInt, ToFd, ToCount, ToSet<Access>>(methods, "mark", gate);

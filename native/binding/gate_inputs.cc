@@ -125,6 +125,7 @@ Rules ReadRules(Fields& from) {
   rules.cache_max_age = std::chrono::milliseconds(ToCount(from["cacheMaxAgeMs"]));
   rules.marks_files = ToFlag(from["marksFiles"]);
   rules.marks_directories = ToFlag(from["marksDirectories"]);
+  rules.stands_in = ToFlag(from["standsIn"]);
   rules.tracing = ToFlag(from["tracing"]);
   rules.features = ToFeatures(from["features"]);
   return rules;

@@ -3,10 +3,9 @@
 #include <stdexcept>
 #include <tuple>
 
-#include "gate/gate_lane.h"
 #include "gate/listener.h"
+#include "gate/parking.h"
 #include "sys/sockets.h"
-#include "threads/closer.h"
 #include "threads/last_resort.h"
 
 namespace fangate {
@@ -22,6 +21,9 @@ void Gate::Configure(const SharedRules& rules) {
   rules_ = rules;
   for (const auto& [id, lane] : lanes_) {
     lane->Post<Lane>([rules](Lane& target) { target.Configure(rules); });
+  }
+  for (const auto& [id, parking] : parkings_) {
+    parking->Post<Parking>([rules](Parking& target) { target.Configure(rules); });
   }
   if (tree_watcher_) ToTreeWatcher([rules](TreeWatcher& target) { target.Configure(rules); });
   WatchExecsIfMonitoring();
@@ -50,20 +52,40 @@ void Gate::OpenLane(uint32_t id, LaneKind kind, LaneRole role) {
   auto lane = std::make_unique<Worker>(
       role == LaneRole::kGate ? "fangate-gate" : "fangate-listen", Worker::Table::kOwn, senders(),
       [&](Outbox& outbox) -> std::unique_ptr<Task> {
-        const LaneContext context{id,        kind,
-                                  role,      outbox,
-                                  counters_, std::make_shared<Closer::Sender>(closer, counters_),
-                                  rules_};
+        const LaneContext context = ContextFor(id, kind, role, outbox, closer);
         if (role == LaneRole::kGate)
           return std::make_unique<GateLane>(context, unmount_tracker_.fd());
         return std::make_unique<Listener>(context, unmount_tracker_.fd(), openers_);
       });
   lanes_[id] = std::move(lane);
+  if (role == LaneRole::kGate) gates_.insert(id);
+}
+
+LaneContext Gate::ContextFor(uint32_t id, LaneKind kind, LaneRole role, Outbox& outbox, Closer& closer) {
+  return {id, kind, role, outbox, counters_, std::make_shared<Closer::Sender>(closer, counters_), rules_};
+}
+
+void Gate::OpenParking(uint32_t id, LaneKind kind, int socket) {
+  Closer& closer = Closer::ForLanes();
+  auto parking = std::make_unique<Worker>(
+      "fangate-parking", Worker::Table::kOwn, senders(), [&](Outbox& outbox) {
+        return std::make_unique<Parking>(ContextFor(id, kind, LaneRole::kGate, outbox, closer),
+                                         unmount_tracker_.fd(), socket);
+      });
+  if (kind == LaneKind::kLocal) GuardAgainstStall(parking->pulse());
+  parkings_[id] = std::move(parking);
+}
+
+void Gate::LetGo(uint32_t id, uint32_t request) {
+  const auto found = parkings_.extract(id);
+  if (!found) throw std::invalid_argument("lane " + std::to_string(id) + " is no parking");
+  found.mapped()->Post<Parking>([request](Parking& parking) { parking.LetGo(request); });
 }
 
 void Gate::CloseLane(uint32_t id) {
   WorkerOf(id);
   lanes_.erase(id);
+  gates_.erase(id);
 }
 
 Worker& Gate::WorkerOf(uint32_t lane) const {

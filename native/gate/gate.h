@@ -3,10 +3,13 @@
 
 #include <map>
 #include <memory>
+#include <set>
+#include <stdexcept>
 
-#include "gate/lane.h"
+#include "gate/gate_lane.h"
 #include "gate/recent_openers.h"
 #include "gate/tree_watcher.h"
+#include "threads/closer.h"
 
 namespace fangate {
 
@@ -34,6 +37,17 @@ class Gate {
     WorkerOf(id).Post<Lane>(std::move(command));
   }
 
+  // Throws unless the lane is an open gate.
+  template <class Command>
+  void ToGate(uint32_t id, Command command) {
+    if (!gates_.contains(id)) throw std::invalid_argument("lane " + std::to_string(id) + " is no gate");
+    WorkerOf(id).Post<GateLane>(std::move(command));
+  }
+
+  // For the guard: see parking.h. A parking has a lane's id, and is closed by LetGo.
+  void OpenParking(uint32_t id, LaneKind kind, int socket);
+  void LetGo(uint32_t id, uint32_t request);
+
   template <class Command>
   void ToTreeWatcher(Command command) {
     if (!tree_watcher_) StartTreeWatcher();
@@ -42,6 +56,7 @@ class Gate {
 
  private:
   Channels senders() const { return {sender_.get(), scan_sender_.get()}; }
+  LaneContext ContextFor(uint32_t id, LaneKind kind, LaneRole role, Outbox& outbox, Closer& closer);
   Worker& WorkerOf(uint32_t lane) const;
   void StartTreeWatcher();
   void WatchExecsIfMonitoring();
@@ -56,6 +71,8 @@ class Gate {
   Fd scan_receiver_;
   Fd scan_sender_;
   std::map<uint32_t, std::unique_ptr<Worker>> lanes_;
+  std::set<uint32_t> gates_;
+  std::map<uint32_t, std::unique_ptr<Worker>> parkings_;
   std::unique_ptr<Worker> tree_watcher_;
   std::unique_ptr<Worker> exec_watcher_;
 };

@@ -1,5 +1,9 @@
 #include "gate/gate_lane.h"
 
+#include <system_error>
+
+#include "sys/sockets.h"
+
 namespace fangate {
 namespace {
 
@@ -16,22 +20,58 @@ constexpr int64_t kNobody = -2;
 MarkGroups NewGroups(const LaneContext& lane) {
   // With a limited queue the kernel would allow, unreported, whatever does not fit.
   const unsigned flags = FAN_REPORT_TID | FAN_UNLIMITED_QUEUE | lane.ErrorFlag();
+  // The kernel asks this class first, and so those whom a guard lets go meet the daemon next.
+  const auto first = [=] { return std::make_shared<const Group>(FAN_CLASS_PRE_CONTENT | flags); };
+  if (lane.rules->stands_in) return {{first()}, kPermissionEvents, {}};
   MarkGroups groups{
       {std::make_shared<const Group>(FAN_CLASS_CONTENT | flags)}, kPermissionEvents, {}};
-  // The kernel asks this class first.
-  if (lane.kind == LaneKind::kLocal)
-    groups.express = std::make_shared<const Group>(FAN_CLASS_PRE_CONTENT | flags);
+  if (lane.kind == LaneKind::kLocal) groups.express = first();
   return groups;
+}
+
+ssize_t SendPart(const Fd& guard, char part, int attached) {
+  return Send(guard.get(), {&part, 1}, attached);
 }
 
 }  // namespace
 
 GateLane::GateLane(const LaneContext& context, int unmount_tracker)
-    : Lane(context, unmount_tracker, NewGroups(context)) {}
+    : GateLane(context, unmount_tracker, NewGroups(context)) {}
+
+void GateLane::Park(uint32_t request, int socket) {
+  responder_.Flush();
+  try {
+    if (!context_.ledger) context_.ledger = std::make_shared<Ledger>();
+    Ledger& ledger = *context_.ledger;
+    for (const Event& event : held_back_)
+      ledger.Note({event.file->get(), event.thread, Ledger::Fate::kUnknown});
+    scans_.ForEachWaiter([&](const Request& each) {
+      ledger.Note({each.event.file->get(), each.event.thread,
+                   each.treatment.IsGuarded() ? Ledger::Fate::kDeny : Ledger::Fate::kAllow});
+    });
+    guard_ = CopyFromMainTable(socket);
+    // The gate's group goes last, since that is what makes the guard act on our end.
+    Check(SendPart(guard_, kLedger, ledger.fd()), "sendmsg");
+    if (groups_.express) Check(SendPart(guard_, kExpress, groups_.express->fd()), "sendmsg");
+    Check(SendPart(guard_, kGate, gate().fd()), "sendmsg");
+    Ping(request);
+  } catch (const std::system_error& failure) {
+    guard_ = Fd();
+    context_.outbox.Send(FailedReply{request, failure.code().value()});
+  }
+}
+
+void GateLane::CheckDrained(uint32_t request) {
+  ReadWhatIsQueued();
+  bool waiting = !held_back_.empty();
+  scans_.ForEachWaiter([&](const Request& each) { waiting = waiting || each.treatment.IsGuarded(); });
+  if (!waiting) return Ping(request);
+  context_.outbox.Send(FailedReply{request, EBUSY});
+}
 
 bool GateLane::MarkFilesystem(Set<Access> events, int top) {
   // No verdict may rest on a time in which closes went unheard.
-  const bool by_handle = events.bits != 0 && closes_.Mark(true, top);
+  const bool by_handle = events.bits != 0 && !context_.rules->stands_in && closes_.Mark(true, top);
   if (!gate().MarkFilesystem(PermissionMaskFor(events), top)) Check(-1, "fanotify_mark");
   if (events.bits == 0) closes_.Mark(false, top);
   return by_handle;
@@ -66,7 +106,7 @@ bool GateLane::MayReadOn(size_t batches) const {
 
 bool GateLane::HandleBatch(bool express) {
   const Group& group = express ? *groups_.express : gate();
-  group.ReadEvents(batch_);
+  group.ReadEvents(batch_, context_.ledger.get());
   const bool full = batch_.size() == Group::kBatch;
   if (full) MeasureQueue(group);
   crowded_ = batch_.size() + scans_.waiters() > kCrowd;
@@ -152,14 +192,25 @@ Task::Rest GateLane::OnIdle() {
   };
 }
 
+void GateLane::ReadWhatIsQueued() {
+  for (const SharedGroup& group : {groups_.express, groups_.silenced.front()}) {
+    for (size_t batches = group ? group->Queued() / Group::kBatch + 1 : 0; batches > 0; batches--)
+      OnReadable(group->fd());
+  }
+}
+
 void GateLane::Finish() {
-  for (size_t batches = gate().Queued() / Group::kBatch + 1; batches > 0; batches--)
-    OnReadable(gate().fd());
+  ReadWhatIsQueued();
   for (; !held_back_.empty(); held_back_.pop_front()) {
     scans_.Charge(kNobody, -1);
     Handle(held_back_.front(), false);
   }
   responder_.Flush();
+  try {
+    if (const Fd guard = std::move(guard_)) SendPart(guard, kFarewell, -1);
+  } catch (const std::system_error&) {
+    // The guard has gone first.
+  }
 }
 
 }  // namespace fangate

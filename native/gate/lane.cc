@@ -40,6 +40,8 @@ void Lane::Configure(SharedRules rules) {
   context_.rules = std::move(rules);
   cache_.Configure(*context_.rules);
   if (marks_) marks_->Configure(context_.rules);
+  const std::optional<Outcome>& release = context_.rules->no_scanner;
+  if (context_.rules->stands_in && release) scans_.FailAll(*release);
 }
 
 void Lane::Resolve(uint64_t scan, const Outcome& outcome) {

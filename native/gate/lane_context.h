@@ -16,6 +16,7 @@ struct LaneContext {
   Counters& counters;
   const std::shared_ptr<const FileSink> closer;
   SharedRules rules;
+  std::shared_ptr<Ledger> ledger{};  // A gate's, once a guard holds its groups.
 
   FileProbe Probe(OpenFile& file) const {
     FileProbe probe(kind, role, rules->features, file.get());

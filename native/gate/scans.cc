@@ -31,6 +31,12 @@ void Scans::ForEachAwaited(const std::function<void(uint64_t, int)>& each) const
   }
 }
 
+void Scans::ForEachWaiter(const std::function<void(const Request&)>& each) const {
+  for (const auto& [id, scan] : scans_) {
+    for (const Waiter& waiter : scan.waiters) each(waiter.request);
+  }
+}
+
 uint64_t Scans::Submit(Request request, FileProbe& file) {
   if (const auto outcome = OutcomeWithoutScan(*lane_.rules, request.file, {}, &request.treatment)) {
     responder_.Settle(request, *outcome, std::shared_ptr<const Fd>(request.event.file));
@@ -71,7 +77,7 @@ void Scans::Add(uint64_t id, Request request) {
 
 uint64_t Scans::Start(const Request& request, FileProbe& file, bool background) {
   const uint64_t id = ++last_id_;
-  if (file.IsSteady()) current_[file.key] = id;
+  if (!lane_.rules->stands_in && file.IsSteady()) current_[file.key] = id;
   const bool copy =
       background && lane_.kind != LaneKind::kRemote && !NeedsFile(request) && !IsOversize(request);
   scans_[id] = {copy ? nullptr : request.event.file,
@@ -83,6 +89,7 @@ uint64_t Scans::Start(const Request& request, FileProbe& file, bool background) 
                 {},
                 {}};
   Charge(request.opener.uid, 1);
+  if (lane_.rules->stands_in) return id;
   const Priority waited_for = request.access == Access::kExec ? Priority::kExec : Priority::kOpen;
   const ScanMessage message{
       .lane = lane_.id,
@@ -162,6 +169,10 @@ Clock::time_point Scans::Expire() {
     if (found == scans_.end()) continue;
     const Clock::time_point now = Clock::now();
     if (deadline > now) return deadline;
+    if (lane_.rules->stands_in) {
+      Resolve(id, {Reason::kStopped, "it was not back within the timeout"});
+      continue;
+    }
 
     Scan& scan = found->second;
     for (Waiter& waiter : scan.waiters) {

@@ -29,6 +29,7 @@ class Scans {
 
   // Gives the key and the descriptor of each file on which openers wait.
   void ForEachAwaited(const std::function<void(uint64_t, int)>& each) const;
+  void ForEachWaiter(const std::function<void(const Request&)>& each) const;
 
   // Whether the descriptor budget has room for another scan, and for its waiter.
   bool HasRoomFor(int64_t uid) const;

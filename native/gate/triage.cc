@@ -56,7 +56,11 @@ class Triage::RealOpen : public OpenFacts {
     return known.value_or(false);
   }
 
-  bool IsExempt() override { return triage_.exemptions_.Covers(rules_, Who()); }
+  bool IsExempt() override {
+    // The guard must not hold up those who bring the daemon back.
+    return triage_.exemptions_.Covers(rules_, Who()) ||
+           (rules_.stands_in && IsNeededForRecovery(rules_, Who()));
+  }
 
   Opener& Who() {
     if (!opener_) opener_ = Opener::Of(event_.thread, rules_.features);
@@ -91,6 +95,10 @@ bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Ent
   const std::optional<Outcome> outcome =
       Decide(rules, open, traced ? Depth::kPlaced : Depth::kQuickest);
   const bool routine = outcome && IsRoutine(outcome->reason);
+  if (lane_.ledger) {
+    const bool deny = !routine && open.Place().treatment.value_or(Treatment()).IsGuarded();
+    lane_.ledger->Note({file.fd, event.thread, deny ? Ledger::Fate::kDeny : Ledger::Fate::kAllow});
+  }
   if (!routine && marks_) marks_->Guard(file.key, file.fd);
   // If a scan may follow, most of the time is kept for that.
   const bool scannable = !outcome && file.state.stamp.size <= rules.max_file_size;

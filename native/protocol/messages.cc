@@ -94,6 +94,10 @@ Json ToJson(const LostMessage& lost) {
 
 Json ToJson(const QueueMessage& queue) { return OfType("queue").Number("length", queue.length); }
 
+Json ToJson(const UnparkedMessage& unparked) {
+  return OfType("unparked").Number("lane", unparked.lane).Flag("died", unparked.died);
+}
+
 Json ToJson(const DoneReply& reply) { return Reply("done", reply.request); }
 
 Json ToJson(const FailedReply& reply) {

@@ -75,6 +75,11 @@ struct QueueMessage {
   uint64_t length = 0;
 };
 
+struct UnparkedMessage {
+  uint32_t lane = 0;
+  bool died = false;
+};
+
 // Each command that carries a request's number gets exactly one of these replies.
 
 struct DoneReply {
@@ -116,7 +121,7 @@ struct MarkListReply {
 
 using Message =
     std::variant<ScanMessage, DecisionMessage, ChangeMessage, WantedMessage, OverflowMessage,
-                 LostMessage, QueueMessage, DoneReply, FailedReply, MarkedReply, InspectedReply,
+                 LostMessage, QueueMessage, UnparkedMessage, DoneReply, FailedReply, MarkedReply, InspectedReply,
                  CachedReply, NotCachedReply, MarkListReply>;
 
 // What an open would get. With no reason it waits for a scan.

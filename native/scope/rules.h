@@ -24,6 +24,7 @@ struct Treatment {
   OnUnscannable on_unscannable = OnUnscannable::kLog;
 
   bool operator==(const Treatment&) const = default;
+  bool IsGuarded() const { return enforce && denying_fallbacks.Has(Reason::kStopped); }
   bool TakesUnscannable() const { return enforce && on_unscannable == OnUnscannable::kQuarantine; }
 };
 
@@ -101,6 +102,9 @@ struct Rules {
   // Whether they may get marks of their own.
   bool marks_files = false;
   bool marks_directories = false;
+
+  // In the guard. An opener waits, unscanned, until `no_scanner` is set to say what becomes of it.
+  bool stands_in = false;
 
   bool tracing = false;
   Features features;

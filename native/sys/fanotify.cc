@@ -101,31 +101,42 @@ void Group::Flush(unsigned kind) const {
   Check(fanotify_mark(fd(), FAN_MARK_FLUSH | kind, 0, AT_FDCWD, nullptr), "fanotify_mark");
 }
 
-void Group::ReadEvents(std::vector<Event>& events) const {
+void Group::ReadEvents(std::vector<Event>& events, Ledger* ledger) const {
   events.clear();
-  if (!reports_errors_) return ReadOneByOne(events);
-  std::array<char, kBatch * sizeof(fanotify_event_metadata)> buffer;
-  const ssize_t size = Read(fd(), buffer.data(), buffer.size());
-  const Clock::time_point arrival = Clock::now();
-  for (ssize_t at = 0; at < size;) {
-    const fanotify_event_metadata metadata = MetadataAt(&buffer[at]);
-    events.emplace_back(fd(), metadata, arrival);
-    at += metadata.event_len;
+  std::array<char, kBatch * sizeof(fanotify_event_metadata)> own;
+  const std::span<char> buffer = ledger ? ledger->batch() : own;
+  if (reports_errors_) {
+    const ssize_t size = Read(fd(), buffer.data(), buffer.size());
+    const Clock::time_point arrival = Clock::now();
+    for (ssize_t at = 0; at < size;) {
+      const fanotify_event_metadata metadata = MetadataAt(&buffer[at]);
+      events.emplace_back(fd(), metadata, arrival);
+      at += metadata.event_len;
+    }
+  } else {
+    ReadOneByOne(events, buffer);
   }
+  if (ledger) ledger->PostBatch();
 }
 
 // A longer read would hide an error behind the events before it. And a lease gives EAGAIN, which
 // only the poll tells from an empty queue.
-void Group::ReadOneByOne(std::vector<Event>& events) const {
-  std::array<char, sizeof(fanotify_event_metadata)> buffer;
-  for (pollfd queue{fd(), POLLIN, 0}; events.size() < kBatch && poll(&queue, 1, 0) > 0;) {
-    if (Read(fd(), buffer.data(), buffer.size()) > 0) {
+void Group::ReadOneByOne(std::vector<Event>& events, std::span<char> buffer) const {
+  constexpr size_t kSize = sizeof(fanotify_event_metadata);
+  for (pollfd queue{fd(), POLLIN, 0}; buffer.size() >= kSize && poll(&queue, 1, 0) > 0;
+       buffer = buffer.subspan(kSize)) {
+    if (Read(fd(), buffer.data(), kSize) > 0) {
       events.emplace_back(fd(), MetadataAt(buffer.data()), Clock::now());
     } else {
       const int error = errno;
       events.emplace_back().error = error;
     }
   }
+}
+
+bool Group::AnswerByNumber(int number, bool allow) const {
+  const fanotify_response response{number, static_cast<uint32_t>(allow ? FAN_ALLOW : FAN_DENY)};
+  return Write(fd(), &response, sizeof response) >= 0;
 }
 
 size_t Group::ReadHandleEvents(const std::function<void(const HandleEvent&)>& each) const {

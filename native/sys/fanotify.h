@@ -12,6 +12,7 @@
 #include <vector>
 
 #include "sys/handle.h"
+#include "sys/ledger.h"
 #include "sys/open_file.h"
 
 // Newer than the oldest headers that we build with.
@@ -76,7 +77,7 @@ class Group {
 
   // Throws if the kernel does not know a flag.
   explicit Group(unsigned flags);
-  explicit Group(Fd existing) : fd_(std::move(existing)) {}
+  explicit Group(Fd existing, bool reports_errors = false) : fd_(std::move(existing)), reports_errors_(reports_errors) {}
 
   int fd() const { return fd_.get(); }
 
@@ -94,7 +95,10 @@ class Group {
   void Flush(unsigned kind) const;
 
   // Replaces `events` with a batch. Without FAN_REPORT_FD_ERROR, an error comes with no thread.
-  void ReadEvents(std::vector<Event>& events) const;
+  void ReadEvents(std::vector<Event>& events, Ledger* ledger = nullptr) const;
+
+  // For an event that another process has read. Returns false if none waits under that number.
+  bool AnswerByNumber(int number, bool allow) const;
 
   // Gives the size of the batch, which is 0 once the queue is empty.
   size_t ReadHandleEvents(const std::function<void(const HandleEvent&)>& each) const;
@@ -106,7 +110,7 @@ class Group {
   std::string ListMarks() const;
 
  private:
-  void ReadOneByOne(std::vector<Event>& events) const;
+  void ReadOneByOne(std::vector<Event>& events, std::span<char> buffer) const;
 
   Fd fd_;
   bool reports_errors_ = false;

@@ -29,12 +29,16 @@ Fd Open(const std::string& path, int flags) {
 }
 
 Fd OpenWithoutWaiting(const std::string& path, int flags, int root) {
+  return OpenFromCache(root, path, flags, RESOLVE_NO_SYMLINKS | (root == AT_FDCWD ? 0 : RESOLVE_IN_ROOT));
+}
+
+Fd OpenFromCache(int directory, const std::string& path, int flags, uint64_t resolve) {
   open_how how{};
   how.flags = flags | O_CLOEXEC;
-  how.resolve = RESOLVE_NO_SYMLINKS | RESOLVE_CACHED | (root == AT_FDCWD ? 0 : RESOLVE_IN_ROOT);
+  how.resolve = resolve | RESOLVE_CACHED;
   // A mount or a rename anywhere on the machine can spoil one attempt.
   for (int attempts_left = 4;; attempts_left--) {
-    Fd fd(syscall(SYS_openat2, root, path.empty() ? "/" : path.c_str(), &how, sizeof how));
+    Fd fd(syscall(SYS_openat2, directory, path.empty() ? "/" : path.c_str(), &how, sizeof how));
     if (fd || errno != EAGAIN || attempts_left == 0) return fd;
   }
 }

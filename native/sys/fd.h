@@ -46,6 +46,9 @@ Fd Open(const std::string& path, int flags);
 // the way can make the caller wait. Given a directory, it takes that for the root.
 Fd OpenWithoutWaiting(const std::string& path, int flags, int root = AT_FDCWD);
 
+// The same, with openat2's `resolve` flags of the caller's choice.
+Fd OpenFromCache(int directory, const std::string& path, int flags, uint64_t resolve);
+
 // Copies a descriptor from the table of the JavaScript thread into the caller's.
 Fd CopyFromMainTable(int number);
 

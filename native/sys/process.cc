@@ -144,31 +144,34 @@ ThreadState ThreadState::Of(pid_t thread) {
           std::chrono::nanoseconds(std::strtoll(times.c_str(), nullptr, 10))};
 }
 
-std::string OpenFlags::ReadSyscall(pid_t thread, Clock::duration patience) {
-  constexpr Clock::duration kFree = 250us;
-  const Clock::time_point start = Clock::now();
-  const Clock::time_point give_up = start + (debt_paid_ - start < 500ms ? patience : 0ms);
+std::optional<SystemCall> SystemCall::Of(pid_t thread, Clock::duration patience) {
+  const Clock::time_point give_up = Clock::now() + patience;
   std::string line;
   for (int attempt = 0;; attempt++) {
     line = ReadProcFile(ProcPath(thread, "syscall"));
-    if (!line.starts_with("running") || Clock::now() > give_up) break;
+    if (!line.starts_with("running")) break;
+    if (Clock::now() > give_up) return std::nullopt;
     if (attempt > 2) std::this_thread::sleep_for(20us);  // It may need this very core.
   }
-  if (const Clock::duration waited = Clock::now() - start; waited > kFree) {
-    debt_paid_ = std::max(debt_paid_, start) + 10 * waited;
-  }
-  return line;
+  SystemCall call;
+  if (line.empty()) return call;
+  char* rest = nullptr;
+  call.number = std::strtol(line.c_str(), &rest, 10);
+  for (uint64_t& argument : call.arguments) argument = std::strtoull(rest, &rest, 16);
+  return call;
 }
 
 std::optional<bool> OpenFlags::AreWriteOnly(pid_t thread, Clock::duration waited) {
+  constexpr Clock::duration kFree = 250us;
   // Everyone else waits meanwhile, so only a thread that has long been out of luck gets long.
   const Clock::duration patience = waited < 100us ? 20us : waited < 50ms ? 0us : 5ms;
-  const std::string line = ReadSyscall(thread, patience);
-  if (line.starts_with("running")) return std::nullopt;
-  char* rest = nullptr;
-  const long call = std::strtol(line.c_str(), &rest, 10);
-  std::array<uint64_t, 3> arguments{};
-  for (uint64_t& argument : arguments) argument = std::strtoull(rest, &rest, 16);
+  const Clock::time_point start = Clock::now();
+  const auto found = SystemCall::Of(thread, debt_paid_ - start < 500ms ? patience : 0ms);
+  if (const Clock::duration took = Clock::now() - start; took > kFree) {
+    debt_paid_ = std::max(debt_paid_, start) + 10 * took;
+  }
+  if (!found) return std::nullopt;
+  const auto& [call, arguments] = *found;
 #ifdef SYS_open
   if (call == SYS_creat) return true;
   if (call == SYS_open) return (arguments[1] & O_ACCMODE) == O_WRONLY;

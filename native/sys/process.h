@@ -2,6 +2,7 @@
 // Only files that the kernel serves without waiting for that process or a file server are read.
 #pragma once
 
+#include <array>
 #include <optional>
 #include <string>
 
@@ -54,6 +55,15 @@ struct ThreadState {
 // The probe for Features::process_info.
 bool CanAskAboutProcesses();
 
+// The call in which a thread sleeps. Its number is -1 if it is in none, or has gone.
+struct SystemCall {
+  long number = -1;
+  std::array<uint64_t, 3> arguments{};
+
+  // Nothing if the thread is still running when `patience` has passed.
+  static std::optional<SystemCall> Of(pid_t thread, Clock::duration patience);
+};
+
 // Tells how a waiting thread is opening its file.
 class OpenFlags {
  public:
@@ -62,8 +72,6 @@ class OpenFlags {
   std::optional<bool> AreWriteOnly(pid_t thread, Clock::duration waited);
 
  private:
-  std::string ReadSyscall(pid_t thread, Clock::duration patience);
-
   // Long waits move this into the future, ten times as far. Far enough out, nothing waits at all.
   Clock::time_point debt_paid_;
 };

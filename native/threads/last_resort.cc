@@ -30,6 +30,7 @@ void GuardAgainstStall(std::shared_ptr<const Pulse> pulse) {
     // It counts its naps, since the clock goes on while the process is stopped.
     for (Clock::duration stuck{}; stuck < 5 * kNap;) {
       std::this_thread::sleep_for(kNap);
+      if (pulse.use_count() == 1) return;  // The thread has ended.
       const uint64_t beats = pulse->beats;
       if (std::exchange(last, beats) != beats || beats % 2 == 0) {
         stuck = ran = {};

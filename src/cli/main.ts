@@ -37,6 +37,14 @@ const COMMANDS: CommandSpec[] = [
     load: () => import('./commands/run.js'),
   },
   {
+    usage: 'guard',
+    summary: 'keep the watches with fallback.stopped: deny shut while the daemon is away',
+    options: [config, new Option('--if-needed', 'end at once if the policy has no such watch')],
+    failure: 1,
+    badPolicy: 2,
+    load: () => import('./commands/guard.js'),
+  },
+  {
     usage: 'demo',
     summary: 'show the whole job on a private tmpfs, with a private clamd',
     options: [json],
@@ -118,7 +126,7 @@ const COMMANDS: CommandSpec[] = [
 
 async function execute(spec: CommandSpec, command: Command): Promise<number> {
   // The daemon's log owns stdout, and nothing may wait for its reader.
-  const flush = command.name() === 'run' ? undefined : guardOutput();
+  const flush = ['run', 'guard'].includes(command.name()) ? undefined : guardOutput();
   try {
     const status = await (await spec.load()).run(command.args, command.opts());
     await flush?.();

@@ -5,7 +5,7 @@ import type { FilesystemStatus, WatchStatus } from '../model/results.js';
 import type { KernelMark } from '../gate/fdinfo.js';
 import type { Gate } from '../gate/gate.js';
 import { LeasedDirectories } from './leased-directories.js';
-import { type Interest, Marks } from './marks.js';
+import { type Interest, Marks, NO_INTEREST } from './marks.js';
 import { compileRules, longestFirst } from './rules.js';
 import { isAutomount, laneKindOf } from './kinds.js';
 import { type Mount, MOUNTINFO, MountTree, readMounts, readOuterMounts } from './mountinfo.js';
@@ -20,15 +20,25 @@ import type { Events } from '../model/events.js';
 import { CLAMD } from '../scan/clamd/installation.js';
 import type { Access, Loss } from '../model/decision.js';
 import { fromLatin1, isWithin, type Raw, ROOT, spell } from '../model/raw.js';
+import { isGuarded } from '../model/watch.js';
 import { within } from '../sys/within.js';
 
 const MISSING_PATH_POLL_MS = 100;
 /** For what no event announces: a watched path that is removed, a symbolic link that is changed. */
 const ROUTINE_REFRESH_MS = 30_000;
+const RETRY_MS = 1000;
 const SETTLE_WAIT_MS = 2000;
+const WITHDRAW_WAIT_MS = 500;
 
 const ONLY_MONITORED =
   'only monitored: its server refused root a file, as NFSv4 does with root_squash, and so the kernel denied that file to its opener';
+
+/** How the guard's coverage differs from the daemon's. */
+export interface Posture {
+  /** Whether the filesystems are to be marked now. */
+  marks(): boolean;
+  amend(rules: Rules): Rules;
+}
 
 export class Coverage {
   plan: Plan = { tree: new MountTree([]), watches: [], targets: new Map() };
@@ -53,6 +63,7 @@ export class Coverage {
     private readonly gate: Gate,
     private readonly features: KernelFeatures,
     private readonly scanners: () => ScannerStatus[],
+    private posture: Posture = { marks: () => true, amend: (rules) => rules },
   ) {
     this.policy = wanted;
     this.marks = new Marks(
@@ -96,6 +107,12 @@ export class Coverage {
     await within(SETTLE_WAIT_MS, this.leased.settled());
   }
 
+  /** For after a round that failed. One that fails again ends the daemon, as any round does. */
+  retrySoon(): void {
+    clearTimeout(this.timer);
+    this.timer = setTimeout(() => void this.refresh(), RETRY_MS);
+  }
+
   /** Resolves after a round that began after this call. Calls in between share that round. */
   refresh(): Promise<void> {
     return this.rounds.runOnce(() => this.round());
@@ -104,7 +121,7 @@ export class Coverage {
   rules(): Rules {
     const { policy, plan, executables, features, tracing } = this;
     const placement = this.marks.get.bind(this.marks);
-    return compileRules({
+    const rules = compileRules({
       policy,
       plan,
       executables,
@@ -116,6 +133,23 @@ export class Coverage {
       mountChanges: this.mountChanges,
       scanners: this.scanners(),
     });
+    return this.posture.amend(rules);
+  }
+
+  /**
+   * For good, ahead of a stop. An opener whom the guard holds pins its file's marks, and a process
+   * cannot end while one of its marks is pinned.
+   */
+  async withdrawFileMarks(): Promise<void> {
+    this.posture = { ...this.posture, amend: (rules) => ({ ...rules, marksFiles: false }) };
+    this.configure();
+    await within(WITHDRAW_WAIT_MS, this.gate.settle());
+  }
+
+  /** The gates that have a watch with `fallback.stopped: deny`. */
+  guardedLanes(): number[] {
+    const guarded = [...this.plan.targets.values()].filter(({ watches }) => watches.some(isGuarded));
+    return [...new Set(guarded.flatMap(({ device }) => this.marks.get(device)?.lanes.gate ?? []))];
   }
 
   /** Sends the gate the rules as they are now. */
@@ -202,6 +236,7 @@ export class Coverage {
 
   /** Only an open that may be denied goes to a gate. */
   private interestIn({ device, type, watches }: Target): Interest {
+    if (!this.posture.marks()) return NO_INTEREST;
     const wanted = { gate: new Set<Access>(), listener: new Set<Access>() };
     for (const { mode, events } of watches) {
       const enforced = mode === 'enforce' && !this.isOnlyMonitored(device);

@@ -32,6 +32,7 @@ const ENCRYPTED_PREFIX = 'Heuristics.Encrypted.';
 /** Root in these is never denied for want of a verdict, or the scanner might not come back. */
 const RECOVERY_CGROUPS = [
   '/system.slice/fangate.service',
+  '/system.slice/fangate-guard.service',
   '/system.slice/systemd-journald.service',
   ...CLAMD.cgroups,
 ];
@@ -196,6 +197,7 @@ export function compileRules(inputs: RuleInputs): Rules {
     // An ignored file raises no event that a trace could show.
     marksFiles: policy.cache.kernel && entries > 0 && !tracing,
     marksDirectories: policy.cache.kernel,
+    standsIn: false,
     tracing,
     features: inputs.features,
   };

@@ -12,6 +12,7 @@ import { LongPaths } from '../detections/long-paths.js';
 import { Notifier } from '../detections/notify.js';
 import { Quarantining } from '../detections/quarantining.js';
 import { Gate } from '../gate/gate.js';
+import { GuardLink } from '../guard/link.js';
 import type { Events } from '../model/events.js';
 import type { KernelFeatures } from '../model/features.js';
 import { messageOf } from '../model/printable.js';
@@ -58,6 +59,7 @@ export class Daemon {
   private readonly decisions: Decisions;
   private readonly quarantining: Quarantining;
   private readonly notifier: Notifier;
+  private readonly guard: GuardLink;
   private readonly status: StatusSources;
   private readonly heartbeat: Heartbeat;
   private metrics: Metrics | undefined;
@@ -84,6 +86,8 @@ export class Daemon {
     const canScan = (): boolean => !withoutScanner(scanners()) && !this.quarantining.crowded;
     const background = new Background(events, gate, coverage, this.scanning, canScan);
 
+    this.guard = new GuardLink(events, gate, coverage, current, scanners);
+
     const problems = new Problems(events, coverage, scanners);
     this.status = {
       policy: current,
@@ -93,6 +97,7 @@ export class Daemon {
       pool,
       coverage,
       background: () => background.status(),
+      guard: () => this.guard.state,
       problems,
       log,
     };
@@ -103,6 +108,8 @@ export class Daemon {
   async start(): Promise<void> {
     // Whatever can refuse to start does so before anything is marked.
     await this.control.claim();
+    // A guard must know this process before it opens anything that may lie in a watch.
+    await this.guard.sync();
     if (this.policy.metrics.listen) {
       const { Metrics } = await import('../report/metrics.js');
       this.metrics = new Metrics(this.events, this.policy.metrics.listen, () =>
@@ -116,6 +123,7 @@ export class Daemon {
     });
     await this.pool.start();
     await this.coverage.start();
+    await this.guard.start();
     this.control.serve(this.handlers());
     const watches = this.policy.watch.map(({ path }) => path);
     this.events.emit('started', watches);
@@ -125,6 +133,7 @@ export class Daemon {
   /** Goes on past any step that fails or hangs. Also for a start that failed half-way. */
   async stop(): Promise<void> {
     this.heartbeat.stop();
+    await this.guard.leave().catch(() => undefined);
     const drain = (): Promise<void> =>
       this.decisions.flush().then(() => this.quarantining.drained());
     const steps = [
@@ -144,7 +153,7 @@ export class Daemon {
       this.service.reloading();
       try {
         const { policy, needsRestart } = keepRestartKeys(this.policy, await this.source.load());
-        await this.adopt(policy);
+        await this.adoptOrRollBack(policy);
         this.events.emit('reloaded', needsRestart);
         return { ok: true, faults: [], needs_restart: needsRestart };
       } catch (error) {
@@ -157,6 +166,19 @@ export class Daemon {
     });
   }
 
+  private async adoptOrRollBack(policy: Policy): Promise<void> {
+    const old = this.policy;
+    try {
+      await this.adopt(policy);
+    } catch (error) {
+      // Some parts have the new policy by now, and verdicts may have been given under it.
+      await this.adopt(old).catch(() => this.coverage.retrySoon());
+      throw error;
+    } finally {
+      await this.guard.sync();
+    }
+  }
+
   private async adopt(policy: Policy): Promise<void> {
     const bearingOnVerdicts = ({ allow, scanner, cache }: Policy): unknown => [
       allow,
@@ -167,14 +189,21 @@ export class Daemon {
     this.policy = policy;
     this.log.setLevel(policy.log.level);
     this.pool.configure(policy.scanner);
-    await this.coverage.setPolicy(policy);
-    if (stale) await this.gate.forgetAll('policy', 'the policy changed');
+    try {
+      await this.coverage.setPolicy(policy);
+    } finally {
+      if (stale) await this.gate.forgetAll('policy', 'the policy changed');
+    }
   }
 
   private handlers(): ControlHandlers {
     const { gate, pool, coverage } = this;
     return {
-      status: () => coverage.refresh().then(() => statusOf(this.status)),
+      status: async () => {
+        await coverage.refresh();
+        await this.guard.sync();
+        return statusOf(this.status);
+      },
       reload: () => this.reload(),
       explain: (path) => explainLive(this.policy, path, gate, coverage, pool.status().scanners),
       top: () => this.costs.top(),

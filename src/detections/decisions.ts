@@ -8,7 +8,7 @@ import { bytesOf } from '../model/raw.js';
 import { spellOpener } from '../report/opener.js';
 import type { LongPaths } from './long-paths.js';
 
-function decisionOf(message: DecisionMessage): Decision {
+export function decisionOf(message: DecisionMessage): Decision {
   const { event, decision, reason, access, file_id, opener, monitored, count } = message;
   const text = bytesOf(message.text).toString();
   return {

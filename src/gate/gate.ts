@@ -167,6 +167,30 @@ export class Gate {
     await this.ask(LOCAL_LANE, ['done'], (request) => this.native.ping(LOCAL_LANE, request));
   }
 
+  /** Has the guard at the other end of `socket` hold a gate's groups too. */
+  async park(lane: number, socket: number): Promise<void> {
+    await this.ask(lane, ['done'], (request) => this.native.park(lane, request, socket));
+  }
+
+  /** Whether every opener in a guarded watch has had its answer from that gate. */
+  isDrained(lane: number): Promise<boolean> {
+    return this.ask(lane, ['done'], (request) => this.native.checkDrained(lane, request)).then(
+      () => true,
+      (error: unknown) => error instanceof LaneClosedError,
+    );
+  }
+
+  /** The guard's end of `park`. It takes a copy of `socket`, and gives the number for `letGo`. */
+  openParking(kind: LaneKind, socket: number): number {
+    this.native.openParking(++this.lastLane, kind, socket);
+    return this.lastLane;
+  }
+
+  /** Closes a parking. Call it once its daemon has gone, and the guard's own marks are placed. */
+  async letGo(parking: number): Promise<void> {
+    await this.requests.ask(parking, ['done'], (request) => this.native.letGo(parking, request));
+  }
+
   counters(): Counters {
     return parseCounters(this.native.counters());
   }
@@ -211,6 +235,8 @@ export class Gate {
         return void this.events.emit('changes_missed', message.opens);
       case 'lost':
         return void this.events.emit('event_lost', { ...message, error: nameOf(message.errno) });
+      case 'unparked':
+        return void this.events.emit('unparked', message.lane, message.died);
       case 'queue':
         return void this.events.emit('queue_measured', message.length);
       default:

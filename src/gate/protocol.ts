@@ -85,6 +85,7 @@ export interface Rules extends DecisionRules {
   cacheMaxAgeMs: number;
   marksFiles: boolean;
   marksDirectories: boolean;
+  standsIn: boolean;
   tracing: boolean;
   features: KernelFeatures;
 }
@@ -149,6 +150,10 @@ export interface NativeGate {
   ping(lane: number, request: number): void;
   settle(lane: number, request: number): void;
   stop(lane: number, request: number): void;
+  park(lane: number, request: number, socket: number): void;
+  checkDrained(lane: number, request: number): void;
+  openParking(lane: number, kind: LaneKind, socket: number): void;
+  letGo(lane: number, request: number): void;
 }
 
 export interface NativeCounters extends Omit<Counters, 'latency'> {
@@ -221,4 +226,5 @@ export type Message =
   | ({ type: 'wanted' } & Wanted)
   | { type: 'overflow'; opens: boolean }
   | { type: 'lost'; lane: number; errno: number; denied: boolean; opener: Opener<Raw> }
+  | { type: 'unparked'; lane: number; died: boolean }
   | { type: 'queue'; length: number };

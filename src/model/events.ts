@@ -66,6 +66,11 @@ export interface EventMap {
 
   /** After each look at the mounts, whether or not anything changed. */
   coverage_checked: [watches: WatchStatus[]];
+  /** In the guard: a gate whose groups it held has closed, or has died with its daemon. */
+  unparked: [lane: number, died: boolean];
+  /** The guard has shut its watches, or has left them to a daemon. */
+  standing_in: [shut: boolean];
+
   /** The first client of `fangate trace` has come, or the last has gone. */
   tracing: [on: boolean];
 }

@@ -54,6 +54,9 @@ export interface BackgroundStatus {
   missed: number;
 }
 
+/** Whether a guard answers, if any watch has `fallback.stopped: deny`. */
+export type GuardState = 'unneeded' | 'present' | 'absent';
+
 export interface Status {
   state: 'protecting' | 'degraded';
   /** Why it is degraded, a sentence each. */
@@ -65,6 +68,7 @@ export interface Status {
   watches: WatchStatus[];
   scanner: PoolStatus;
   background: BackgroundStatus;
+  guard: GuardState;
   /** The most openers that waited for a gate to read their events in the last 30 s. 0 below 32. */
   kernel_queue: number;
   counters: Counters;

@@ -21,6 +21,7 @@ export const EVENTS = {
   dropped: { level: 'error', id: '9c0ffc172434432d8017ffa508c6e47d' },
   fatal: { level: 'fatal', id: 'd5993c7c8cb54dda8e8d2613f33b5796' },
   degraded: { level: 'warn', id: 'a85a4e12f07e477eae7a06570c4f3790' },
+  guard: { level: 'info', id: '87adbc189fd5454784e3895635389e66' },
 } as const satisfies Record<string, { level: Level; id: string }>;
 
 export type LogEvent = keyof typeof EVENTS;

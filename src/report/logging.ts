@@ -154,3 +154,17 @@ export function logEvents(events: Events, log: Log, coverage: Coverage): void {
     subscribe(events, log, coverage);
   }
 }
+
+export function logGuardEvents(events: Events, log: Log, coverage: Coverage): void {
+  for (const subscribe of [logLifeCycle, logDetections, logLosses]) subscribe(events, log, coverage);
+  events.on('standing_in', (shut) => {
+    const message = shut
+      ? 'The guard keeps the watches with fallback.stopped: deny shut until the daemon is back.'
+      : 'The guard has left the watches to the daemon.';
+    log.event('guard', message, { state: shut ? 'standing_in' : 'standing_by' });
+  });
+  events.on('coverage_checked', (watches) => {
+    const problems = watches.flatMap(({ events, problems }) => (events.length > 0 ? problems : []));
+    events.emit('trouble', 'coverage', problems.join(' ') || null);
+  });
+}

@@ -2,7 +2,7 @@
 import type { Coverage } from '../coverage/coverage.js';
 import type { Gate } from '../gate/gate.js';
 import type { KernelFeatures } from '../model/features.js';
-import type { BackgroundStatus, Status } from '../model/results.js';
+import type { BackgroundStatus, GuardState, Status } from '../model/results.js';
 import type { Policy } from '../policy/policy.js';
 import type { ScanPool } from '../scan/pool.js';
 import { VERSION } from '../sys/version.js';
@@ -17,6 +17,7 @@ export interface StatusSources {
   pool: ScanPool;
   coverage: Coverage;
   background: () => BackgroundStatus;
+  guard: () => GuardState;
   problems: Problems;
   log: Log;
 }
@@ -35,6 +36,7 @@ export async function statusOf(sources: StatusSources): Promise<Status> {
     watches: coverage.watches(),
     scanner: pool.status(),
     background: sources.background(),
+    guard: sources.guard(),
     kernel_queue: sources.problems.longestQueue(),
     counters: gate.counters(),
     marks,

@@ -1,0 +1,40 @@
+// In the guard: holds the groups of one of the daemon's gates, so that the kernel does not let their
+// openers go when the daemon dies. It then answers in that gate's place, until the guard's own marks
+// are on and it is told to let go. It needs nothing from JavaScript for that.
+#pragma once
+
+#include "gate/gate_lane.h"
+
+namespace fangate {
+
+class Parking : public Task {
+ public:
+  // `socket`, in the JavaScript thread's table, leads to GateLane::Park.
+  Parking(LaneContext context, int unmount_tracker, int socket);
+
+  void Configure(const SharedRules& rules);
+
+  // Call only once the daemon has gone. Denies whoever still waits in a guarded watch: they have
+  // passed the place where the guard could hold them for the next daemon.
+  void LetGo(uint32_t request);
+
+  Rest OnIdle() override;
+  void OnReadable(int source) override;
+
+ private:
+  void ReceiveParts();
+  void TakeOver();
+  void AnswerWhatWasRead(Ledger& ledger);
+  std::optional<Request> RequestToDeny(const Ledger::Entry& entry);
+
+  LaneContext context_;
+  const int unmount_tracker_;
+  Fd socket_;
+  Fd ledger_;
+  SharedGroup gate_;
+  SharedGroup express_;
+  Exemptions exemptions_;
+  std::optional<GateLane> lane_;
+};
+
+}  // namespace fangate

@@ -1,0 +1,55 @@
+// Turns a daemon's orders into the policy that the guard's own gate enforces.
+import { fileURLToPath } from 'node:url';
+import type { Watch } from '../model/watch.js';
+import type { Policy } from '../policy/policy.js';
+import { systemPathsIn } from '../policy/system-paths.js';
+import type { Orders } from './protocol.js';
+
+const OWN_CODE = ['bin', 'dist', 'native', 'node_modules', 'package.json', 'prebuilds'].map((name) =>
+  fileURLToPath(new URL(`../../${name}`, import.meta.url)),
+);
+
+const SHUT: Omit<Watch, 'path' | 'events'> = {
+  mode: 'enforce',
+  on_detect: 'deny',
+  on_unscannable: 'log',
+  fallback: {
+    timeout: 'deny',
+    error: 'deny',
+    overload: 'deny',
+    oversize: 'deny',
+    encrypted: null,
+    stopped: 'deny',
+  },
+};
+
+/** `own` is the policy that the guard read from `file`, and gives whatever has no bearing on it. */
+export function policyFor(orders: Orders, own: Policy, file: string): Policy {
+  const { watches, exclude, scannerUid, timeoutMs, marksDirectories } = orders;
+  const { clamd } = own.scanner;
+  const guarded = watches.filter(({ events }) => events.length > 0);
+  // A daemon needs these before it can say who it is.
+  const startUp = [...OWN_CODE, process.execPath, file, ...(clamd.file ? [clamd.file] : [])];
+  // As watches, so that a guarded one further down in them still wins.
+  const open = guarded
+    .flatMap(({ path }) => systemPathsIn(path).map((system) => ({ system, path })))
+    .filter(({ system, path }) => system === path || !watches.some((each) => each.path === system))
+    .map(({ system }) => system);
+  const kept = watches.filter(({ path }) => !open.includes(path));
+  return {
+    ...own,
+    watch: [...kept, ...[...new Set(open)].map((path) => ({ path, events: [] }))].map((each) => ({
+      ...SHUT,
+      ...each,
+    })),
+    exclude: { ...exclude, users: [], paths: [...exclude.paths, ...startUp] },
+    allow: { sha256: [], signatures: [] },
+    scanner: {
+      ...own.scanner,
+      clamd: { ...clamd, uid: scannerUid },
+      timeoutMs,
+      maxFileSizeBytes: Number.MAX_SAFE_INTEGER,
+    },
+    cache: { ...own.cache, entries: 0, kernel: marksDirectories },
+  };
+}
