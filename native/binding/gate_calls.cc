@@ -42,8 +42,10 @@ Napi::Value StartGate(Napi::Env env, const SharedRules& rules) {
     gate->ToGate(id, [=](GateLane& lane) { lane.CheckDrained(request); });
   });
   Export<ToInt, ToEnum<LaneKind>, ToFd>(
-      methods, "openParking", [gate](Napi::Env, auto... arguments) { gate->OpenParking(arguments...); });
-  Export<ToInt, ToInt>(methods, "letGo", [gate](Napi::Env, auto... arguments) { gate->LetGo(arguments...); });
+      methods, "openParking",
+      [gate](Napi::Env, auto... arguments) { gate->OpenParking(arguments...); });
+  Export<ToInt, ToInt>(methods, "letGo",
+                       [gate](Napi::Env, auto... arguments) { gate->LetGo(arguments...); });
 
   ExportCommand<&Lane::Resolve, ToCount, ToOutcome>(methods, "resolve", gate);
   ExportCommand<&Lane::Mark, ToInt, ToFd, ToCount, ToSet<Access>>(methods, "mark", gate);

@@ -73,10 +73,9 @@ Outcome Judge(const Rules& rules, const Treatment& treatment, const FileState& f
   if (rules.stands_in && IsFallback(outcome.reason)) {
     outcome.reason = Reason::kStopped;
   } else if (IsThreat(outcome.reason) && treatment.encrypted_falls_back &&
-      outcome.text.starts_with(rules.encrypted_prefix)) {
+             outcome.text.starts_with(rules.encrypted_prefix)) {
     outcome.reason = Reason::kEncrypted;
-  } else if (outcome.reason == Reason::kStopped &&
-             !treatment.IsGuarded()) {
+  } else if (outcome.reason == Reason::kStopped && !treatment.IsGuarded()) {
     outcome.reason = Reason::kError;
   }
   // Whatever kept its hash from being known must not give it another fallback's answer.

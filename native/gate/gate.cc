@@ -61,8 +61,10 @@ void Gate::OpenLane(uint32_t id, LaneKind kind, LaneRole role) {
   if (role == LaneRole::kGate) gates_.insert(id);
 }
 
-LaneContext Gate::ContextFor(uint32_t id, LaneKind kind, LaneRole role, Outbox& outbox, Closer& closer) {
-  return {id, kind, role, outbox, counters_, std::make_shared<Closer::Sender>(closer, counters_), rules_};
+LaneContext Gate::ContextFor(uint32_t id, LaneKind kind, LaneRole role, Outbox& outbox,
+                             Closer& closer) {
+  return {id,    kind, role, outbox, counters_, std::make_shared<Closer::Sender>(closer, counters_),
+          rules_};
 }
 
 void Gate::OpenParking(uint32_t id, LaneKind kind, int socket) {

@@ -40,7 +40,8 @@ class Gate {
   // Throws unless the lane is an open gate.
   template <class Command>
   void ToGate(uint32_t id, Command command) {
-    if (!gates_.contains(id)) throw std::invalid_argument("lane " + std::to_string(id) + " is no gate");
+    if (!gates_.contains(id))
+      throw std::invalid_argument("lane " + std::to_string(id) + " is no gate");
     WorkerOf(id).Post<GateLane>(std::move(command));
   }
 

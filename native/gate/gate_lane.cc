@@ -64,7 +64,8 @@ void GateLane::Park(uint32_t request, int socket) {
 void GateLane::CheckDrained(uint32_t request) {
   ReadWhatIsQueued();
   bool waiting = !held_back_.empty();
-  scans_.ForEachWaiter([&](const Request& each) { waiting = waiting || each.treatment.IsGuarded(); });
+  scans_.ForEachWaiter(
+      [&](const Request& each) { waiting = waiting || each.treatment.IsGuarded(); });
   if (!waiting) return Ping(request);
   context_.outbox.Send(FailedReply{request, EBUSY});
 }

@@ -52,7 +52,7 @@ class GateLane : public Lane {
   Triage triage_{context_, marks_, scans_, responder_};
   std::vector<Event> batch_;
   std::deque<Event> held_back_;  // Until it can be told whether they open for writing alone.
-  Fd guard_;  // Its end tells the guard of ours.
+  Fd guard_;                     // Its end tells the guard of ours.
   Clock::time_point next_retry_;
   Clock::time_point next_measurement_;
   bool crowded_ = false;

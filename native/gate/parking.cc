@@ -67,7 +67,8 @@ void Parking::TakeOver() {
 }
 
 void Parking::AnswerWhatWasRead(Ledger& ledger) {
-  // All are looked at first: each answer wakes every waiter, and only a sleeping one shows its call.
+  // All are looked at first: each answer wakes every waiter, and only a sleeping one shows its
+  // call.
   std::vector<std::pair<int, std::optional<Request>>> answers;
   for (const Ledger::Entry& entry : ledger.List()) {
     answers.emplace_back(entry.number, RequestToDeny(entry));

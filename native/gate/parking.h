@@ -1,6 +1,6 @@
-// In the guard: holds the groups of one of the daemon's gates, so that the kernel does not let their
-// openers go when the daemon dies. It then answers in that gate's place, until the guard's own marks
-// are on and it is told to let go. It needs nothing from JavaScript for that.
+// In the guard: holds the groups of one of the daemon's gates, so that the kernel does not let
+// their openers go when the daemon dies. It then answers in that gate's place, until the guard's
+// own marks are on and it is told to let go. It needs nothing from JavaScript for that.
 #pragma once
 
 #include "gate/gate_lane.h"

@@ -121,8 +121,8 @@ struct MarkListReply {
 
 using Message =
     std::variant<ScanMessage, DecisionMessage, ChangeMessage, WantedMessage, OverflowMessage,
-                 LostMessage, QueueMessage, UnparkedMessage, DoneReply, FailedReply, MarkedReply, InspectedReply,
-                 CachedReply, NotCachedReply, MarkListReply>;
+                 LostMessage, QueueMessage, UnparkedMessage, DoneReply, FailedReply, MarkedReply,
+                 InspectedReply, CachedReply, NotCachedReply, MarkListReply>;
 
 // What an open would get. With no reason it waits for a scan.
 struct Prediction {

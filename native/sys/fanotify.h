@@ -77,7 +77,8 @@ class Group {
 
   // Throws if the kernel does not know a flag.
   explicit Group(unsigned flags);
-  explicit Group(Fd existing, bool reports_errors = false) : fd_(std::move(existing)), reports_errors_(reports_errors) {}
+  explicit Group(Fd existing, bool reports_errors = false)
+      : fd_(std::move(existing)), reports_errors_(reports_errors) {}
 
   int fd() const { return fd_.get(); }
 

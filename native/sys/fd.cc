@@ -29,7 +29,8 @@ Fd Open(const std::string& path, int flags) {
 }
 
 Fd OpenWithoutWaiting(const std::string& path, int flags, int root) {
-  return OpenFromCache(root, path, flags, RESOLVE_NO_SYMLINKS | (root == AT_FDCWD ? 0 : RESOLVE_IN_ROOT));
+  return OpenFromCache(root, path, flags,
+                       RESOLVE_NO_SYMLINKS | (root == AT_FDCWD ? 0 : RESOLVE_IN_ROOT));
 }
 
 Fd OpenFromCache(int directory, const std::string& path, int flags, uint64_t resolve) {

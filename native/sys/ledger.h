@@ -1,8 +1,8 @@
 // A gate's record of the events that it has read, in memory that it shares with the guard.
 //
-// If the daemon dies while the guard holds its groups, what it had read stays unanswered, and can be
-// answered only by descriptor number. The ledger says whose each number was. The kernel writes each
-// batch straight into it, so no moment of death leaves an event out.
+// If the daemon dies while the guard holds its groups, what it had read stays unanswered, and can
+// be answered only by descriptor number. The ledger says whose each number was. The kernel writes
+// each batch straight into it, so no moment of death leaves an event out.
 #pragma once
 
 #include <span>

@@ -39,7 +39,7 @@ const COMMANDS: CommandSpec[] = [
   {
     usage: 'guard',
     summary: 'keep the watches with fallback.stopped: deny shut while the daemon is away',
-    options: [config, new Option('--if-needed', 'end at once if the policy has no such watch')],
+    options: [config, new Option('--if-needed', 'end as soon as the policy has no such watch')],
     failure: 1,
     badPolicy: 2,
     load: () => import('./commands/guard.js'),

@@ -148,7 +148,9 @@ export class Coverage {
 
   /** The gates that have a watch with `fallback.stopped: deny`. */
   guardedLanes(): number[] {
-    const guarded = [...this.plan.targets.values()].filter(({ watches }) => watches.some(isGuarded));
+    const guarded = [...this.plan.targets.values()].filter(({ watches }) =>
+      watches.some(isGuarded),
+    );
     return [...new Set(guarded.flatMap(({ device }) => this.marks.get(device)?.lanes.gate ?? []))];
   }
 

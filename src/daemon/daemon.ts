@@ -105,6 +105,10 @@ export class Daemon {
     this.control = new ControlServer(policy.control.socket);
   }
 
+  get isGuarded(): boolean {
+    return this.guard.state === 'present';
+  }
+
   async start(): Promise<void> {
     // Whatever can refuse to start does so before anything is marked.
     await this.control.claim();

@@ -37,7 +37,7 @@ async function beat(gate: Gate, service: ServiceNotifier): Promise<never> {
 /** Throws if the guard cannot start. Returns only if it is not needed, and `ifNeeded` is set. */
 export async function runGuard(options: { config?: string; ifNeeded?: boolean }): Promise<number> {
   const file = resolve(options.config ?? DEFAULT_POLICY_FILE);
-  const policy = await loadPolicy(file);
+  const policy = await loadPolicy(file, 'note');
   const service = new ServiceNotifier();
   if (options.ifNeeded && !policy.watch.some(isGuarded)) {
     await service.ready('No watch has fallback.stopped: deny');
@@ -56,6 +56,7 @@ export async function runGuard(options: { config?: string; ifNeeded?: boolean })
 
   // The kernel lets every waiting opener go with the process.
   const end = async (code: number): Promise<never> => {
+    await service.ready(status);
     service.stopping();
     server.stop();
     log.event('guard', 'The guard has stopped: it keeps no watch shut.', { state: 'stopped' });
@@ -63,10 +64,14 @@ export async function runGuard(options: { config?: string; ifNeeded?: boolean })
     return addon().exitNow(code);
   };
   const reload = (): Promise<void> =>
-    loadPolicy(file).then(
+    loadPolicy(file, 'note').then(
       (next) => standIn.adopt(next),
       (error: unknown) => void events.emit('reload_failed', [messageOf(error)]),
     );
+
+  events.on('coverage_checked', (watches) => {
+    if (options.ifNeeded && watches.every((watch) => watch.events.length === 0)) void end(0);
+  });
 
   await server.claim(guardSocketOf(policy));
   for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => void end(0));

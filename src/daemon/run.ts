@@ -28,7 +28,8 @@ export async function runDaemon(options: { config?: string; watch: string[] }): 
   const end = (status: number): Promise<never> =>
     (ending ??= (async () => {
       await daemon.stop();
-      log.event('stopped', 'fangate has stopped: files open unchecked.');
+      const but = daemon.isGuarded ? ', except where the guard keeps them shut' : '';
+      log.event('stopped', `fangate has stopped: files open unchecked${but}.`);
       await log.flush(FLUSH_MS);
       return addon().exitNow(status);
     })());

@@ -56,7 +56,10 @@ export class GuardLink {
 
   /** Finds a guard if one listens, and brings it up to date. A guard that starts asks for this. */
   async sync(): Promise<void> {
-    await within(ANSWER_MS, this.turns.runOnce(() => this.update().catch(() => undefined)));
+    await within(
+      ANSWER_MS,
+      this.turns.runOnce(() => this.update().catch(() => undefined)),
+    );
     this.report();
   }
 
@@ -109,7 +112,8 @@ export class GuardLink {
     const socket = (this.socket ??= await this.dial());
     // The guard must know this daemon before its gates, and have its gates before it stands by.
     if (this.told === undefined) await this.tell(socket, this.phase === 'gating');
-    for (const lane of this.coverage.guardedLanes()) if (!this.parked.has(lane)) await this.park(lane);
+    for (const lane of this.coverage.guardedLanes())
+      if (!this.parked.has(lane)) await this.park(lane);
     await this.tell(socket, this.phase === 'gating');
   }
 

@@ -5,8 +5,8 @@ import type { Policy } from '../policy/policy.js';
 import { systemPathsIn } from '../policy/system-paths.js';
 import type { Orders } from './protocol.js';
 
-const OWN_CODE = ['bin', 'dist', 'native', 'node_modules', 'package.json', 'prebuilds'].map((name) =>
-  fileURLToPath(new URL(`../../${name}`, import.meta.url)),
+const OWN_CODE = ['bin', 'dist', 'native', 'node_modules', 'package.json', 'prebuilds'].map(
+  (name) => fileURLToPath(new URL(`../../${name}`, import.meta.url)),
 );
 
 const SHUT: Omit<Watch, 'path' | 'events'> = {

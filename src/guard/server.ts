@@ -58,7 +58,8 @@ export class GuardServer {
 
   /** Gives the daemon, if this connection lasts for as long as it does. */
   private take(socket: Socket, message: Envelope): string | undefined {
-    if (message.version !== GUARD_PROTOCOL) throw new Error('it is of another release; restart the guard');
+    if (message.version !== GUARD_PROTOCOL)
+      throw new Error('it is of another release; restart the guard');
     if ('park' in message) {
       this.standIn.park(message.daemon, message.park, descriptorOf(socket));
       socket.destroy();

@@ -66,7 +66,10 @@ function refuseRepeatedWatches(findings: Findings): void {
   }
 }
 
-async function excludedUids(findings: Findings): Promise<number[]> {
+/** What a user who cannot be looked up comes to. Early in a boot, a directory service is not there. */
+type Strangers = 'fault' | 'note';
+
+async function excludedUids(findings: Findings, strangers: Strangers): Promise<number[]> {
   const users = soundValues(findings, ['exclude', 'users'], readUser);
   const found = await lookUpUsers(
     users.map(([, user]) => user).filter((user) => typeof user === 'string'),
@@ -77,8 +80,12 @@ async function excludedUids(findings: Findings): Promise<number[]> {
     const name = quote(String(user));
     if (typeof uid === 'number') uids.add(uid);
     else if (uid === 'unknown')
-      findings.fault(place, `there is no user ${name}; write a known name or a uid`);
-    else findings.fault(place, `looking up the user ${name} took too long; write the uid instead`);
+      findings[strangers](place, `there is no user ${name}; write a known name or a uid`);
+    else
+      findings[strangers](
+        place,
+        `looking up the user ${name} took too long; write the uid instead`,
+      );
   }
   return [...uids];
 }
@@ -99,12 +106,16 @@ export async function inspectText(
   name: string,
   text: string,
   directories: string[] = [],
+  strangers: Strangers = 'fault',
 ): Promise<Inspection> {
   const findings = new Findings(name, PolicyDocument.parse(text));
   if (findings.document.data === undefined) throw new PolicyError(findings.faults);
   const file = applySchema(findings);
   refuseRepeatedWatches(findings);
-  const [uids, conf] = await Promise.all([excludedUids(findings), loadClamdOptions(findings)]);
+  const [uids, conf] = await Promise.all([
+    excludedUids(findings, strangers),
+    loadClamdOptions(findings),
+  ]);
   const scanner = file && (await settleScanner(file.scanner, conf, findings));
   if (!file || !scanner || findings.faults.length > 0) throw new PolicyError(findings.faults);
 
@@ -129,17 +140,21 @@ export async function inspectText(
   return { policy, findings };
 }
 
-export async function inspectPolicy(file: string, directories?: string[]): Promise<Inspection> {
+export async function inspectPolicy(
+  file: string,
+  directories?: string[],
+  strangers?: Strangers,
+): Promise<Inspection> {
   const text = await readText(file).catch((error: unknown) => {
     throw new PolicyError([
       escapeControls(`${file}:1:1: cannot read the policy: ${whyUnreadable(error)}`),
     ]);
   });
-  return inspectText(file, text, directories);
+  return inspectText(file, text, directories, strangers);
 }
 
-export async function loadPolicy(file: string): Promise<Policy> {
-  return (await inspectPolicy(file)).policy;
+export async function loadPolicy(file: string, strangers?: Strangers): Promise<Policy> {
+  return (await inspectPolicy(file, [], strangers)).policy;
 }
 
 /** The policy of `run --watch`: the file's, or else the defaults, with these directories watched too. */

@@ -1,7 +1,9 @@
 // What a host opens on its way to starting the daemon, and the guard therefore leaves open.
 import { isWithin, toRaw } from '../model/raw.js';
 
-const SYSTEM = '/bin /boot /etc /lib /lib64 /run /sbin /usr /var/cache /var/lib /var/log'.split(' ');
+const SYSTEM = '/bin /boot /etc /lib /lib64 /run /sbin /usr /var/cache /var/lib /var/log'.split(
+  ' ',
+);
 
 /** Those that a watch holds whole. A watch further down in one of them is guarded like any other. */
 export function systemPathsIn(watch: string): string[] {

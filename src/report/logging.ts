@@ -156,7 +156,8 @@ export function logEvents(events: Events, log: Log, coverage: Coverage): void {
 }
 
 export function logGuardEvents(events: Events, log: Log, coverage: Coverage): void {
-  for (const subscribe of [logLifeCycle, logDetections, logLosses]) subscribe(events, log, coverage);
+  for (const subscribe of [logLifeCycle, logDetections, logLosses])
+    subscribe(events, log, coverage);
   events.on('standing_in', (shut) => {
     const message = shut
       ? 'The guard keeps the watches with fallback.stopped: deny shut until the daemon is back.'

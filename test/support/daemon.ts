@@ -44,6 +44,8 @@ export interface DaemonOptions {
   /** For a policy, or a copy of bin/fangate.js, that is to lie on a watched filesystem. */
   policyFile?: string;
   entry?: string;
+  /** What to run in place of `run`. */
+  command?: string[];
 }
 
 export type LogLine = Record<string, unknown>;
@@ -65,9 +67,10 @@ export const ENTRY = join(PROJECT, 'bin/fangate.js');
 const PRELOAD = process.env['FANGATE_TEST_PRELOAD'];
 const SANITIZER_REPORT = /(ERROR|WARNING|FATAL|SUMMARY): \w+Sanitizer|runtime error: /;
 
-/** Runs any command but `run`, which only Daemon may start. */
+/** Runs any command but `run` and `guard`, which only Daemon may start. */
 export function fangate(...args: string[]): Promise<CliResult> {
-  if (args[0] === 'run') throw new Error('Refused: start a daemon with Daemon.start.');
+  if (args[0] === 'run' || args[0] === 'guard')
+    throw new Error('Refused: start a daemon with Daemon.start.');
   // An addon built with a sanitizer loads only where the sanitizer's runtime is preloaded.
   const env = { ...process.env, NO_COLOR: '1', ...(PRELOAD && { FANGATE_ADDON: undefined }) };
   const limit = { timeout: 50_000, killSignal: 'SIGKILL' } as const;
@@ -123,13 +126,19 @@ export class Daemon {
 
   /** Returns at once, for a test of the start itself. */
   static spawn(box: Sandbox, policy: TestPolicy, options: DaemonOptions = {}): Daemon {
+    const daemon = Daemon.prepare(box, policy, options);
+    daemon.launch();
+    return daemon;
+  }
+
+  /** Only writes its files. `again` and `guard` start processes on them. */
+  static prepare(box: Sandbox, policy: TestPolicy, options: DaemonOptions = {}): Daemon {
     const daemon = new Daemon(box, options);
     const database = join(daemon.home, 'database');
     mkdirSync(database);
     const conf = `LocalSocket ${daemon.home}/no-clamd.sock\nDatabaseDirectory ${database}\n`;
     writeFileSync(join(daemon.home, 'clamd.conf'), conf);
     daemon.writePolicy(policy);
-    daemon.launch();
     return daemon;
   }
 
@@ -140,6 +149,15 @@ export class Daemon {
     next.launch();
     await next.waitForLog({ event: 'started' });
     return next;
+  }
+
+  /** A guard on this daemon's policy file. Returns once it has shut the watches, or left them. */
+  async guard(options: DaemonOptions = {}): Promise<Daemon> {
+    const { policyFile } = this;
+    const guard = new Daemon(this.box, { command: ['guard'], policyFile, ...options }, this.home);
+    guard.launch();
+    await guard.waitForLog({ event: 'guard' });
+    return guard;
   }
 
   get pid(): number {
@@ -259,6 +277,7 @@ export class Daemon {
       stdout = 'pipe',
       limitSeconds = 300,
       entry = ENTRY,
+      command: words = ['run'],
       wrap = [],
     } = this.options;
     // Each wrapper replaces itself with the next, so the child's pid is the daemon's.
@@ -267,7 +286,7 @@ export class Daemon {
       ...wrap,
       ...(descriptors ? ['prlimit', `--nofile=${descriptors}`] : []),
       ...(PRELOAD ? ['env', `LD_PRELOAD=${PRELOAD}`] : []),
-      ...[process.execPath, entry, 'run', '--config', this.policyFile],
+      ...[process.execPath, entry, ...words, '--config', this.policyFile],
     ];
     // The machine's service manager and journal are not this daemon's.
     const unmanaged = { NOTIFY_SOCKET: undefined, JOURNAL_STREAM: undefined };

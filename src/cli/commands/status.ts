@@ -89,6 +89,7 @@ function formatStatus(status: Status): string {
     ...status.problems.map((text): Cell[] => ['problem', { text, style: 'yellow' }]),
     ['process', `${status.pid}, up ${formatDuration(status.uptime_seconds)}`],
     ['policy', status.policy_file ?? 'no file: the defaults, with --watch'],
+    ...(status.guard === 'present' ? [['guard', 'standing by']] : []),
   ];
   return [
     `fangate ${status.version}: ${state}\n${table(facts, { indent: 2 })}`,

@@ -1,0 +1,216 @@
+// With `fallback.stopped: deny`, no infected file opens while the daemon is away, and no other
+// open is touched.
+import { renameSync, writeFileSync } from 'node:fs';
+import { expect, onTestFinished, test } from 'vitest';
+import { eicar } from '../../src/demo/samples.js';
+import { testSandbox } from '../support/fixtures.js';
+import { FAIL_CLOSED, guardedHost, untilGuard, untilHeld } from '../support/guarded.js';
+import { Opener, tally, tryOpen, USER } from '../support/opener.js';
+import { until } from '../support/project.js';
+import { clean, idleClamd, suiteClamd, untilLeftToKernel } from '../support/protect.js';
+import type { Sandbox } from '../support/sandbox.js';
+
+const clamd = suiteClamd();
+
+async function held(box: Sandbox, path: string, uid = USER) {
+  const opener = Opener.start(box, { uid });
+  const result = opener.open(path);
+  await untilHeld(opener);
+  return { pid: opener.pid, result };
+}
+
+/** Opens a file over and over until `end` is called, which gives the tally. */
+function loop(box: Sandbox, path: string) {
+  const opener = Opener.start(box, { uid: USER });
+  const counts: Record<string, number> = {};
+  let going = true;
+  const done = (async () => {
+    while (going) {
+      for (const { result } of await opener.crowd('open', [path], 1, 500))
+        counts[result] = (counts[result] ?? 0) + 1;
+    }
+  })();
+  const total = () => Object.values(counts).reduce((a, b) => a + b, 0);
+  return { total, end: async () => ((going = false), await done, counts) };
+}
+
+test('before the first daemon, openers of that watch alone wait, and then get real verdicts', async () => {
+  const box = testSandbox();
+  const exclude = { paths: ['**/*.part'], users: [USER + 1] };
+  const { host, good, bad, lax, outside } = guardedHost(box, clamd, { exclude });
+  const excluded = box.write('shut/a.part', eicar());
+  const guard = await host.guard();
+  const waiting = [await held(box, good), await held(box, bad)];
+
+  const user = Opener.start(box, { uid: USER });
+  for (const path of [lax, outside, excluded]) expect(await user.open(path)).toBe('ok');
+  await user.must('write', box.path('shut/upload'), clean());
+  await user.must('append', good, 'more');
+  expect(await tryOpen(bad, { uid: USER + 1 })).toBe('ok');
+
+  const daemon = await host.again();
+  expect(await Promise.all(waiting.map(({ result }) => result))).toEqual(['ok', 'EPERM']);
+  await daemon.waitForLog({ event: 'detection', path: bad, pid: waiting[1]!.pid });
+  expect(await daemon.status()).toMatchObject({ state: 'protecting', guard: 'present' });
+  await untilGuard(guard, 'standing_by');
+  expect(guard.lines({ event: 'fallback' })).toEqual([]);
+  // It has no part in an open now.
+  await guard.whileStopped(() => undefined);
+  guard.child.kill('SIGSTOP');
+  expect([await user.open(good), await user.open(bad)]).toEqual(['ok', 'EPERM']);
+});
+
+test('an opener is denied as stopped if no daemon comes, and let go if the guard is stopped', async () => {
+  const box = testSandbox();
+  const { host, good } = guardedHost(box, clamd, { scanner: { timeout: '200ms' } });
+  const guard = await host.guard();
+  const user = Opener.start(box, { uid: USER });
+  expect(await user.open(good)).toBe('EPERM');
+  const line = await guard.waitForLog({ event: 'fallback' });
+  expect(line).toMatchObject({ reason: 'stopped', decision: 'deny', path: good, pid: user.pid });
+  box.mount('tmpfs', 'shut/later');
+  const later = box.write('shut/later/file', clean());
+  await until('the new mount to be shut', async () => (await user.open(later)) === 'EPERM');
+  await until('the guard to hold nothing there', () => {
+    try {
+      return (box.umount('shut/later'), true);
+    } catch {
+      return false;
+    }
+  });
+
+  await guard.stop();
+  host.writePolicy({ ...host.policy, scanner: { ...host.policy.scanner, timeout: '30s' } });
+  const patient = await host.guard();
+  const { result } = await held(box, good);
+  await patient.stop();
+  expect(await result).toBe('ok');
+});
+
+test('openers wait for the scanner too, where the daemon would only deny them', async () => {
+  const box = testSandbox();
+  const late = idleClamd(box);
+  await late.prepare();
+  const { host, good } = guardedHost(box, late);
+  await host.guard();
+  const { result } = await held(box, good);
+  await host.again();
+  await late.start();
+  expect(await result).toBe('ok');
+});
+
+test('a restart denies no clean file, and a kill at most one open; nothing else is denied or let in', async () => {
+  const box = testSandbox();
+  const { host, good, bad, lax, outside } = guardedHost(box, clamd);
+  const roots = box.write('shut/roots', clean());
+  const guard = await host.guard();
+  let daemon = await host.again();
+  await untilLeftToKernel(daemon, Opener.start(box), roots);
+  const through = async (signals: NodeJS.Signals[]) => {
+    const loops = [good, roots, bad, lax, outside].map((path) => loop(box, path));
+    for (const signal of signals) {
+      const before = loops.map(({ total }) => total());
+      await until('every loop to go on', () =>
+        loops.every(({ total }, at) => total() > before[at]!),
+      );
+      await daemon.stop(signal);
+      daemon = await daemon.again();
+    }
+    const [first, second, infected, ...others] = await Promise.all(loops.map(({ end }) => end()));
+    expect(Object.keys(infected!)).toEqual(['EPERM']);
+    expect(others.map(Object.keys)).toEqual([['ok'], ['ok']]);
+    return Math.max(first!['EPERM'] ?? 0, second!['EPERM'] ?? 0);
+  };
+  expect(await through(['SIGTERM', 'SIGTERM'])).toBe(0);
+  expect(guard.lines({ event: 'fallback' })).toEqual([]);
+  expect(await through(['SIGKILL', 'SIGKILL', 'SIGKILL'])).toBeLessThanOrEqual(3);
+}, 120_000);
+
+test.for(['tmpfs', 'overlay'])(
+  'on %s, those who wait for a scan when the daemon is killed are denied in that watch alone',
+  async (type) => {
+    const box = testSandbox();
+    if (type === 'overlay') box.overlay('shut');
+    const { host, bad, lax } = guardedHost(box, clamd);
+    const daemon = await host.again();
+    clamd.freeze();
+    onTestFinished(() => clamd.thaw());
+    // One from before the guard came, and one that the daemon has not even read.
+    const [early, bystander] = [await held(box, bad), await held(box, lax)];
+    const guard = await host.guard();
+    const scanned = await held(box, bad);
+    await until(
+      'three waiters',
+      async () => (await daemon.status()).counters.held_descriptors >= 5,
+    );
+    daemon.child.kill('SIGSTOP');
+    const unread = await held(box, bad);
+    await daemon.stop('SIGKILL');
+
+    expect(await bystander.result).toBe('ok');
+    for (const { pid, result } of [early, scanned, unread]) {
+      expect(await result).toBe('EPERM');
+      await guard.waitForLog({ event: 'fallback', reason: 'stopped', path: bad, pid });
+    }
+    await untilGuard(guard, 'standing_in');
+    const next = await held(box, bad);
+    clamd.thaw();
+    await (await daemon.again()).waitForLog({ event: 'detection', pid: next.pid });
+    expect(await next.result).toBe('EPERM');
+  },
+);
+
+test('a daemon that is asked to stop first gives the verdicts that it owes in that watch', async () => {
+  const box = testSandbox();
+  const { host, good } = guardedHost(box, clamd);
+  const guard = await host.guard();
+  const daemon = await host.again();
+  await untilGuard(guard, 'standing_by');
+  clamd.freeze();
+  onTestFinished(() => clamd.thaw());
+  const { result } = await held(box, good);
+  const stopped = daemon.stop();
+  await untilGuard(guard, 'standing_in');
+  clamd.thaw();
+  expect(await result).toBe('ok');
+  await stopped;
+});
+
+test("status is degraded without the guard, which follows the daemon's policy and not the file", async () => {
+  const box = testSandbox();
+  const { host, good, lax } = guardedHost(box, clamd, { scanner: { timeout: '300ms' } });
+  const daemon = await host.again();
+  const absent = {
+    state: 'degraded',
+    guard: 'absent',
+    problems: [expect.stringContaining('no guard')],
+  };
+  await expect.poll(() => daemon.status()).toMatchObject(absent);
+  await (await host.guard()).stop('SIGKILL');
+  await expect.poll(() => daemon.status()).toMatchObject(absent);
+
+  const guard = await host.guard();
+  await expect(host.guard()).rejects.toThrow('another fangate is already running there');
+  for (const each of box.daemons) if (each !== daemon && each !== guard) box.daemons.delete(each);
+  const watch = [{ path: box.path('shut') }, { path: box.path('lax'), fallback: FAIL_CLOSED }];
+  await daemon.reload({ ...daemon.policy, watch });
+  writeFileSync(`${host.policyFile}.new`, 'not a policy');
+  renameSync(`${host.policyFile}.new`, host.policyFile);
+  await daemon.stop('SIGKILL');
+  await untilGuard(guard, 'standing_in');
+  const opener = Opener.start(box, { uid: USER });
+  expect(tally(await opener.crowd('open', [good], 1))).toEqual({ ok: 1 });
+  expect(await opener.open(lax)).toBe('EPERM');
+});
+
+test('with --if-needed it ends once the policy in force has no such watch', async () => {
+  const box = testSandbox();
+  const { host } = guardedHost(box, clamd);
+  const daemon = await host.again();
+  const guard = await host.guard({ command: ['guard', '--if-needed'] });
+  await daemon.reload({ ...daemon.policy, watch: [{ path: box.root }] });
+  expect(await guard.waitForExit()).toEqual({ code: 0, signal: null });
+  await expect
+    .poll(() => daemon.status())
+    .toMatchObject({ state: 'protecting', guard: 'unneeded' });
+});
