@@ -4,6 +4,7 @@
 #include "binding/in_thread_pool.h"
 #include "gate/gate.h"
 #include "scope/path_glob.h"
+#include "sys/survey.h"
 
 namespace fangate {
 namespace {
@@ -46,12 +47,17 @@ Napi::Value StartGate(Napi::Env env, const SharedRules& rules) {
       [gate](Napi::Env, auto... arguments) { gate->OpenParking(arguments...); });
   Export<ToInt, ToInt>(methods, "letGo",
                        [gate](Napi::Env, auto... arguments) { gate->LetGo(arguments...); });
+  Export<ToInt>(methods, "drainTree", [gate](Napi::Env, int request) {
+    gate->ToTreeWatcher([=](TreeWatcher& watcher) { watcher.Drain(request); });
+  });
 
   ExportCommand<&Lane::Resolve, ToCount, ToOutcome>(methods, "resolve", gate);
   ExportCommand<&Lane::Mark, ToInt, ToFd, ToCount, ToSet<Access>>(methods, "mark", gate);
   ExportCommand<&Lane::Forget, ToInt, ToOptional<ToDevice>, ToEnum<FlushCause>>(methods, "forget",
                                                                                 gate);
-  ExportCommand<&Lane::Inspect, ToInt, ToFd, ToList<ToUse>>(methods, "inspect", gate);
+  ExportCommand<&Lane::Inspect, ToInt, ToInt, ToFd, ToFlag, ToList<ToUse>>(methods, "inspect",
+                                                                           gate);
+  ExportCommand<&Lane::Drain, ToInt>(methods, "drain", gate);
   ExportCommand<&Lane::Recall, ToInt, ToFd>(methods, "recall", gate);
   ExportCommand<&Lane::OfferDirectoryOf, ToInt, ToFd, ToInt>(methods, "offerDirectoryOf", gate);
   ExportCommand<&Lane::ListMarks, ToInt>(methods, "listMarks", gate);
@@ -75,6 +81,24 @@ Napi::Value OpenByHandleCall(Napi::Env env, std::vector<Mount> mounts, std::stri
       Napi::Value::From<int>);
 }
 
+Napi::Value FromSurvey(Napi::Env env, const Survey& survey) {
+  Napi::Array files = Napi::Array::New(env);
+  for (const auto& [name, state, handle] : survey.files) {
+    Napi::Object file = Napi::Object::New(env);
+    file["name"] = FromRaw(env, name);
+    file["handle"] = FromRaw(env, handle.bytes());
+    file["inode"] = std::to_string(state.id.inode);
+    file["touchedMs"] =
+        static_cast<double>(std::min(state.stamp.changed_ns, state.stamp.modified_ns)) / 1e6;
+    files[files.Length()] = file;
+  }
+  Napi::Object result = Napi::Object::New(env);
+  result["files"] = files;
+  result["directories"] = FromRawList(env, survey.directories);
+  result["ended"] = survey.ended;
+  return result;
+}
+
 }  // namespace
 
 void ExportGate(Napi::Object exports) {
@@ -84,6 +108,11 @@ void ExportGate(Napi::Object exports) {
         return FromRaw(env, Encode(Predict(rules, open)));
       });
   Export<ToList<ToMount>, ToRaw, ToRaw>(exports, "openByHandle", OpenByHandleCall);
+  Export<ToFd, ToCount, ToCount, ToFlag>(
+      exports, "surveyDirectory", [](Napi::Env env, auto... arguments) {
+        return InThreadPool(
+            env, [=] { return SurveyDirectory(arguments...); }, FromSurvey);
+      });
   Export<ToBytes, ToBytes>(exports, "matchGlob",
                            [](Napi::Env env, std::string_view pattern, std::string_view path) {
                              return Napi::Boolean::New(env, MatchGlob(pattern, path));

@@ -46,7 +46,14 @@ void Lane::Configure(SharedRules rules) {
 
 void Lane::Resolve(uint64_t scan, const Outcome& outcome) {
   ReadCloses();
+  const bool background = scans_.IsBackground(scan);
+  const Reason reason = scans_.ReasonOf(scan, outcome);
   const std::optional<Scans::FoundClean> clean = scans_.Resolve(scan, outcome);
+  // The queue counts its own files, after their last try.
+  if (background && IsFallback(reason) && !conclusions_.contains(scan))
+    context_.outbox.Send(UnscannedMessage{reason}, Outbox::kDetection);
+  while (const auto awaited = conclusions_.extract(scan))
+    context_.outbox.Send(ConcludedReply{awaited.mapped(), reason});
   if (!clean || !marks_) return;
   FileProbe file = context_.Probe(*clean->file);
   if (VerdictOn(file)) marks_->LeaveToKernel(file, clean->scanned);
@@ -150,39 +157,55 @@ Fd Lane::Borrow(int file) const {
   }
 }
 
-void Lane::Inspect(uint32_t request, int file, const std::vector<Use>& uses) {
-  InspectedReply reply;
-  if (IsOurs(file)) {
+void Lane::Inspect(uint32_t request, uint32_t conclusion, int file, bool heard,
+                   const std::vector<Use>& uses) {
+  Examined examined{.reason = Reason::kError};
+  if (heard || IsOurs(file)) {
     Fd copy = Borrow(file);
-    reply = copy ? Examine(std::move(copy), uses) : InspectedReply{.later = true};
+    examined = copy ? Examine(std::move(copy), uses) : Examined{.later = true};
   }
-  reply.request = request;
-  context_.outbox.Send(reply);
+  context_.outbox.Send(InspectedReply{request, examined.later, examined.writer});
+  if (examined.scan != 0) {
+    conclusions_.emplace(examined.scan, conclusion);
+  } else {
+    context_.outbox.Send(ConcludedReply{conclusion, examined.reason});
+  }
 }
 
-InspectedReply Lane::Examine(Fd fd, const std::vector<Use>& uses) {
+void Lane::Drain(uint32_t request) {
+  ReadQueued();
+  Ping(request);
+}
+
+Lane::Examined Lane::Examine(Fd fd, const std::vector<Use>& uses) {
   const auto open = std::make_shared<OpenFile>(std::move(fd));
   FileProbe file = context_.Probe(*open);
-  if (!file.state.regular || file.state.stamp.size == 0) return {};
+  if (!file.state.regular || file.state.stamp.size == 0) return {.reason = Reason::kEmpty};
   const VerdictTable::Entry* cached = VerdictOn(file);
-  if (cached && cached->verdict == Reason::kClean) return {};
+  if (cached && cached->verdict == Reason::kClean) return {.reason = Reason::kCachedClean};
   const std::optional<Outcome> outcome = OutcomeWithoutScan(*context_.rules, file.state, cached);
 
-  InspectedReply reply;
+  Examined reply;
   for (const Use& use : uses) {
     // A writer that is still at work will bring us back when it closes.
-    if (use.cause == Cause::kWritten && IsBeingWritten(file, use.opener)) continue;
+    if (use.cause == Cause::kWritten && IsBeingWritten(file, use.opener)) {
+      reply.writer = true;
+      continue;
+    }
     std::optional<Request> request = RequestFor(use, file);
     if (!request) continue;
     request->event.file = open;
     if (outcome) {
       responder_.Settle(*request, *outcome, open);
+      reply.reason = Judge(*context_.rules, request->treatment, file.state, *outcome).reason;
     } else if (reply.scan != 0) {
       scans_.Add(reply.scan, std::move(*request));
     } else if (context_.rules->no_scanner || !scans_.HasRoomFor(use.opener.uid)) {
       return {.later = true};
     } else {
       reply.scan = scans_.Submit(std::move(*request), file);
+      // With room for it, nothing else is settled without a scan.
+      if (reply.scan == 0) reply.reason = Reason::kOversize;
     }
   }
   return reply;

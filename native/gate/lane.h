@@ -34,8 +34,13 @@ class Lane : public Task {
   // Drops the verdicts of one device, or with no device all of them.
   void Forget(uint32_t request, std::optional<uint64_t> device, FlushCause cause);
 
-  // Has a file from the background queue scanned, if it needs it.
-  void Inspect(uint32_t request, int file, const std::vector<Use>& uses);
+  // Has a file from the background queue scanned, if it needs it. The reply to `conclusion` follows
+  // the reports of its verdict. A `heard` descriptor came with one of this lane's own events.
+  void Inspect(uint32_t request, uint32_t conclusion, int file, bool heard,
+               const std::vector<Use>& uses);
+
+  // Replies once all that the kernel had queued for a listener has been passed on.
+  void Drain(uint32_t request);
 
   // Leaves a file's directory to the kernel, if an open of that file by `holder` would have.
   void OfferDirectoryOf(uint32_t request, int place, pid_t holder);
@@ -62,6 +67,8 @@ class Lane : public Task {
   // Forgets the files whose writers have gone, where those events have a queue of their own.
   virtual void ReadCloses() {}
 
+  virtual void ReadQueued() {}
+
   // Deals with every event that it still has, or that is still queued.
   virtual void Finish() = 0;
 
@@ -85,14 +92,22 @@ class Lane : public Task {
   Scans scans_{context_, cache_, responder_};
 
  private:
+  struct Examined {
+    uint64_t scan = 0;
+    Reason reason = Reason::kOutOfScope;  // If there is no scan.
+    bool later = false;
+    bool writer = false;
+  };
+
   void SweepMarks();
   bool IsOurs(int file) const;
   Fd Borrow(int file) const;
   std::optional<Request> RequestFor(const Use& use, const FileProbe& file) const;
-  InspectedReply Examine(Fd fd, const std::vector<Use>& uses);
+  Examined Examine(Fd fd, const std::vector<Use>& uses);
   void Afterwards(const std::function<void(Outbox&)>& then);
 
   const Group unmount_tracker_;
+  std::unordered_multimap<uint64_t, uint32_t> conclusions_;  // The requests that await each scan.
 };
 
 }  // namespace fangate

@@ -46,12 +46,12 @@ void Listener::BeforeRules(const Rules& next) {
            std::none_of(next.filesystems.begin(), next.filesystems.end(), is_same);
   };
   const SharedRules rules = context_.rules;
-  if (std::none_of(rules->filesystems.begin(), rules->filesystems.end(), leaves)) return;
-  // Every read takes at least so many events, if they are there.
-  constexpr size_t kFewest = 12;
+  if (std::any_of(rules->filesystems.begin(), rules->filesystems.end(), leaves)) ReadQueued();
+}
+
+void Listener::ReadQueued() {
   for (const SharedGroup& group : groups_.silenced) {
-    for (size_t reads = (group->Queued() + kFewest - 1) / kFewest; reads > 0; reads--)
-      OnReadable(group->fd());
+    for (size_t reads = group->ReadsToDrain(); reads > 0; reads--) OnReadable(group->fd());
   }
 }
 
@@ -143,26 +143,29 @@ void Listener::OnWrite(Hearing& event, bool hidden) {
   routine_run_ = 0;
   const FileState& file = event.Probe().state;
   const bool wanted = scope.treatment && !exemptions_.Covers(rules, writer);
-  if (event.IsGone() || !file.regular || file.links == 0 || (!wanted && !hidden)) return;
+  if (!file.regular || (!wanted && !hidden)) return;
+  // The queue counts a watched file that has gone. Any other was most likely a temporary one.
+  if ((event.IsGone() || file.links == 0) && !(wanted && scope.placed)) return;
 
-  if (wanted && !scope.placed && !event.handle()) {
-    // Nothing leads to this file later, so it is scanned now.
+  if (wanted && !scope.placed && !event.handle() && !rules.no_scanner &&
+      scans_.HasRoomFor(writer.uid) && file.stamp.size <= rules.max_file_size) {
+    // Only its descriptor leads to this file, and the queue holds few, so it is scanned now.
     Request request{{}, Access::kWrite, file, scope.path, *scope.treatment, writer};
     request.event.file = event.readable_file();
-    if (const std::optional<Outcome> outcome = OutcomeWithoutScan(rules, file, nullptr)) {
-      return responder_.Settle(request, *outcome);
-    }
-    scans_.Submit(std::move(request), event.Probe());
+    if (file.stamp.size > 0) scans_.Submit(std::move(request), event.Probe());
     return;
   }
-  context_.outbox.SendWanted({
-      .cause = wanted ? Cause::kWritten : Cause::kOpenedToWrite,
-      .device = scope.filesystem->device,
-      .handle = event.handle().bytes(),
-      .path = scope.placed ? std::string_view(scope.path) : "",
-      .size = file.stamp.size,
-      .opener = writer,
-  });
+  context_.outbox.SendWanted(
+      {
+          .cause = wanted ? Cause::kWritten : Cause::kOpenedToWrite,
+          .device = scope.filesystem->device,
+          .handle = event.handle().bytes(),
+          .id = file.id,
+          .path = scope.placed ? std::string_view(scope.path) : "",
+          .size = file.stamp.size,
+          .opener = writer,
+      },
+      wanted && !event.handle() ? event.readable_file() : nullptr);
 }
 
 void Listener::OnOverflow() {

@@ -26,6 +26,7 @@ class Listener : public Lane {
   bool MarkFilesystem(Set<Access> events, int top) override;
   std::vector<SharedGroup> FilesystemGroups() const override { return groups_.silenced; }
   void BeforeRules(const Rules& next) override;
+  void ReadQueued() override;
   void Finish() override;
 
   void Hear(Hearing& event);

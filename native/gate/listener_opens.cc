@@ -127,6 +127,7 @@ void Listener::OfferDirectory(Hearing& event, const Scope& scope) {
 
 void Listener::Conclude(HeardOpen& open, Ending ending) {
   Request& request = open.request;
+  const std::shared_ptr<const Fd> file = open.handle ? nullptr : request.event.file;
   // It may have opened the file again, and the kernel have merged that with its first open.
   if (ending == Ending::kWritten && HasOpen(request.opener.pid, request.file.id).value_or(false))
     ending = Ending::kUnknown;
@@ -141,15 +142,18 @@ void Listener::Conclude(HeardOpen& open, Ending ending) {
   } else {
     responder_.Settle(request, {Reason::kMonitor, ""});
   }
-  context_.outbox.SendWanted({
-      .cause = ending == Ending::kWritten ? Cause::kOpenedToWrite : Cause::kOpened,
-      .access = request.access,
-      .device = open.device,
-      .handle = open.handle.bytes(),
-      .path = open.placed ? std::string_view(request.path) : "",
-      .size = request.file.stamp.size,
-      .opener = request.opener,
-  });
+  context_.outbox.SendWanted(
+      {
+          .cause = ending == Ending::kWritten ? Cause::kOpenedToWrite : Cause::kOpened,
+          .access = request.access,
+          .device = open.device,
+          .handle = open.handle.bytes(),
+          .id = request.file.id,
+          .path = open.placed ? std::string_view(request.path) : "",
+          .size = request.file.stamp.size,
+          .opener = request.opener,
+      },
+      file);
 }
 
 // A file that waited its turn could be deleted first, so one that can have its turn now is taken.

@@ -78,6 +78,9 @@ void Responder::Report(const Request& request, const Outcome& outcome,
   const bool notify = threat || (unscannable && treatment.on_unscannable != OnUnscannable::kLog);
   const bool quarantine =
       count == 1 && (threat ? treatment.quarantine : unscannable && treatment.TakesUnscannable());
+  // By this the quarantine comes back for a file that it has no room for now.
+  const Handle handle =
+      quarantine && file && lane_.kind == LaneKind::kLocal ? Handle::Of(file->get()) : Handle();
   const DecisionMessage report{
       .event = detection  ? ReportKind::kDetection
                : fallback ? ReportKind::kFallback
@@ -94,6 +97,7 @@ void Responder::Report(const Request& request, const Outcome& outcome,
       .notify = notify,
       .count = count,
       .remote = lane_.kind == LaneKind::kRemote,
+      .handle = handle.bytes(),
   };
   const bool sent =
       lane_.outbox.Send(report, detection || notify ? Outbox::kDetection : Outbox::kRoutine,

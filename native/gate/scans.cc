@@ -125,6 +125,13 @@ void Scans::LetGo(Scan& scan, Request request, const Outcome& outcome) {
   }
 }
 
+Reason Scans::ReasonOf(uint64_t id, const Outcome& outcome) const {
+  const auto found = scans_.find(id);
+  if (found == scans_.end() || found->second.answered.empty()) return outcome.reason;
+  const Request& last = found->second.answered.back();
+  return Judge(*lane_.rules, last.treatment, last.file, outcome).reason;
+}
+
 void Scans::Release(const Waiter& waiter) {
   Charge(waiter.request.opener.uid, -1);
   waiters_--;

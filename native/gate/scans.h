@@ -24,6 +24,11 @@ class Scans {
   bool Covers(FileProbe& file);
 
   bool Has(uint64_t key) const { return current_.contains(key); }
+  bool IsBackground(uint64_t id) const { return scans_.contains(id) && scans_.at(id).background; }
+
+  // What an outcome of the scan means for the last use that does not wait for it.
+  Reason ReasonOf(uint64_t id, const Outcome& outcome) const;
+
   size_t size() const { return scans_.size(); }
   size_t waiters() const { return waiters_; }
 

@@ -10,7 +10,9 @@ namespace fangate {
 namespace {
 
 constexpr uint64_t kArrivals = FAN_CREATE | FAN_MOVED_TO;
-constexpr uint64_t kOtherChanges = FAN_MOVED_FROM | FAN_DELETE | FAN_ATTRIB;
+// A directory that is moved raises both: the first has its old name, and the second its handle.
+constexpr uint64_t kDepartures = FAN_MOVED_FROM | FAN_MOVE_SELF;
+constexpr uint64_t kOtherChanges = FAN_DELETE | FAN_ATTRIB;
 
 // The kernel merges events for one name, and this is their likeliest order.
 constexpr std::array<std::pair<uint64_t, ChangeKind>, 5> kKinds = {
@@ -30,7 +32,7 @@ bool HoldsWriteWatch(const Rules& rules, const std::string& directory) {
 }  // namespace
 
 void TreeWatcher::Mark(uint32_t request, int path, uint64_t mount_id, TreeInterest interest) {
-  uint64_t mask = interest == TreeInterest::kNone ? 0 : kArrivals | FAN_ONDIR;
+  uint64_t mask = interest == TreeInterest::kNone ? 0 : kArrivals | kDepartures | FAN_ONDIR;
   if (interest == TreeInterest::kEverything) mask |= kOtherChanges;
   outbox_.Send(MarkMount(request, path, mount_id, [&](int top) {
     if (!group_.MarkFilesystem(mask, top)) Check(-1, "fanotify_mark");
@@ -38,8 +40,14 @@ void TreeWatcher::Mark(uint32_t request, int path, uint64_t mount_id, TreeIntere
   }));
 }
 
+void TreeWatcher::Drain(uint32_t request) {
+  for (size_t reads = group_.ReadsToDrain(); reads > 0; reads--) OnReadable(group_.fd());
+  outbox_.Send(DoneReply{request});
+}
+
 void TreeWatcher::OnReadable(int) {
   group_.ReadHandleEvents([this](const HandleEvent& event) {
+    if (event.mask == FAN_MOVE_SELF) return;  // Of a file.
     bool complete = static_cast<bool>(event.directory);
     for (const Filesystem& filesystem : rules_->filesystems) {
       if (complete && filesystem.fsid == event.filesystem_id) complete = Place(event, filesystem);
@@ -52,7 +60,10 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
   const bool directory = event.mask & FAN_ONDIR;
   // A new directory is empty, and what comes into it has events of its own.
   const bool arrived = event.mask & (directory ? FAN_MOVED_TO : kArrivals);
-  if (!arrived && !rules_->tracing) return true;
+  const bool left = directory && event.mask & FAN_MOVED_FROM;
+  if (directory && event.mask & FAN_MOVE_SELF) OnDirectoryMoved(event, filesystem);
+  if (left) vacated_.Set(event.pid, "");
+  if (!arrived && !left && !rules_->tracing) return true;
 
   const Located parent = Locate(filesystem, event.directory);
   if (parent.result == Located::Result::kFailed) return !arrived;
@@ -63,7 +74,9 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
   bool wanted = false;
   for (const std::string& alias : AliasesOf(filesystem, *parent.mount, path)) {
     const Scope scope = ScopeOfName(*rules_, alias, Access::kWrite);
-    wanted = arrived && (scope.treatment || (directory && HoldsWriteWatch(*rules_, alias)));
+    const bool watched = scope.treatment || (directory && HoldsWriteWatch(*rules_, alias));
+    if (left && watched) vacated_.Set(event.pid, alias);
+    wanted = arrived && watched;
     if (wanted || (scope.watch && rules_->tracing)) name = alias;
     if (wanted) break;
   }
@@ -74,7 +87,7 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
   if (rules_->tracing) Trace(event, *name, process);
   if (!wanted || exemptions_.Covers(*rules_, process)) return true;
   // A file that has gone already has an event of its own for wherever it went.
-  const Handle file = directory ? Handle() : Handle::Of(parent.file.get(), event.name);
+  const Handle file = Handle::Of(parent.file.get(), event.name);
   if (!directory && !file) return true;
   outbox_.SendWanted({.cause = Cause::kWritten,
                       .extent = directory ? Extent::kTree : Extent::kFile,
@@ -83,6 +96,22 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
                       .path = *name,
                       .opener = process});
   return true;
+}
+
+// The listener places a close by where its directory lies when the event is read, which may be
+// after this move.
+void TreeWatcher::OnDirectoryMoved(const HandleEvent& event, const Filesystem& filesystem) {
+  const std::string* name = vacated_.Find(event.pid);
+  if (!name || name->empty()) return;
+  Opener process = Opener::Of(event.pid, rules_->features);
+  process.ReadOrigin();
+  if (exemptions_.Covers(*rules_, process)) return;
+  outbox_.SendWanted({.cause = Cause::kWritten,
+                      .extent = Extent::kDeparted,
+                      .device = filesystem.device,
+                      .handle = event.directory.bytes(),
+                      .path = *name,
+                      .opener = process});
 }
 
 void TreeWatcher::Trace(const HandleEvent& event, const std::string& path, const Opener& process) {

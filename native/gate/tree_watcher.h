@@ -4,6 +4,7 @@
 
 #include "scope/exemptions.h"
 #include "sys/fanotify.h"
+#include "sys/recent.h"
 #include "threads/worker.h"
 
 namespace fangate {
@@ -17,17 +18,23 @@ class TreeWatcher : public Task {
   // As Lane::Mark.
   void Mark(uint32_t request, int path, uint64_t mount_id, TreeInterest interest);
 
+  // As Lane::Drain.
+  void Drain(uint32_t request);
+
   Rest OnIdle() override { return {.sources = {group_.fd()}}; }
   void OnReadable(int) override;
 
  private:
   // Returns false if the event was lost.
   bool Place(const HandleEvent& event, const Filesystem& filesystem);
+  void OnDirectoryMoved(const HandleEvent& event, const Filesystem& filesystem);
   void Trace(const HandleEvent& event, const std::string& path, const Opener& process);
 
   Outbox& outbox_;
   SharedRules rules_;
   Exemptions exemptions_;
+  // By process, the name in a watch that it last took from a directory, or "".
+  Recent<pid_t, std::string, 256> vacated_;
   const Group group_{FAN_CLASS_NOTIF | FAN_REPORT_DFID_NAME};
 };
 

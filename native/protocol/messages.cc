@@ -56,6 +56,7 @@ Json ToJson(const DecisionMessage& decision) {
       .Flag("notify", decision.notify)
       .Number("count", decision.count)
       .Flag("remote", decision.remote)
+      .Text("handle", decision.handle)
       .Number("size", decision.file.stamp.size)
       .Text("modified_ns", std::to_string(decision.file.stamp.modified_ns));
 }
@@ -75,9 +76,14 @@ Json ToJson(const WantedMessage& wanted) {
       .Text("access", NameOf(wanted.access))
       .Text("device", Spell(wanted.device))
       .Text("handle", wanted.handle)
+      .Text("file_id", Spell(wanted.id))
       .Text("path", wanted.path)
       .Number("size", wanted.size)
       .Object("opener", ToJson(wanted.opener));
+}
+
+Json ToJson(const UnscannedMessage& unscanned) {
+  return OfType("unscanned").Text("reason", NameOf(unscanned.reason));
 }
 
 Json ToJson(const OverflowMessage& overflow) {
@@ -111,7 +117,11 @@ Json ToJson(const MarkedReply& reply) {
 }
 
 Json ToJson(const InspectedReply& reply) {
-  return Reply("inspected", reply.request).Number("scan", reply.scan).Flag("later", reply.later);
+  return Reply("inspected", reply.request).Flag("later", reply.later).Flag("writer", reply.writer);
+}
+
+Json ToJson(const ConcludedReply& reply) {
+  return Reply("concluded", reply.request).Text("reason", NameOf(reply.reason));
 }
 
 Json ToJson(const CachedReply& reply) {

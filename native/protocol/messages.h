@@ -41,6 +41,7 @@ struct DecisionMessage {
   bool notify = false;
   uint64_t count = 1;
   bool remote = false;
+  std::string_view handle{};
 };
 
 struct ChangeMessage {
@@ -55,9 +56,14 @@ struct WantedMessage {
   Access access = Access::kWrite;
   uint64_t device = 0;
   std::string_view handle{};
+  FileId id{};
   std::string_view path{};
   uint64_t size = 0;
   Opener opener{};
+};
+
+struct UnscannedMessage {
+  Reason reason{};
 };
 
 struct OverflowMessage {
@@ -99,8 +105,13 @@ struct MarkedReply {
 
 struct InspectedReply {
   uint32_t request = 0;
-  uint64_t scan = 0;
   bool later = false;
+  bool writer = false;
+};
+
+struct ConcludedReply {
+  uint32_t request = 0;
+  Reason reason{};
 };
 
 struct CachedReply {
@@ -119,10 +130,10 @@ struct MarkListReply {
   std::string_view fdinfo;
 };
 
-using Message =
-    std::variant<ScanMessage, DecisionMessage, ChangeMessage, WantedMessage, OverflowMessage,
-                 LostMessage, QueueMessage, UnparkedMessage, DoneReply, FailedReply, MarkedReply,
-                 InspectedReply, CachedReply, NotCachedReply, MarkListReply>;
+using Message = std::variant<ScanMessage, DecisionMessage, ChangeMessage, WantedMessage,
+                             OverflowMessage, LostMessage, QueueMessage, UnparkedMessage, DoneReply,
+                             FailedReply, MarkedReply, InspectedReply, ConcludedReply,
+                             UnscannedMessage, CachedReply, NotCachedReply, MarkListReply>;
 
 // What an open would get. With no reason it waits for a scan.
 struct Prediction {

@@ -7,10 +7,7 @@ namespace fangate {
 bool Outbox::Send(const Message& message, Worth worth, std::shared_ptr<const Fd> file) {
   // Files that wait here without a scan are outside the descriptor budget, so they must be few.
   constexpr size_t kLettersThatMayKeepFiles = 8;
-  // The reply that names a scan must follow it closely.
-  const bool about_scan = std::holds_alternative<ScanMessage>(message) ||
-                          std::holds_alternative<InspectedReply>(message);
-  Line& line = about_scan ? scans_ : reports_;
+  Line& line = std::holds_alternative<ScanMessage>(message) ? scans_ : reports_;
   if (line.bytes > worth) return false;
   if (worth != kEssential && line.backlog.size() >= kLettersThatMayKeepFiles) file.reset();
   line.backlog.push_back({Encode(message), std::move(file)});
@@ -19,8 +16,8 @@ bool Outbox::Send(const Message& message, Worth worth, std::shared_ptr<const Fd>
   return true;
 }
 
-void Outbox::SendWanted(const WantedMessage& wanted) {
-  if (!Send(wanted, kDetection)) SendOverflow(wanted.cause != Cause::kWritten);
+void Outbox::SendWanted(const WantedMessage& wanted, std::shared_ptr<const Fd> file) {
+  if (!Send(wanted, kDetection, std::move(file))) SendOverflow(wanted.cause != Cause::kWritten);
 }
 
 void Outbox::SendOverflow(bool opens) {

@@ -32,7 +32,7 @@ class Outbox {
   bool Send(const Message& message, Worth worth = kEssential, std::shared_ptr<const Fd> file = {});
 
   // If there is no room for it, an overflow goes instead.
-  void SendWanted(const WantedMessage& wanted);
+  void SendWanted(const WantedMessage& wanted, std::shared_ptr<const Fd> file = {});
 
   // Says that writes were missed, and perhaps opens. One such message in the backlog stands for
   // all.

@@ -67,8 +67,9 @@ enum class Cause : uint8_t {
 constexpr auto NamesOf(Cause) { return Names("opened", "opened_to_write", "written", "unheard"); }
 
 // How much is wanted: a file, the files in a directory, or all below one.
-enum class Extent : uint8_t { kFile, kDirectory, kTree };
-constexpr auto NamesOf(Extent) { return Names("file", "directory", "tree"); }
+// Of a directory that has left its place, only the files that were written just before.
+enum class Extent : uint8_t { kFile, kDirectory, kTree, kDeparted };
+constexpr auto NamesOf(Extent) { return Names("file", "directory", "tree", "departed"); }
 
 // What follows a file that cannot be scanned. Each includes the one before.
 enum class OnUnscannable : uint8_t { kLog, kNotify, kQuarantine };

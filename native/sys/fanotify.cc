@@ -88,8 +88,8 @@ bool Group::MarkPath(unsigned flags, uint64_t mask, int path) const {
 bool Group::MarkFilesystem(uint64_t mask, int path) const {
   // Add before removing, so that there is no moment without a mark.
   if (mask && !MarkPath(FAN_MARK_ADD | FAN_MARK_FILESYSTEM, mask, path)) return false;
-  constexpr uint64_t kTreeEvents =
-      FAN_CREATE | FAN_MOVED_TO | FAN_MOVED_FROM | FAN_DELETE | FAN_ATTRIB | FAN_ONDIR;
+  constexpr uint64_t kTreeEvents = FAN_CREATE | FAN_MOVED_TO | FAN_MOVED_FROM | FAN_MOVE_SELF |
+                                   FAN_DELETE | FAN_ATTRIB | FAN_ONDIR;
   // One kind at a time: a group refuses a whole mask that has an event of another kind of group.
   for (const uint64_t kind : {kPermissionEvents, kUseEvents | FAN_CLOSE_WRITE, kTreeEvents}) {
     if (kind & ~mask) MarkPath(FAN_MARK_REMOVE | FAN_MARK_FILESYSTEM, kind & ~mask, path);
@@ -160,6 +160,12 @@ size_t Group::Queued() const {
   int bytes = 0;
   Check(ioctl(fd(), FIONREAD, &bytes), "ioctl");
   return bytes / sizeof(fanotify_event_metadata);
+}
+
+size_t Group::ReadsToDrain() const {
+  // Every read takes at least so many events, if they are there.
+  constexpr size_t kFewest = 12;
+  return (Queued() + kFewest - 1) / kFewest;
 }
 
 std::string Group::ListMarks() const {

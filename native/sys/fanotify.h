@@ -107,6 +107,9 @@ class Group {
   // How many events with descriptors wait to be read.
   size_t Queued() const;
 
+  // After this many reads, all that is queued now has been read.
+  size_t ReadsToDrain() const;
+
   // The lines of fdinfo that list filesystem marks. It takes long beside many other marks.
   std::string ListMarks() const;
 

@@ -1,31 +1,58 @@
-// Opens one queued file, without disturbing whoever uses it, and hands it to its lane for a scan.
+// Opens one queued file, without disturbing whoever uses it, and hands it to its lane for a scan,
+// or to the quarantine.
+import { type BigIntStats, fstat } from 'node:fs';
+import { promisify } from 'node:util';
 import type { Coverage } from '../coverage/coverage.js';
+import { longestFirst } from '../coverage/rules.js';
+import type { Quarantining } from '../detections/quarantining.js';
 import { hasWriter } from '../detections/writers.js';
-import type { Gate } from '../gate/gate.js';
-import type { Outcome } from '../gate/protocol.js';
+import type { Gate, Inspection } from '../gate/gate.js';
 import { LaneClosedError } from '../gate/requests.js';
 import { codeOf, whyUnreadable } from '../model/printable.js';
-import { NO_NAME } from '../model/raw.js';
-import type { Scanning } from '../scan/scanning.js';
+import { bytesOf, isWithin, latin1Of, NO_NAME } from '../model/raw.js';
 import { addon } from '../sys/addon.js';
 import { Leases } from '../sys/leases.js';
 import { openBehind } from '../sys/regular-file.js';
 import { placeByHandle } from './handles.js';
+import { type Held, pathBehind } from './held.js';
 import { placeAt } from './no-links.js';
-import type { QueuedFile } from './queue.js';
+import { identityOf, isOpen, pathOf, type QueuedFile } from './queued-file.js';
+import type { Reported } from './reported.js';
 
 export type Fetched =
-  /** The verdict is to come, unless the file needs no scan. */
-  | { kind: 'handed'; verdict: Promise<Outcome> | undefined }
+  /** `stamp` stands for its state and its place. */
+  | ({ kind: 'handed'; stamp: string } & Inspection)
+  /** `taken` is false if the quarantine wants it again. */
+  | { kind: 'quarantining'; taken: Promise<boolean> }
+  /** It has no content, or has been reported as it is. */
+  | { kind: 'needless' }
   /** It is in use, or we are short of something. */
   | { kind: 'later' }
   /** Its filesystem may come back. */
   | { kind: 'away' }
-  | { kind: 'lost'; why: string };
+  | { kind: 'lost'; reason: 'gone' | 'unreadable'; why: string };
 
 const PASSING = ['EAGAIN', 'EMFILE', 'ENFILE', 'ENOMEM'];
+const GONE: Fetched = { kind: 'lost', reason: 'gone', why: 'it has gone' };
 
-class LeasedError extends Error {}
+/** Ends a fetch before the file is opened. */
+class Unopened extends Error {
+  constructor(readonly fetched: Fetched) {
+    super(fetched.kind);
+  }
+}
+
+function failureOf(error: unknown, { handle }: QueuedFile): Fetched {
+  if (error instanceof Unopened) return error.fetched;
+  const cause = (error as Error).cause ?? error;
+  const code = codeOf(cause) ?? '';
+  if (PASSING.includes(code)) return { kind: 'later' };
+  // By handle, ENOENT says that none of the filesystem's mounts is where it was.
+  if (error instanceof LaneClosedError || (code === 'ENOENT' && handle !== NO_NAME))
+    return { kind: 'away' };
+  if (['ESTALE', 'ENOENT', 'ENOTDIR'].includes(code)) return GONE;
+  return { kind: 'lost', reason: 'unreadable', why: whyUnreadable(cause) };
+}
 
 export class Fetcher {
   private readonly leases = new Leases();
@@ -33,41 +60,101 @@ export class Fetcher {
   constructor(
     private readonly gate: Gate,
     private readonly coverage: Coverage,
-    private readonly scanning: Scanning,
+    private readonly quarantining: Quarantining,
+    private readonly held: Held,
+    private readonly reported: Reported,
   ) {}
 
-  async fetch(file: QueuedFile, lane: number): Promise<Fetched> {
-    const leased = await this.leases.list();
+  /** `epoch` is that of the policy in force. */
+  async fetch(file: QueuedFile, device: string, lane: number, epoch: string): Promise<Fetched> {
+    const loan = file.threat ? undefined : this.held.borrow(file);
     try {
-      const { fd, sizeBytes } = await openBehind(await this.place(file), ({ ino }) => {
-        if (leased.has(`${file.device}:${ino}`)) throw new LeasedError();
-      });
-      try {
-        if (sizeBytes === 0) return { kind: 'lost', why: 'it has been emptied' };
-        const remote = this.gate.lanes.get(lane) === 'remote';
-        if (file.afterWriters && (await hasWriter(fd, remote))) return { kind: 'later' };
-        const { scan, later } = await this.gate.inspect(lane, fd, file.uses);
-        return later
-          ? { kind: 'later' }
-          : { kind: 'handed', verdict: this.scanning.outcomeOf(lane, scan) };
-      } finally {
-        addon().closeInBackground(fd);
+      if (loan) {
+        const stats = await promisify(fstat)(loan.fd, { bigint: true });
+        return await this.inspect(file, lane, loan.fd, stats, true);
       }
+      const { fd, stats } = await this.open(file, device);
+      const taking = file.threat?.epoch === epoch ? this.resume(file, lane, fd, stats) : undefined;
+      if (taking) return taking;
+      return await this.inspect(file, lane, fd, stats, false).finally(() =>
+        addon().closeInBackground(fd),
+      );
     } catch (error) {
-      const cause = (error as Error).cause ?? error;
-      const code = codeOf(cause) ?? '';
-      if (error instanceof LeasedError || PASSING.includes(code)) return { kind: 'later' };
-      // By handle, ENOENT says that none of the filesystem's mounts is where it was.
-      if (error instanceof LaneClosedError || (code === 'ENOENT' && file.handle !== NO_NAME))
-        return { kind: 'away' };
-      const gone = ['ESTALE', 'ENOENT', 'ENOTDIR'].includes(code);
-      return { kind: 'lost', why: gone ? 'it has gone' : whyUnreadable(cause) };
+      return failureOf(error, file);
+    } finally {
+      loan?.giveBack();
     }
   }
 
-  private place({ device, handle, uses }: QueuedFile): Promise<number> {
-    const path = uses.at(-1)?.path ?? NO_NAME;
-    if (handle === NO_NAME) return placeAt(path);
-    return placeByHandle(this.coverage.plan, device, handle, path);
+  private async open(
+    file: QueuedFile,
+    device: string,
+  ): Promise<{ fd: number; stats: BigIntStats }> {
+    const leased = await this.leases.list();
+    const path = file.lies ?? pathOf(file);
+    if (file.handle === NO_NAME && path === NO_NAME) throw new Unopened(GONE);
+    const place =
+      file.handle === NO_NAME
+        ? await placeAt(path).catch((error: unknown) => {
+            // A path from a bind mount or another namespace may have led nowhere.
+            if (path === pathOf(file)) throw error;
+            return placeAt(pathOf(file));
+          })
+        : await placeByHandle(this.coverage.plan, device, file.handle, path);
+    let stats!: BigIntStats;
+    const { fd } = await openBehind(place, (found) => {
+      stats = found;
+      if (!found.isFile()) throw new Unopened({ kind: 'needless' });
+      if (leased.has(`${device}:${found.ino}`)) throw new Unopened({ kind: 'later' });
+    });
+    return { fd, stats };
+  }
+
+  /** Takes over `fd`, unless the file has changed and needs another scan. */
+  private resume(
+    file: QueuedFile,
+    lane: number,
+    fd: number,
+    stats: BigIntStats,
+  ): Fetched | undefined {
+    const { threat, handle } = file;
+    if (!threat || stats.nlink === 0n) return undefined;
+    const [size, modifiedNs] = [threat.size, BigInt(threat.modifiedNs)];
+    const same = handle !== NO_NAME || threat.decision.file_id.endsWith(`:${stats.ino}`);
+    if (!same || Number(stats.size) !== size || BigInt.asUintN(64, stats.mtimeNs) !== modifiedNs)
+      return undefined;
+    const remote = this.gate.lanes.get(lane) === 'remote';
+    const taken = this.quarantining.resume({
+      decision: { ...threat.decision, path: bytesOf(pathOf(file)) },
+      file: { fd, remote, size, modifiedNs, handle },
+    });
+    return { kind: 'quarantining', taken };
+  }
+
+  private async inspect(
+    file: QueuedFile,
+    lane: number,
+    fd: number,
+    stats: BigIntStats,
+    heard: boolean,
+  ): Promise<Fetched> {
+    const opened = file.uses.some(isOpen);
+    if (stats.size === 0n && file.uses.some(({ cause }) => cause === 'opened'))
+      return { kind: 'lost', reason: 'gone', why: 'it has been emptied' };
+    if (stats.nlink === 0n && !opened) return GONE;
+    const watch = longestFirst(this.coverage.plan).find(({ path }) => isWithin(pathOf(file), path));
+    const stamp = [
+      stats.ctimeNs,
+      stats.size,
+      watch?.watch.path,
+      latin1Of(pathBehind(fd) ?? NO_NAME),
+    ].join('\0');
+    const forQuarantine = file.afterWriters === true || file.threat !== undefined;
+    if (!opened && !forQuarantine && this.reported.has(identityOf(file), stamp))
+      return { kind: 'needless' };
+    const remote = this.gate.lanes.get(lane) === 'remote';
+    if (file.afterWriters && (await hasWriter(fd, remote))) return { kind: 'later' };
+    const inspection = await this.gate.inspect(lane, fd, file.uses, heard);
+    return inspection.later ? { kind: 'later' } : { kind: 'handed', stamp, ...inspection };
   }
 }

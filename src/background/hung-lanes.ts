@@ -4,26 +4,16 @@ import { within } from '../sys/within.js';
 
 /** With this many calls outstanding, only local filesystems are tried. */
 const MAX_HUNG_CALLS = 6;
-const MAX_POSTPONED = 20_000;
 
 export class HungLanes {
   /** The lane of each call that has not returned in time. */
   private readonly hung: number[] = [];
-  private readonly postponed: (() => void)[] = [];
 
-  constructor(
-    private readonly isLocal: (lane: number) => boolean,
-    /** Stands in for the work that there was no room to postpone. */
-    private readonly overflowed: () => void,
-  ) {}
+  constructor(private readonly isLocal: (lane: number) => boolean) {}
 
-  /** If `lane` must be left alone for now, gives true, and calls `retry` once a hung call returns. */
-  postpones(lane: number, retry: () => void): boolean {
-    if (this.isLocal(lane)) return false;
-    if (!this.hung.includes(lane) && this.hung.length < MAX_HUNG_CALLS) return false;
-    if (this.postponed.length < MAX_POSTPONED) this.postponed.push(retry);
-    else this.postponed[MAX_POSTPONED] = this.overflowed;
-    return true;
+  /** Whether `lane` must be left alone until a hung call returns. */
+  isLeftAlone(lane: number): boolean {
+    return !this.isLocal(lane) && (this.hung.includes(lane) || this.hung.length >= MAX_HUNG_CALLS);
   }
 
   /** The call's result, or undefined if it is late. Its lane then hangs until it returns. */
@@ -37,7 +27,6 @@ export class HungLanes {
     this.hung.push(lane);
     void Promise.allSettled([call]).then(() => {
       this.hung.splice(this.hung.indexOf(lane), 1);
-      for (const retry of this.postponed.splice(0)) retry();
     });
     return undefined;
   }

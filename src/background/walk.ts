@@ -26,10 +26,19 @@ export interface WalkOptions {
   boundaries?: ReadonlySet<Raw>;
 }
 
+export function openToList(directory: Raw): Promise<number> {
+  if (lengthOf(directory) > MAX_PATH_BYTES) return Promise.reject(new Error('name too long'));
+  return openDirectoryAt(directory);
+}
+
+/** Compares as a walk meets directories. */
+export function walkOrderOf(path: Raw): string {
+  return latin1Of(path).replaceAll('/', '\0');
+}
+
 /** The directory is closed before the last batch comes, so a small one keeps no filesystem busy. */
 export async function* entriesOf(directory: Raw): AsyncGenerator<Batch, void> {
-  if (lengthOf(directory) > MAX_PATH_BYTES) throw new Error('name too long');
-  const fd = await openDirectoryAt(directory);
+  const fd = await openToList(directory);
   let batch: Batch;
   try {
     for (;;) {
@@ -70,6 +79,7 @@ export async function* walk(
         detail: whyUnreadable((error as Error).cause ?? error),
       };
     }
-    for (const path of below.reverse()) pending.push(path);
+    below.sort((a, b) => (latin1Of(a) < latin1Of(b) ? 1 : -1));
+    for (const path of below) pending.push(path);
   }
 }

@@ -5,7 +5,7 @@ import type { FilesystemStatus, WatchStatus } from '../model/results.js';
 import type { KernelMark } from '../gate/fdinfo.js';
 import type { Gate } from '../gate/gate.js';
 import { LeasedDirectories } from './leased-directories.js';
-import { type Interest, Marks, NO_INTEREST } from './marks.js';
+import { type Interest, Marks, type MarkState, NO_INTEREST } from './marks.js';
 import { compileRules, longestFirst } from './rules.js';
 import { isAutomount, laneKindOf } from './kinds.js';
 import { type Mount, MOUNTINFO, MountTree, readMounts, readOuterMounts } from './mountinfo.js';
@@ -177,6 +177,10 @@ export class Coverage {
       Object.values(this.marks.get(device)?.lanes ?? {}).includes(lane),
     );
     return another ? undefined : target?.through.point;
+  }
+
+  markOf(device: string): Readonly<MarkState> | undefined {
+    return this.marks.get(device);
   }
 
   isOnlyMonitored(device: string): boolean {

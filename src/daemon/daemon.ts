@@ -60,6 +60,7 @@ export class Daemon {
   private readonly quarantining: Quarantining;
   private readonly notifier: Notifier;
   private readonly guard: GuardLink;
+  private readonly background: Background;
   private readonly status: StatusSources;
   private readonly heartbeat: Heartbeat;
   private metrics: Metrics | undefined;
@@ -83,8 +84,15 @@ export class Daemon {
     this.quarantining = new Quarantining(events, current);
     this.notifier = new Notifier(log);
     this.notifier.subscribe(events, () => this.policy.notify.command);
-    const canScan = (): boolean => !withoutScanner(scanners()) && !this.quarantining.crowded;
-    const background = new Background(events, gate, coverage, this.scanning, canScan);
+    const background = (this.background = new Background({
+      events,
+      gate,
+      coverage,
+      quarantining: this.quarantining,
+      policy: current,
+      canScan: () => !withoutScanner(scanners()),
+      logged: (limitMs) => log.flush(limitMs),
+    }));
 
     this.guard = new GuardLink(events, gate, coverage, current, scanners);
 
@@ -128,6 +136,7 @@ export class Daemon {
     await this.pool.start();
     await this.coverage.start();
     await this.guard.start();
+    await this.background.start();
     this.control.serve(this.handlers());
     const watches = this.policy.watch.map(({ path }) => path);
     this.events.emit('started', watches);
@@ -142,9 +151,11 @@ export class Daemon {
       this.decisions.flush().then(() => this.quarantining.drained());
     const steps = [
       () => this.coverage.stop(),
+      () => this.background.halt(),
       () => this.gate.stop(),
       () => this.pool.stop(),
       () => Promise.all([drain(), this.control.stop(), this.metrics?.stop()]),
+      () => this.background.save(),
       () => this.notifier.stop(),
     ];
     for (const step of steps) {

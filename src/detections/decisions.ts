@@ -48,11 +48,11 @@ export class Decisions {
   }
 
   private publish(decision: Decision, message: DecisionMessage, fd: number): void {
-    const { quarantine, notify, remote, size, modified_ns } = message;
+    const { quarantine, notify, remote, size, modified_ns, handle } = message;
     this.events.emit('decision', decision);
     if (!quarantine) closeFile(fd, remote);
     if (!notify) return;
-    const file = quarantine ? { fd, remote, size, modifiedNs: BigInt(modified_ns) } : null;
+    const file = quarantine ? { fd, remote, size, modifiedNs: BigInt(modified_ns), handle } : null;
     this.events.emit('threat', decision, file);
   }
 }

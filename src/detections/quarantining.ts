@@ -6,24 +6,35 @@ import type { Decision } from '../model/decision.js';
 import type { Events, FileToQuarantine } from '../model/events.js';
 import { messageOf } from '../model/printable.js';
 import type { Policy } from '../policy/policy.js';
-import type { Quarantine } from '../quarantine/store.js';
+import { isForLackOfRoom } from '../quarantine/room.js';
+import { Quarantine } from '../quarantine/store.js';
 import { addon } from '../sys/addon.js';
 import { Serial } from '../sys/serial.js';
 import { within } from '../sys/within.js';
+import { FullQuarantine } from './full-quarantine.js';
 import { hasWriter } from './writers.js';
 
-/** Each holds a descriptor. */
+/** Each holds a descriptor. The rest wait in the background queue. */
 const MAX_WAITING_FOR_QUARANTINE = 24;
 /** Further openers of those files, whose notifications wait to learn the id. */
 const MAX_FOLLOWERS = 256;
 /** After this a file on a hung server no longer holds up the ones behind it. */
 const QUARANTINE_PATIENCE_MS = 30_000;
 
+/** The quarantine's id, or that the file must be brought again, or undefined if it has failed. */
+type Result = string | typeof LATER | undefined;
+const LATER = Symbol('later');
+
+export interface Threat {
+  decision: Decision;
+  file: FileToQuarantine;
+}
+
 export class Quarantining {
   private readonly line = new Serial();
   /** By file id, so that many openers of one file cause one copy. */
-  private readonly taking = new Map<string, Promise<string | undefined>>();
-
+  private readonly taking = new Map<string, Threat & { taken: Promise<Result> }>();
+  private readonly full: FullQuarantine;
   private followers = 0;
   private store: { directory: string; quarantine: Quarantine } | undefined;
 
@@ -31,49 +42,59 @@ export class Quarantining {
     private readonly events: Events,
     private readonly policy: () => Policy,
   ) {
+    this.full = new FullQuarantine(events);
     events.on('threat', (decision, file) => {
-      const handled = (id?: string): void => void events.emit('threat_handled', decision, id);
+      const handled = (result?: Result): void => {
+        if (file && result === LATER) events.emit('quarantine_deferred', decision, file);
+        events.emit('threat_handled', decision, result === LATER ? undefined : result);
+      };
       if (file) void this.quarantine(decision, file).then(handled);
       else handled();
     });
   }
 
-  /** Whether work that can wait should, to leave the quarantine room for waiting openers' files. */
-  get crowded(): boolean {
-    return this.taking.size >= MAX_WAITING_FOR_QUARANTINE / 2;
+  /** What it has yet to finish. */
+  pending(): Threat[] {
+    return [...this.taking.values()];
+  }
+
+  /** For a file that was deferred. Takes over its descriptor. False if it must be brought again. */
+  async resume({ decision, file }: Threat): Promise<boolean> {
+    return (await this.quarantine(decision, file)) !== LATER;
+  }
+
+  /** For a file that was deferred, and will not be brought again. */
+  forget(fileId: string): void {
+    this.full.forget(fileId);
   }
 
   /** Resolves when it has dealt with what it has. */
   async drained(): Promise<void> {
-    await Promise.all(this.taking.values());
+    await Promise.all([...this.taking.values()].map(({ taken }) => taken));
   }
 
-  private async quarantine(
-    decision: Decision,
-    file: FileToQuarantine,
-  ): Promise<string | undefined> {
+  private async quarantine(decision: Decision, file: FileToQuarantine): Promise<Result> {
     const { file_id } = decision;
     const { fd, remote } = file;
     const begun = this.taking.get(file_id);
     if (begun) {
       closeFile(fd, remote);
+      // Another of its links needs a turn of its own.
+      if (!begun.decision.path.equals(decision.path)) return LATER;
       if (this.followers >= MAX_FOLLOWERS) return undefined;
       this.followers++;
-      return begun.finally(() => this.followers--);
+      return begun.taken.finally(() => this.followers--);
     }
-    if (fd < 0 || this.taking.size >= MAX_WAITING_FOR_QUARANTINE) {
+    if (fd < 0 || this.taking.size >= MAX_WAITING_FOR_QUARANTINE || this.full.isResting(file_id)) {
       closeFile(fd, remote);
-      return this.failed(
-        decision,
-        'too many files are waiting; it is tried again at its next open',
-      );
+      return LATER;
     }
-    const taken = new Promise<string | undefined>((resolve) => {
+    const taken = new Promise<Result>((resolve) => {
       void this.line.run(() =>
         within(QUARANTINE_PATIENCE_MS, this.take(decision, file).then(resolve)),
       );
     });
-    this.taking.set(file_id, taken);
+    this.taking.set(file_id, { decision, file, taken });
     try {
       return await taken;
     } finally {
@@ -83,7 +104,7 @@ export class Quarantining {
     }
   }
 
-  private async take(decision: Decision, scanned: FileToQuarantine): Promise<string | undefined> {
+  private async take(decision: Decision, scanned: FileToQuarantine): Promise<Result> {
     const { fd, remote } = scanned;
     const unchanged = async (): Promise<boolean> => {
       const { size, mtimeNs } = await promisify(fstat)(fd, { bigint: true });
@@ -91,28 +112,32 @@ export class Quarantining {
     };
     let postponed = false;
     try {
-      const taken = await (
-        await this.open()
-      ).take(decision, {
+      const taken = await this.open().take(decision, {
         fd,
         sizeBytes: scanned.size,
         unchanged,
         hasWriter: () => hasWriter(fd, remote),
         postpone: () => (postponed = true),
       });
+      this.full.forget(decision.file_id);
       this.events.emit('quarantined', decision, taken);
       return taken.id;
     } catch (error) {
-      return this.failed(decision, messageOf(error));
+      if (!isForLackOfRoom(error)) {
+        this.full.forget(decision.file_id);
+        return this.failed(decision, messageOf(error));
+      }
+      if (this.full.refuse(decision.file_id, this.policy().quarantine.directory))
+        this.failed(decision, messageOf(error));
+      return postponed ? undefined : LATER;
     } finally {
       if (postponed) this.events.emit('quarantine_postponed', decision, fd);
     }
   }
 
-  private async open(): Promise<Quarantine> {
+  private open(): Quarantine {
     const { directory } = this.policy().quarantine;
     if (this.store?.directory !== directory) {
-      const { Quarantine } = await import('../quarantine/store.js');
       this.store = { directory, quarantine: new Quarantine(directory) };
     }
     return this.store.quarantine;

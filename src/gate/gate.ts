@@ -14,7 +14,7 @@ import type {
   TreeInterest,
 } from './protocol.js';
 import { parseCounters } from './counters.js';
-import type { Access, Counters, FlushCause, Use } from '../model/decision.js';
+import type { Access, Counters, FlushCause, Reason, Use } from '../model/decision.js';
 import type { Events } from '../model/events.js';
 import { type KernelMark, parseMarks } from './fdinfo.js';
 import { gateCalls } from './native.js';
@@ -31,6 +31,12 @@ const REPORTS_PER_TURN = 32;
 export interface FileOwners {
   scan(message: ScanMessage, fd: number): void;
   decision(message: DecisionMessage, fd: number): void;
+}
+
+export interface Inspection {
+  later: boolean;
+  writer: boolean;
+  ended: Promise<Reason | undefined>;
 }
 
 export function closeFile(fd: number, mayBeSlow: boolean): void {
@@ -121,9 +127,28 @@ export class Gate {
     this.events.emit('cache_dropped', cause, detail);
   }
 
-  /** Has a file scanned if it needs it, and the verdict reported against its uses. */
-  inspect(lane: number, fd: number, uses: Use[]): Promise<ReplyOf<'inspected'>> {
-    return this.ask(lane, ['inspected'], (request) => this.native.inspect(lane, request, fd, uses));
+  /**
+   * Has a file scanned if it needs it, and the verdict reported against its uses. `fd` is needed
+   * until this resolves. `ended` follows those reports, and gives undefined if the lane closes.
+   */
+  async inspect(lane: number, fd: number, uses: Use[], heard = false): Promise<Inspection> {
+    let conclusion = 0;
+    const ended = this.ask(lane, ['concluded'], (request) => (conclusion = request)).then(
+      ({ reason }) => reason,
+      unlessClosed,
+    );
+    const { later, writer } = await this.ask(lane, ['inspected'], (request) =>
+      this.native.inspect(lane, request, conclusion, fd, heard, uses),
+    );
+    return { later, writer, ended };
+  }
+
+  /** Resolves once all that a listener and the tree watcher had yet to read has been published. */
+  async drain(lane: number): Promise<void> {
+    await this.ask(lane, ['done'], (request) => this.native.drain(lane, request));
+    // Second, since it makes up for closes that the listener placed after their directory's move.
+    if (this.kinds.get(lane) === 'local')
+      await this.ask(LOCAL_LANE, ['done'], (request) => this.native.drainTree(request));
   }
 
   /** As if `holder` had just opened the file behind `place`, an O_PATH descriptor. */
@@ -230,7 +255,9 @@ export class Gate {
       case 'change':
         return void this.events.emit('change', message);
       case 'wanted':
-        return void this.events.emit('wanted', message);
+        return void this.events.emit('wanted', message, fd);
+      case 'unscanned':
+        return void this.events.emit('unscanned', message.reason);
       case 'overflow':
         return void this.events.emit('changes_missed', message.opens);
       case 'lost':

@@ -112,6 +112,13 @@ export interface Prediction {
   excludedBy: number;
 }
 
+export interface Survey {
+  /** `touchedMs` is the earlier of its ctime and its mtime. */
+  files: { name: Raw; handle: Raw; inode: string; touchedMs: number }[];
+  directories: Raw[];
+  ended: boolean;
+}
+
 /** The addon's exports that are not system calls. Each throws a TypeError at a bad argument. */
 export interface GateCalls {
   /** Starts the gate's threads, which live as long as the process. Marks nothing yet. */
@@ -120,6 +127,8 @@ export interface GateCalls {
   predict(rules: DecisionRules, open: SupposedOpen): string;
   /** An O_PATH descriptor, by `path` while that leads to the file. ESTALE if the file has gone. */
   openByHandle(mounts: MountRule[], handle: Raw, path: Raw): Promise<number>;
+  /** As listDirectory, but with only the files whose ctime is `sinceMs` or later. */
+  surveyDirectory(fd: number, enough: number, sinceMs: number, handles: boolean): Promise<Survey>;
   matchGlob(pattern: Buffer, path: Buffer): boolean;
 }
 
@@ -143,7 +152,16 @@ export interface NativeGate {
   mark(lane: number, request: number, path: number, mountId: number, events: Access[]): void;
   markTree(request: number, path: number, mountId: number, interest: TreeInterest): void;
   forget(lane: number, request: number, device: string | null, cause: FlushCause): void;
-  inspect(lane: number, request: number, fd: number, uses: Use[]): void;
+  inspect(
+    lane: number,
+    request: number,
+    conclusion: number,
+    fd: number,
+    heard: boolean,
+    uses: Use[],
+  ): void;
+  drain(lane: number, request: number): void;
+  drainTree(request: number): void;
   recall(lane: number, request: number, fd: number): void;
   offerDirectoryOf(lane: number, request: number, place: number, holder: number): void;
   listMarks(lane: number, request: number): void;
@@ -167,8 +185,9 @@ export type Reply = { request: number } & (
   | { type: 'failed'; errno: number }
   /** Only a local lane asks for the filesystem's id. The others say 0. */
   | { type: 'marked'; fsid: string; by_handle: boolean }
-  /** The scan that is under way, or 0 if the file needs none or must come again `later`. */
-  | { type: 'inspected'; scan: number; later: boolean }
+  /** The file must come again `later`, or will when its `writer` closes it. */
+  | { type: 'inspected'; later: boolean; writer: boolean }
+  | { type: 'concluded'; reason: Reason }
   | { type: 'cached'; verdict: Verdict; signature: Raw; age_seconds: number }
   | { type: 'not_cached' }
   | { type: 'mark_list'; fdinfo: string }
@@ -212,6 +231,8 @@ export interface DecisionMessage {
   remote: boolean;
   size: number;
   modified_ns: string;
+  /** Of a local file that is to be quarantined. */
+  handle: Raw;
 }
 
 export interface ChangeMessage extends Change {
@@ -223,7 +244,9 @@ export type Message =
   | ScanMessage
   | DecisionMessage
   | ChangeMessage
+  /** Comes with the event's descriptor, if there was room, where the file has no handle. */
   | ({ type: 'wanted' } & Wanted)
+  | { type: 'unscanned'; reason: Reason }
   | { type: 'overflow'; opens: boolean }
   | { type: 'lost'; lane: number; errno: number; denied: boolean; opener: Opener<Raw> }
   | { type: 'unparked'; lane: number; died: boolean }

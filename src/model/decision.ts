@@ -104,14 +104,26 @@ export interface Use {
 
 /** Work for the background queue. */
 export interface Wanted extends Use {
-  /** A file, the files in a directory, or all below one. The rest is for a file alone. */
-  extent: 'file' | 'directory' | 'tree';
+  /** A file, the files in a directory, all below one, or the new ones of one that has left `path`. */
+  extent: 'file' | 'directory' | 'tree' | 'departed';
   /** Of its filesystem. */
   device: string;
   /** Empty if its filesystem has none, and then only the path leads to it. */
   handle: Raw;
+  /** `0:0:0` if it is not known. */
+  file_id: string;
   size: number;
 }
+
+/** Why a file that nobody waited for got no verdict. `unmounted` is said of its filesystem. */
+export const UNSCANNED_REASONS = [
+  ...SCAN_FAILURES,
+  'encrypted',
+  'gone',
+  'unreadable',
+  'unmounted',
+] as const;
+export type UnscannedReason = (typeof UNSCANNED_REASONS)[number];
 
 /** An event whose file the kernel could not open for us. */
 export interface Loss {

@@ -2,7 +2,16 @@
 // publishes without knowing who subscribes. Subscribers run at once, in the order in which
 // daemon/daemon.ts made them, and must not wait.
 import type { EventEmitter } from 'node:events';
-import type { Change, Counters, Decision, FlushCause, Loss, Use, Wanted } from './decision.js';
+import type {
+  Change,
+  Counters,
+  Decision,
+  FlushCause,
+  Loss,
+  Reason,
+  Use,
+  Wanted,
+} from './decision.js';
 import type { Raw } from './raw.js';
 import type { ScannerStatus, WatchStatus } from './results.js';
 
@@ -13,6 +22,8 @@ export interface FileToQuarantine {
   remote: boolean;
   size: number;
   modifiedNs: bigint;
+  /** Empty if its filesystem has none. */
+  handle: Raw;
 }
 
 export interface FinishedScan {
@@ -39,18 +50,23 @@ export interface EventMap {
   quarantined: [decision: Decision, taken: { id: string; removed: boolean; note: string | null }];
   /** A process has the file open for writing, so it stays for now. `fd` is lent for the call. */
   quarantine_postponed: [decision: Decision, fd: number];
+  /** The quarantine has no room for the file now, and the background queue is to bring it back. */
+  quarantine_deferred: [decision: Decision, file: Omit<FileToQuarantine, 'fd'>];
   quarantine_failed: [decision: Decision, detail: string];
   /** Follows each `threat`, once the quarantine has done what it can. */
   threat_handled: [decision: Decision, quarantineId: string | undefined];
 
   /** Only while someone traces. */
   change: [change: Change];
-  wanted: [wanted: Wanted];
+  /** `fd` is -1, or the event's own descriptor, which is the background queue's to close. */
+  wanted: [wanted: Wanted, fd: number];
+  /** A scan that nobody waited for, and that did not come from the queue, had no verdict. */
+  unscanned: [reason: Reason];
   /** Writes were missed, and perhaps opens in monitor mode. */
   changes_missed: [opens: boolean];
   /** The watches that this concerns are about to be walked, to make up for it. */
   catching_up: [opens: boolean];
-  /** A file that was opened in monitor mode could not be had for its scan. */
+  /** A file that was written, or opened in monitor mode, could not be had for its scan. */
   missed: [use: Use, why: string];
 
   event_lost: [loss: Loss];

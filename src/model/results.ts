@@ -1,6 +1,6 @@
 // What the daemon says of itself. `--json` prints these objects as they are, so a field here is
 // public.
-import type { Access, ChangeKind, Counters, Reason, Verdict } from './decision.js';
+import type { Access, ChangeKind, Counters, Reason, UnscannedReason, Verdict } from './decision.js';
 import type { KernelFeatures } from './features.js';
 import type { Printable } from './printable.js';
 import type { Mode, Watch, WatchEvent } from './watch.js';
@@ -52,6 +52,10 @@ export interface BackgroundStatus {
   backlog: number;
   /** Files that were opened in monitor mode, and had gone or could not be read by their turn. */
   missed: number;
+  /** How long the oldest entry of the backlog has waited. 0 if there is none. */
+  oldest_seconds: number;
+  /** Files that nobody waited for and that got no verdict, each under one reason. */
+  unscanned: Record<UnscannedReason, number>;
 }
 
 /** Whether a guard answers, if any watch has `fallback.stopped: deny`. */

@@ -12,6 +12,7 @@ import {
 import { dirname } from 'node:path';
 import { codeOf } from '../model/printable.js';
 import { causeOf, Directory, randomName, syncDirectory, withFile } from '../sys/directory.js';
+import { NoRoomError } from './room.js';
 import { ID_PATTERN, parseRecord, type QuarantineRecord } from './record.js';
 
 /** What bears this prefix is on its way in or out, and is never the only copy of anything. */
@@ -70,18 +71,20 @@ export class EntryDirectory {
     return withFile(this.directory.at(`${id}/content`), 'r', work);
   }
 
+  async requireRoom(sizeBytes: number): Promise<void> {
+    const { bsize, blocks, bavail } = await statfs(this.directory.at('.'));
+    const reserveBytes = Math.min(blocks * bsize * RESERVE.fraction, RESERVE.maxBytes);
+    // A filesystem with no limit reports no blocks.
+    if (blocks > 0 && bavail * bsize - sizeBytes < reserveBytes) throw new NoRoomError();
+  }
+
   /** Once this returns, the entry survives a power cut. If it throws, nothing is kept. */
   async add(
     id: string,
     record: QuarantineRecord,
     fill: (content: FileHandle) => Promise<void>,
   ): Promise<void> {
-    const { bsize, blocks, bavail } = await statfs(this.directory.at('.'));
-    const reserveBytes = Math.min(blocks * bsize * RESERVE.fraction, RESERVE.maxBytes);
-    // A filesystem with no limit reports no blocks.
-    if (blocks > 0 && bavail * bsize - record.size < reserveBytes) {
-      throw new Error('too little space is left; "fangate quarantine delete" frees some');
-    }
+    await this.requireRoom(record.size);
     await this.withDraft(async (draft) => {
       await mkdir(this.directory.at(draft), 0o700);
       await withFile(this.directory.at(`${draft}/content`), 'wx', async (content) => {

@@ -30,7 +30,9 @@ const schema = z.looseObject({
   mtime_ns: nanoseconds,
   ctime_ns: nanoseconds,
   xattrs: z.array(z.object({ name: z.string(), value_base64: z.base64() })),
+  /** Empty for a file that was taken because it could not be scanned. `reason` then says why. */
   signature: z.string(),
+  reason: z.optional(z.string()),
   access: z.string(),
   opener: z.object({
     pid: z.int(),

@@ -114,8 +114,14 @@ function leave(file: Subject, id: string, why: string): Promise<Taken> {
 async function move(file: Subject): Promise<Taken> {
   const { d, fd, stats, place, unchanged, withEntries } = file;
   if (!(await unchanged())) throw new Changed();
+  const leftId = leftIdOf(stats, d.signature);
+  // Before the hash, which a full quarantine would otherwise cost at each try.
+  await withEntries(async (stored) => {
+    if (!(await stored.record(leftId).catch(() => null)))
+      await stored.requireRoom(Number(stats.size));
+  });
   const sha256 = await sha256Of(fd, Number(stats.size));
-  const [ownId, leftId] = [idOf(stats, sha256), leftIdOf(stats, d.signature)];
+  const ownId = idOf(stats, sha256);
   const { id, isNew } = await withEntries(async (stored) => {
     const own = await stored.record(ownId);
     if (own && own.sha256 !== sha256) throw new Error(`another file has the id ${ownId}`);
@@ -171,6 +177,7 @@ async function describe(
       value_base64: value.toString('base64'),
     })),
     signature: d.signature ?? '',
+    ...(d.event === 'fallback' && { reason: d.reason }),
     access: d.access,
     opener: d.opener,
     key: randomBytes(32).toString('hex'),

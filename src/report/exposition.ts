@@ -60,6 +60,16 @@ function families(status: Status): Family[] {
       'Monitored files that had gone by their turn.',
       status.background.missed,
     ],
+    [
+      'background_oldest_seconds',
+      'How long the oldest of the backlog has waited.',
+      status.background.oldest_seconds,
+    ],
+    [
+      'background_unscanned_total',
+      'Files that nobody waited for and that got no verdict, by reason.',
+      labelled('reason', status.background.unscanned),
+    ],
     ['held_descriptors', 'Descriptors held for openers and scans.', counters.held_descriptors],
     ['dropped_log_lines_total', 'Log lines that were not written.', status.dropped_log_lines],
     ['dropped_reports_total', 'Reports that never reached the log.', counters.dropped_reports],

@@ -130,8 +130,9 @@ function logLosses(events: Events, log: Log, coverage: Coverage): void {
   });
   events.on('missed', (use, detail) => {
     const [opener, path] = [spellOpener(use.opener), spell(use.path)];
+    const what = use.cause === 'opened' ? 'opened in monitor mode' : 'wrote or moved in';
     logMissed(detail, {
-      message: `Did not scan ${quoted(path)}, which ${who(opener)} opened in monitor mode: ${detail}.`,
+      message: `Did not scan ${path ? quoted(path) : 'a file'}, which ${who(opener)} ${what}: ${detail}.`,
       fields: { path, access: use.access, ...openerFields(opener), detail },
     });
   });

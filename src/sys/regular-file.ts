@@ -34,8 +34,8 @@ export async function openBehind(
 ): Promise<RegularFile> {
   try {
     const stats = await promisify(fstat)(place, { bigint: true });
-    if (!stats.isFile()) throw new Error('not a regular file');
     vet?.(stats);
+    if (!stats.isFile()) throw new Error('not a regular file');
     const flags = constants.O_RDONLY | constants.O_NONBLOCK;
     return {
       fd: await openKeepingTimes(`/proc/self/fd/${place}`, flags),

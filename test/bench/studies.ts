@@ -6,6 +6,7 @@ import { eicar } from '../../src/demo/samples.js';
 import { range, residentMiB } from '../support/long-run.js';
 import { Opener, USER } from '../support/opener.js';
 import { until } from '../support/project.js';
+import { backlog } from './backlog.js';
 import type { FigureName, Figures } from './figures.js';
 import { spawnFangate, startFangate, startMonitor } from './gates.js';
 import { output, type Rig } from './rig.js';
@@ -140,4 +141,4 @@ async function throng(rig: Rig, figures: Figures): Promise<void> {
   }
 }
 
-export const STUDIES = { start, idle, memory, named, throng };
+export const STUDIES = { start, idle, memory, backlog, named, throng };

@@ -76,6 +76,9 @@ export function verdicts(figures: Figures): Verdict[] {
   within('cached-many', 1.2, of('cached-few'), 'that among 20,000');
   target('memory-full', of('memory-full'), 'at most', 100, 'MiB');
   within('memory-end', 1.1, of('memory-full'), 'that with a full cache');
+  for (const figure of ['backlog-memory', 'backlog-draining'] as const) {
+    target(figure, of(figure), 'at most', 100, 'MiB');
+  }
   target('idle', of('idle'), 'at most', 0.1, '%');
   for (const figure of ['start-empty', 'start-large'] as const) {
     target(figure, of(figure), 'at most', 1000, 'ms');

@@ -315,7 +315,11 @@ describe('while clamd is down', () => {
     rmSync(file);
     await own.start();
     await daemon.waitForLog({ event: 'missed', path: file, pid: user.pid, detail: 'it has gone' });
-    expect((await daemon.status()).background).toEqual({ backlog: 0, missed: 1 });
+    expect((await daemon.status()).background).toMatchObject({
+      backlog: 0,
+      missed: 1,
+      unscanned: { gone: 1 },
+    });
   });
 });
 

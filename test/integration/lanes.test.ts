@@ -24,7 +24,7 @@ function sandboxDirectory(): number {
 function commandsFor(lane: number, fd: number) {
   return [
     gate.forget(lane, null, 'policy'),
-    gate.inspect(lane, fd, []).then(({ scan }) => scan),
+    gate.inspect(lane, fd, []).then(({ ended }) => ended),
     gate.recall(lane, fd),
     gate.listMarks(lane),
     gate.mark(lane, fd, NO_SUCH_MOUNT, []),
@@ -36,7 +36,7 @@ const endsOf = (commands: Promise<unknown>[]) =>
 
 test('an open lane gives each command its own reply, and a failure its errno', async () => {
   const ends = await endsOf(commandsFor(gate.openLane('overlay', 'gate'), sandboxDirectory()));
-  expect(ends).toEqual([undefined, 0, null, [], new Error('ESTALE')]);
+  expect(ends).toEqual([undefined, 'error', null, [], new Error('ESTALE')]);
 });
 
 test('every command fails if its lane has closed, or closes before the reply is read', async () => {

@@ -8,7 +8,9 @@ beforeEach(() => vi.useFakeTimers({ toFake: ['setTimeout', 'performance'] }));
 afterEach(() => vi.useRealTimers());
 
 const used = (cause, { handle = 'handle', path = '/a', pid = 1 } = {}) => ({
+  filesystem: 'tmpfs 1',
   device: '0:1',
+  queuedAt: Date.now(),
   handle,
   uses: [{ cause, access: 'open', path, opener: { ...NOBODY, pid, uid: 0 } }],
 });
@@ -58,15 +60,6 @@ test('each write puts the turn off, but not beyond 10 s', () => {
     vi.advanceTimersByTime(100);
   }
   expect(waitedMs).toBeCloseTo(10_200, -3);
-});
-
-test('a full queue refuses new files, and takes them again once it has room', () => {
-  const queue = new Queue(() => {});
-  let count = 0;
-  while (queue.add(used('opened', { handle: `h${count}` }), 0)) count++;
-  expect([count, queue.add(used('opened', { handle: 'h0', pid: 1 }), 0)]).toEqual([50_000, true]);
-  queue.take();
-  expect(queue.add(used('opened'), 0)).toBe(true);
 });
 
 test('of all locks, only write leases and delegations hold up a scan', () => {

@@ -11,7 +11,10 @@ const host = '127.0.0.1';
 
 const STATUS = {
   ...{ state: 'degraded', version: '1.2.3', uptime_seconds: 9, dropped_log_lines: 6 },
-  ...{ kernel_queue: 600, background: { backlog: 7, missed: 1 } },
+  ...{
+    kernel_queue: 600,
+    background: { backlog: 7, missed: 1, oldest_seconds: 12, unscanned: { gone: 3 } },
+  },
   watches: [
     { path: '/a"} 1\nb', mode: 'enforce', covered: false, filesystems: [{ covered: false }] },
   ],
@@ -59,6 +62,8 @@ test('a scrape shows the status, with cumulative buckets and escaped labels', as
       'fangate_decision_seconds_sum 3.5',
       'fangate_kernel_queue_length 600',
       'fangate_background_backlog 7',
+      'fangate_background_oldest_seconds 12',
+      'fangate_background_unscanned_total{reason="gone"} 3',
       'fangate_decision_seconds_count 7',
       'fangate_watch_covered{path="/a\\"} 1\\nb",mode="enforce"} 0',
       'fangate_scanner_up{address="/run/c"} 0',

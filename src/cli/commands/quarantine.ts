@@ -31,7 +31,7 @@ export async function run([action = '', id]: string[], options: Options): Promis
 }
 
 type FileField = 'path_verified' | 'sha256' | 'size' | 'uid' | 'gid' | 'mode';
-type DetectionField = 'time' | 'signature' | 'access' | 'opener';
+type DetectionField = 'time' | 'signature' | 'reason' | 'access' | 'opener';
 
 /** An entry as `--json` prints it. */
 interface View extends Pick<Entry['record'], FileField | DetectionField> {
@@ -51,6 +51,7 @@ function viewOf({ id, record }: Entry): View {
     path: decode(record.path_base64),
     other_paths: record.other_paths_base64.map(decode),
     ...{ time, path_verified, signature, sha256, size, uid, gid, mode, access, opener },
+    ...(record.reason && { reason: record.reason }),
     atime: dateOf(record.atime_ns),
     mtime: dateOf(record.mtime_ns),
     xattrs: record.xattrs.map(({ name, value_base64 }) => ({
@@ -69,8 +70,14 @@ function dateOf(nanoseconds: string): string {
 async function list(quarantine: Quarantine, { json }: Options): Promise<number> {
   const { entries, faults } = await quarantine.list();
   const views = entries.map(viewOf);
-  const rows = views.map(({ id, time, size, signature, path }) => {
-    return [id, time.replace(/\.\d+/, ''), formatBytes(size), signature, path];
+  const rows = views.map(({ id, time, size, signature, reason, path }) => {
+    return [
+      id,
+      time.replace(/\.\d+/, ''),
+      formatBytes(size),
+      reason ? `(${reason})` : signature,
+      path,
+    ];
   });
   const header = ['ID', 'TAKEN', 'SIZE', 'SIGNATURE', 'PATH'];
   if (json) printJson(views);
@@ -88,6 +95,7 @@ async function show(quarantine: Quarantine, id: string, { json }: Options): Prom
     ['Path', view.path + (view.path_verified ? '' : ' (as reported; restore needs --to)')],
     ...view.other_paths.map((path) => ['Also at', path]),
     ['Signature', view.signature],
+    ['Not scanned', view.reason ?? ''],
     ['SHA-256', view.sha256],
     ['Size', formatBytes(view.size)],
     ['Owner', `${view.uid}:${view.gid}, mode ${view.mode}`],
@@ -106,7 +114,7 @@ async function show(quarantine: Quarantine, id: string, { json }: Options): Prom
 async function restore(quarantine: Quarantine, prefix: string, options: Options): Promise<number> {
   const to = options.to === undefined ? undefined : await absolute(typedBytes(options.to));
   const { id, record, path, warnings, kept } = await quarantine.restore(prefix, to);
-  const allow = { sha256: [record.sha256], signatures: [record.signature] };
+  const allow = { sha256: [record.sha256], signatures: record.reason ? [] : [record.signature] };
   if (options.json) {
     printJson({ id, path: printable(path), warnings, kept, allow });
     return 0;
@@ -114,6 +122,15 @@ async function restore(quarantine: Quarantine, prefix: string, options: Options)
   print(`Restored ${paint('bold', printable(path))}`);
   for (const warning of warnings) print(paint('yellow', warning));
   if (kept) print(`The entry is kept: "fangate quarantine delete ${id}" removes it.`);
+  if (record.reason) {
+    print(`
+It could not be scanned (${escapeControls(record.reason)}), and will be taken again. If you trust it, add this
+to the policy, then run "fangate reload":
+
+  allow:
+    sha256: ["${record.sha256}"]`);
+    return 0;
+  }
   print(`
 It will be detected again. If it is a false positive, add one of these to the policy
 (allow.sha256 for this content, allow.signatures for all that match), then run "fangate reload":

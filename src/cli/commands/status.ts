@@ -62,11 +62,16 @@ function scannerRows({ scanners, workers }: PoolStatus): Cell[][] {
 
 function counterRows(status: Status): Cell[][] {
   const { scanner, counters, background, kernel_queue, dropped_log_lines } = status;
+  const unscanned = Object.entries(background.unscanned)
+    .filter(([, count]) => count > 0)
+    .map(([reason, count]) => [`unscanned in the background: ${reason}`, count] as const);
   const rows = Object.entries({
     scans: scanner.scans,
     'queued scans': scanner.queued,
     'background backlog': background.backlog,
+    'oldest in the backlog, in seconds': background.oldest_seconds,
     'missed in the background': background.missed,
+    ...Object.fromEntries(unscanned),
     'longest kernel queue, in 30 s': kernel_queue,
     'cached verdicts': counters.cache_entries,
     'files left to the kernel cache': counters.ignored_files,

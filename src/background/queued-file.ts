@@ -1,0 +1,92 @@
+// A file that waits while no process waits for it. It is named by what it is, so it may be renamed
+// meanwhile, and its filesystem unmounted. It is plain data, and is stored as it is: see format.ts.
+import type { Decision, Use } from '../model/decision.js';
+import { latin1Of, lengthOf, NO_NAME, type Raw } from '../model/raw.js';
+import type { Home } from './filesystems.js';
+
+const MAX_USES_OF_FILE = 256;
+
+export interface QueuedFile extends Home {
+  /** Empty if its filesystem has none. Then a held descriptor leads to it, or else a path. */
+  handle: Raw;
+  /** Tells files with no handle apart, where it is known. */
+  inode?: string;
+  /** Where a file with no handle was last seen, if not at the path of its last use. */
+  lies?: Raw;
+  uses: Use[];
+  /** By the wall clock, as are the other times. */
+  queuedAt: number;
+  /** This one of its names is meant, whatever others wait. */
+  byName?: boolean;
+  /** It is to be left alone until no process has it open for writing. */
+  afterWriters?: boolean;
+  /** It has been reported, and waits for the quarantine. */
+  threat?: {
+    /** Of the policy that said so. Under any other it is judged again. */
+    epoch: string;
+    decision: Omit<Decision, 'path'>;
+    size: number;
+    modifiedNs: string;
+  };
+  /** When it was first put off, and how often its scan has failed. */
+  postponedAt?: number;
+  failures?: number;
+}
+
+export function pathOf({ uses }: QueuedFile): Raw {
+  return uses.at(-1)?.path ?? NO_NAME;
+}
+
+/** The same for every entry of one file. */
+export function identityOf(file: QueuedFile): string {
+  return `${file.filesystem} ${latin1Of(file.handle) || (file.inode ?? latin1Of(pathOf(file)))}`;
+}
+
+/** Entries with the same key become one. */
+export function keyOf(file: QueuedFile): string {
+  const name = file.byName ? `\0${latin1Of(pathOf(file))}` : '';
+  return `${file.threat ? '!' : ''}${file.device} ${identityOf(file)}${name}`;
+}
+
+/** Roughly the kilobytes of memory that it takes. */
+export function weightOf({ uses }: QueuedFile): number {
+  let weight = 0;
+  for (const { path, opener } of uses)
+    weight += 1 + ((lengthOf(path) + lengthOf(opener.exe) + lengthOf(opener.cgroup)) >> 9);
+  return weight;
+}
+
+export function isOpen({ cause }: Use): boolean {
+  return cause === 'opened' || cause === 'opened_to_write';
+}
+
+function isRepeat(known: Use, use: Use): boolean {
+  if (known.cause !== use.cause) return false;
+  return use.cause !== 'opened' || (known.opener.pid === use.opener.pid && known.path === use.path);
+}
+
+function merged(known: Use[], more: Use[]): Use[] {
+  let uses = known;
+  for (const use of more) {
+    const repeat = uses.find((each) => isRepeat(each, use));
+    if (!repeat && use.cause === 'opened' && uses.length >= MAX_USES_OF_FILE) continue;
+    // A process that has already gone cannot be named, but an earlier event may have named it.
+    const opener = repeat && use.opener.uid < 0 ? repeat.opener : use.opener;
+    uses = [...uses.filter((each) => each !== repeat), { ...use, opener }];
+  }
+  // A writer that may have read the file is worth naming only if nobody else is.
+  const sure = uses.filter(({ cause }) => cause !== 'opened_to_write');
+  return sure.length > 0 ? sure : uses;
+}
+
+export function joined(known: QueuedFile, file: QueuedFile): QueuedFile {
+  return {
+    ...known,
+    uses: merged(known.uses, file.uses),
+    queuedAt: Math.min(known.queuedAt, file.queuedAt),
+    lies: file.lies,
+    threat: file.threat,
+    // Whoever has just used it does not wait for its writers.
+    afterWriters: file.afterWriters && known.afterWriters,
+  };
+}

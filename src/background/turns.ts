@@ -1,0 +1,188 @@
+// Gives the backlog's files their turns, a few at a time, and decides what becomes of each.
+import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Coverage } from '../coverage/coverage.js';
+import type { Quarantining } from '../detections/quarantining.js';
+import type { Reason, UnscannedReason } from '../model/decision.js';
+import { isWithin, NO_NAME, type Raw, ROOT } from '../model/raw.js';
+import { within } from '../sys/within.js';
+import type { Backlog } from './backlog.js';
+import type { Fetched, Fetcher } from './fetcher.js';
+import type { Filesystems } from './filesystems.js';
+import type { Held } from './held.js';
+import type { HungLanes } from './hung-lanes.js';
+import { identityOf, isOpen, keyOf, pathOf, type QueuedFile } from './queued-file.js';
+import type { Reported } from './reported.js';
+import type { Tally } from './tally.js';
+
+const AT_ONCE = 4;
+/** For its user to be done with it, and with its filesystem. */
+export const SETTLE_MS = 250;
+const MAX_FAILURES = 3;
+const RETRY_MS = 500;
+const MAX_RETRY_MS = 2000;
+/** How long a file waits for its filesystem to be mounted again, or for an overload to pass. */
+const PATIENCE_MS = 600_000;
+const OPEN_PATIENCE_MS = 5000;
+const MAX_UNCLOSED = 500;
+
+export interface TurnParts {
+  coverage: Coverage;
+  quarantining: Quarantining;
+  backlog: Backlog;
+  filesystems: Filesystems;
+  fetcher: Fetcher;
+  held: Held;
+  hung: HungLanes;
+  reported: Reported;
+  tally: Tally;
+  canScan(): boolean;
+  changed(detected: boolean): void;
+}
+
+export class Turns {
+  /** Stands for the policy in force. */
+  epoch = randomUUID();
+  /** The files that are having their turn. One that hangs gives up its slot, and stays here. */
+  readonly active = new Set<QueuedFile>();
+  /** Passed over for their writers. A close moves no ctime, so no walk would find them. */
+  readonly unclosed = new Map<string, QueuedFile>();
+  private readonly slots = new Set<Promise<unknown>>();
+  private draining = false;
+  private halted = false;
+
+  constructor(private readonly parts: TurnParts) {}
+
+  /** What has not been concluded by now stays pending. */
+  halt(): void {
+    this.halted = true;
+  }
+
+  renewEpoch(): void {
+    this.epoch = randomUUID();
+  }
+
+  /** For when closes below `directory` may have gone unheard. */
+  recallUnclosed(directory: Raw = ROOT): void {
+    for (const [key, file] of this.unclosed) {
+      if (!isWithin(pathOf(file), directory)) continue;
+      this.unclosed.delete(key);
+      this.parts.backlog.add(file, SETTLE_MS);
+    }
+  }
+
+  async drain(): Promise<void> {
+    if (this.draining) return;
+    this.draining = true;
+    for (let file; await this.room(), (file = !this.halted && this.parts.backlog.take());) {
+      const slot: Promise<unknown> = this.begin(this.parts.held.located(file)).then(() =>
+        this.slots.delete(slot),
+      );
+      this.slots.add(slot);
+    }
+    this.draining = false;
+  }
+
+  private async room(): Promise<void> {
+    while (this.slots.size >= AT_ONCE || !this.parts.canScan()) {
+      await (this.slots.size >= AT_ONCE ? Promise.race(this.slots) : sleep(RETRY_MS));
+    }
+  }
+
+  /** Its links may lie in watches of both modes. */
+  private async begin(file: QueuedFile): Promise<void> {
+    const { coverage, filesystems, backlog, held } = this.parts;
+    // Two turns at once could each report it.
+    const identity = identityOf(file);
+    if ([...this.active].some((other) => identityOf(other) === identity))
+      return backlog.add(file, SETTLE_MS, true);
+    const device = filesystems.find(file);
+    const lanes = file.uses.map((use) => {
+      const role = isOpen(use) || use.path === NO_NAME ? 'listener' : undefined;
+      return device && coverage.laneFor(use.path, device, role);
+    });
+    const shares = [...new Set(lanes)].map((lane) => {
+      const share = { ...file, uses: file.uses.filter((_, at) => lanes[at] === lane) };
+      this.active.add(share);
+      return { lane, share };
+    });
+    for (const { lane, share } of shares) {
+      if (device && typeof lane === 'number') await this.scan(share, device, lane);
+      else await this.conclude(share, { kind: 'away' });
+    }
+    if (!backlog.has(keyOf(file)) && !file.byName) held.done(file);
+  }
+
+  private async scan(file: QueuedFile, device: string, lane: number): Promise<void> {
+    const { hung, fetcher } = this.parts;
+    if (hung.isLeftAlone(lane)) return this.conclude(file, { kind: 'later' });
+    const fetching = fetcher.fetch(file, device, lane, this.epoch);
+    const inTime = await hung.watch(lane, OPEN_PATIENCE_MS, fetching);
+    const done = fetching.then((fetched) => this.conclude(file, fetched));
+    // One that hangs gives up its place to the next.
+    if (inTime) await (inTime.kind === 'quarantining' ? within(OPEN_PATIENCE_MS, done) : done);
+  }
+
+  private async conclude(file: QueuedFile, fetched: Fetched): Promise<void> {
+    const reason = fetched.kind === 'handed' ? await fetched.ended : undefined;
+    const taken = fetched.kind === 'quarantining' && (await fetched.taken);
+    const detected = reason === 'infected' || reason === 'cached_infected';
+    // A stop makes scans fail.
+    if (this.halted && !detected && !taken && reason !== 'clean') return;
+    this.active.delete(file);
+    if (fetched.kind === 'lost') this.lose(file, fetched.reason, fetched.why);
+    else if (fetched.kind === 'handed' && reason) {
+      if (this.isRetried(file, reason)) return;
+      if (!file.threat) this.parts.tally.ended(reason);
+      this.leaveQuarantine(file);
+      const final = detected || reason === 'oversize' || reason === 'encrypted';
+      if (final && !file.uses.every(isOpen))
+        this.parts.reported.add(identityOf(file), fetched.stamp);
+      if (fetched.writer) this.awaitClose(file);
+    } else if (fetched.kind === 'away' || fetched.kind === 'handed') {
+      if (this.waitedMs(file) < PATIENCE_MS) return this.postpone(file);
+      this.lose(file, 'unmounted', 'its filesystem has gone');
+    } else if (fetched.kind !== 'needless' && !taken) return this.postpone(file);
+    this.parts.changed(detected);
+  }
+
+  private isRetried(file: QueuedFile, reason: Reason): boolean {
+    const failures = (file.failures ?? 0) + 1;
+    if (reason === 'overload' && this.waitedMs(file) < PATIENCE_MS) this.postpone(file);
+    else if ((reason === 'error' || reason === 'timeout') && failures < MAX_FAILURES)
+      this.parts.backlog.add({ ...file, failures }, RETRY_MS, this.parts.held.has(file));
+    else return false;
+    return true;
+  }
+
+  private waitedMs({ postponedAt }: QueuedFile): number {
+    return postponedAt === undefined ? 0 : Math.max(Date.now() - postponedAt, 0);
+  }
+
+  private postpone(file: QueuedFile): void {
+    const { backlog, held } = this.parts;
+    const delayMs = Math.min(SETTLE_MS + this.waitedMs(file) / 4, MAX_RETRY_MS);
+    backlog.add({ ...file, postponedAt: file.postponedAt ?? Date.now() }, delayMs, held.has(file));
+  }
+
+  private awaitClose(file: QueuedFile): void {
+    if (this.parts.backlog.has(keyOf(file))) return;
+    const uses = file.uses.filter(({ cause }) => cause === 'written');
+    this.unclosed.set(identityOf(file), { ...file, uses });
+    const [oldest = ''] = this.unclosed.keys();
+    if (this.unclosed.size > MAX_UNCLOSED) this.unclosed.delete(oldest);
+  }
+
+  private leaveQuarantine({ threat }: QueuedFile): void {
+    if (threat) this.parts.quarantining.forget(threat.decision.file_id);
+  }
+
+  private lose(file: QueuedFile, reason: UnscannedReason, why: string): void {
+    const { reported, tally, held } = this.parts;
+    this.leaveQuarantine(file);
+    // These have had their verdict, and mostly it is the quarantine that has taken them.
+    const judged = file.threat !== undefined || file.afterWriters === true;
+    if (judged || (!file.uses.some(isOpen) && reported.has(identityOf(file)))) return;
+    tally.lost(file, reason, why, file.handle !== NO_NAME || held.has(file));
+  }
+}

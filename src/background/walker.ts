@@ -1,0 +1,150 @@
+// Walks a tree for the queue: it lists only what is marked, and only for as long as its filesystem
+// answers, and passes on each file by its handle.
+import { type BigIntStats, fstat } from 'node:fs';
+import { promisify } from 'node:util';
+import type { Coverage } from '../coverage/coverage.js';
+import { laneKindOf } from '../coverage/kinds.js';
+import { gateCalls } from '../gate/native.js';
+import type { Survey } from '../gate/protocol.js';
+import type { Use } from '../model/decision.js';
+import { codeOf } from '../model/printable.js';
+import { childOf, isWithin, NO_NAME, type Raw } from '../model/raw.js';
+import { addon } from '../sys/addon.js';
+import { closeFd } from '../sys/regular-file.js';
+import type { Filesystems } from './filesystems.js';
+import type { HungLanes } from './hung-lanes.js';
+import type { QueuedFile } from './queued-file.js';
+import { type Batch, openToList, walk, walkOrderOf } from './walk.js';
+
+const BATCH = 2000;
+const LIST_PATIENCE_MS = 180_000;
+const PASSING = ['EMFILE', 'ENFILE', 'ENOMEM'];
+
+export interface Walk {
+  top: Raw;
+  /** Directories that are not entered. */
+  skips(directory: Raw): boolean;
+  /** The earliest ctime of the files that are wanted from a directory, or null for none. */
+  since(directory: Raw, stats: BigIntStats): number | null;
+  /** Leaves out the files that were written after this. */
+  until?: number;
+  useOf(path: Raw): Use;
+  /** The last directory that is done. The walk goes on from there, and keeps this up to date. */
+  progress: { after?: Raw; queuedAt: number };
+}
+
+export interface Intake {
+  add(file: QueuedFile): void;
+  /** Resolves when the next few files may come. */
+  room(): Promise<void>;
+  unlisted(directory: Use, why: string): void;
+}
+
+export class Walker {
+  constructor(
+    private readonly coverage: Coverage,
+    private readonly filesystems: Filesystems,
+    private readonly hung: HungLanes,
+    private readonly intake: Intake,
+  ) {}
+
+  /** False if it has left something out that may be had later. It can then be run again. */
+  async run(job: Walk): Promise<boolean> {
+    const { progress, top } = job;
+    const resumed = progress.after;
+    let complete = true;
+    const list = async function* (this: Walker, directory: Raw): AsyncGenerator<Batch> {
+      const done = resumed !== undefined && walkOrderOf(directory) <= walkOrderOf(resumed);
+      if (job.skips(directory) || (done && !isWithin(resumed, directory))) return;
+      const below: Batch = [];
+      if (!(await this.list(job, directory, done, below))) complete = false;
+      if (complete && !done) progress.after = directory;
+      yield below;
+    };
+    for await (const entry of walk(top, { list: list.bind(this) })) {
+      if (entry.kind === 'error') this.intake.unlisted(job.useOf(entry.path), entry.detail);
+    }
+    return complete;
+  }
+
+  private async list(job: Walk, directory: Raw, done: boolean, below: Batch): Promise<boolean> {
+    const lane = this.coverage.laneFor(directory);
+    const mount = this.coverage.plan.tree.mountAt(directory);
+    if (lane === undefined || !mount) return true;
+    if (this.hung.isLeftAlone(lane)) return false;
+    const surveys = surveysOf(job, directory, done, laneKindOf(mount.type) === 'local');
+    try {
+      for (;;) {
+        const next = await this.hung.watch(lane, LIST_PATIENCE_MS, surveys.next());
+        if (!next || next.done) return next !== undefined;
+        for (const name of next.value.directories)
+          below.push({ kind: 'directory', path: childOf(directory, name) });
+        await this.passOn(job, directory, mount.device, next.value.files);
+      }
+    } catch (error) {
+      const code = codeOf((error as Error).cause ?? error) ?? '';
+      if (PASSING.includes(code)) return false;
+      // It has gone or moved, and a move has an event of its own.
+      if (['ENOENT', 'ENOTDIR', 'ESTALE', 'ELOOP'].includes(code)) return true;
+      throw error;
+    } finally {
+      surveys.return().catch(() => undefined);
+    }
+  }
+
+  private async passOn(
+    job: Walk,
+    directory: Raw,
+    device: string,
+    files: Survey['files'],
+  ): Promise<void> {
+    if (files.length === 0) return;
+    const home = this.filesystems.homeOn(device);
+    await this.intake.room();
+    for (const { name, handle, inode, touchedMs } of files) {
+      if (touchedMs > (job.until ?? Infinity)) continue;
+      const path = childOf(directory, name);
+      const file = {
+        ...home,
+        handle,
+        uses: [job.useOf(path)],
+        byName: true,
+        queuedAt: job.progress.queuedAt,
+      };
+      if (handle !== NO_NAME) {
+        this.intake.add(file);
+        continue;
+      }
+      // It may be a mount of its own.
+      const own = this.coverage.plan.tree.mountAt(path)?.device ?? device;
+      if (own === device) this.intake.add({ ...file, inode, lies: path });
+      else if (this.coverage.plan.targets.has(own))
+        this.intake.add({ ...file, ...this.filesystems.homeOn(own), inode, lies: path });
+    }
+  }
+}
+
+/** The directory is closed before the last part comes, so a small one keeps no filesystem busy. */
+async function* surveysOf(
+  job: Walk,
+  directory: Raw,
+  done: boolean,
+  handles: boolean,
+): AsyncGenerator<Survey, void> {
+  const fd = await openToList(directory);
+  let survey: Survey;
+  try {
+    const since = job.since(directory, await promisify(fstat)(fd, { bigint: true }));
+    for (;;) {
+      if (since === null || done) {
+        const { directory: directories, ended } = await addon().listDirectory(fd, BATCH);
+        survey = { files: [], directories, ended };
+      } else survey = await gateCalls().surveyDirectory(fd, BATCH, since, handles);
+      if (survey.ended) break;
+      yield survey;
+    }
+  } finally {
+    await closeFd(fd);
+  }
+  yield survey;
+}

@@ -1,0 +1,52 @@
+// Fills the background queue while no scanner answers, kills the daemon, and starts the next on it.
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Daemon } from '../support/daemon.js';
+import { until } from '../support/project.js';
+import type { Figures } from './figures.js';
+import { spawnFangate } from './gates.js';
+import { output, type Rig } from './rig.js';
+
+/** Fewer than the kernel's queue holds, so that every file comes by its own event. */
+const BURST = 5000;
+
+function peakMiB({ pid }: Daemon): number {
+  return Number(/^VmHWM:\s*(\d+)/m.exec(fs.readFileSync(`/proc/${pid}/status`, 'utf8'))![1]) / 1024;
+}
+
+export async function backlog(rig: Rig, figures: Figures): Promise<void> {
+  const wanted = rig.scaled(1_000_000);
+  const disk = rig.box.mountImage(rig.box.image('ext4', 20 * 2 ** 30), 'backlog');
+  const watch = [{ path: rig.box.mkdir(join(disk, 'uploads')), events: ['write'] }];
+  const state = { directory: join(disk, 'state') };
+  const first = spawnFangate(rig, undefined, { watch, state, scanner: {} });
+  await first.waitForLog({ event: 'started' });
+  const waiting = async (daemon: Daemon) => (await daemon.status()).background.backlog;
+  for (let made = 0; made < wanted;) {
+    const directory = rig.box.mkdir(join(disk, `uploads/${made}`));
+    for (const end = made + BURST; made < end; made++) {
+      const fd = fs.openSync(`${directory}/upload-${made}.dat`, 'w');
+      fs.ftruncateSync(fd, 1);
+      fs.closeSync(fd);
+    }
+    await until('the burst', async () => (await waiting(first)) >= Math.min(made, wanted), 120_000);
+  }
+  await sleep(3000);
+  figures.add('backlog-memory', 'fangate', peakMiB(first));
+  figures.add(
+    'backlog-disk',
+    'fangate',
+    parseInt(await output('du', ['-sk', state.directory])) / 1024,
+  );
+  await first.stop('SIGKILL');
+
+  first.writePolicy({ ...first.policy, scanner: { clamd_conf: rig.clamd.confFile } });
+  const began = performance.now();
+  const second = await first.again();
+  await until('the backlog', async () => (await waiting(second)) > 0.99 * wanted);
+  figures.add('backlog-reopen', 'fangate', performance.now() - began);
+  await sleep(rig.scaled(30_000));
+  figures.add('backlog-draining', 'fangate', peakMiB(second));
+  await second.stop();
+}

@@ -1,0 +1,185 @@
+// More files come than memory holds, and none is lost or reported twice.
+import * as fs from 'node:fs';
+import { expect, test } from 'vitest';
+import { eicar } from '../../src/demo/samples.js';
+import {
+  checkpointOf,
+  detected,
+  expectFoundOnce,
+  LONG,
+  queueFile,
+  untilCheckpointAfter,
+  withoutClamd,
+} from '../support/background.js';
+import { testSandbox } from '../support/fixtures.js';
+import { crowd, Opener, tally } from '../support/opener.js';
+import { run, until } from '../support/project.js';
+import {
+  clean,
+  numbered,
+  PATIENTLY,
+  protect,
+  startClamd,
+  suiteClamd,
+  untilIdle,
+} from '../support/protect.js';
+import { launch } from '../support/commands.js';
+
+const clamd = suiteClamd();
+const SLOW = 280_000;
+const uploads = (path: string) => ({ watch: [{ path, events: ['write'] }] });
+const hundredth = (paths: string[]) => paths.filter((_, index) => index % 100 === 0);
+
+test(
+  'in monitor mode, all 200 infected files among 20,000 that one process reads are found',
+  async () => {
+    const box = testSandbox();
+    const files = numbered(20_000, (index) => box.path(`${index}`));
+    const content = clean();
+    files.forEach((file, index) => fs.writeFileSync(file, index % 100 ? content : eicar()));
+    const daemon = await protect(box, clamd, { mode: 'monitor' });
+    expect(tally(await crowd('read', files, { processes: 1, repeat: files.length }))).toEqual({
+      ok: 20_000,
+    });
+    await expect.poll(() => new Set(detected(daemon)).size, LONG).toBe(200);
+  },
+  SLOW,
+);
+
+test(
+  'an untar of 21,000 files drops no verdict and logs no detection twice',
+  async () => {
+    const box = testSandbox();
+    const source = box.scratch();
+    // An empty file takes its turn in the queue like any other, and costs clamd nothing.
+    const names = numbered(21_000, (index) => `${index}`);
+    names.forEach((name, index) =>
+      fs.writeFileSync(`${source}/${name}`, index % 100 ? (index % 20 ? '' : clean()) : eicar()),
+    );
+    run('tar', '-cf', `${box.aside}/all.tar`, '-C', source, '.');
+    const daemon = await protect(box, clamd, uploads(box.root));
+    await launch(box, ['tar', '-xf', `${box.aside}/all.tar`, '-C', box.root]).ended;
+    await expectFoundOnce(
+      daemon,
+      hundredth(names).map((name) => box.path(name)),
+    );
+    expect((await daemon.status()).counters.cache_flushes.lost_events).toBe(0);
+  },
+  SLOW,
+);
+
+test(
+  'a backlog on disk shows its age, outlasts a crash, and a torn part of it costs a walk',
+  async () => {
+    const box = testSandbox();
+    const own = await startClamd(box);
+    const first = await protect(box, own, uploads(box.root));
+    await withoutClamd(first, own);
+    const files = numbered(3600, (index) => box.path(`${index}`));
+    files.forEach((file, index) => fs.writeFileSync(file, index % 100 ? '' : eicar()));
+    await untilCheckpointAfter(first, files.at(-1)!);
+    await expect
+      .poll(async () => (await first.status()).background.oldest_seconds, PATIENTLY)
+      .toBeGreaterThan(0);
+    expect((await first.cli('status')).stdout).toMatch(/oldest in the backlog, in seconds +[1-9]/);
+    await first.stop('SIGKILL');
+    fs.truncateSync(queueFile(first, checkpointOf(first).segments[1]!.name), 100);
+
+    await own.start();
+    const second = await first.again();
+    expect((await second.waitForLog({ event: 'degraded' })).msg).toContain('is damaged');
+    await expectFoundOnce(second, hundredth(files));
+    expect((await second.status()).background.oldest_seconds).toBe(0);
+    await expect
+      .poll(() => fs.readdirSync(queueFile(second, '.')).sort(), PATIENTLY)
+      .toEqual(['checkpoint', 'directories', 'lock']);
+  },
+  SLOW,
+);
+
+test('after lost events, only what has changed is scanned', async () => {
+  const box = testSandbox();
+  box.write('w/old', eicar());
+  box.write('w/0', '');
+  const daemon = await protect(box, clamd, uploads(box.path('w')));
+  const capacity = Number(fs.readFileSync('/proc/sys/fs/fanotify/max_queued_events', 'utf8'));
+  const outside = box.write('out/file', eicar());
+  await daemon.whileStopped(() => {
+    for (let name = 0; name <= capacity; name++)
+      fs.renameSync(box.path(`w/${name}`), box.path(`w/${name + 1}`));
+    fs.renameSync(outside, box.path('w/file'));
+  });
+  await daemon.waitForLog({ event: 'overflow' });
+  await expectFoundOnce(daemon, [box.path('w/file')]);
+});
+
+test("a container's upload that meets an overload is scanned once there is room", async () => {
+  const box = testSandbox();
+  const { merged } = box.overlay('container');
+  const own = await startClamd(box);
+  const daemon = await protect(box, own, uploads(merged), { descriptors: 128 });
+  const elsewhere = box.scratch();
+  const script = `mount --bind ${merged} ${elsewhere} && exec "$@"`;
+  const inside = Opener.start(box, { wrap: ['unshare', '--mount', 'sh', '-c', script, 'sh'] });
+  await inside.must('open', '/dev/null');
+  const held = async () => (await daemon.status()).counters.held_descriptors;
+  process.kill(own.pid!, 'SIGSTOP');
+  try {
+    for (let index = 0; (await daemon.status()).background.backlog === 0; index++) {
+      const before = await held();
+      await inside.must('write', `${elsewhere}/${index}`, eicar());
+      await until(
+        'its scan, or its place in the queue',
+        async () => (await held()) > before || (await daemon.status()).background.backlog > 0,
+        5000,
+      );
+    }
+  } finally {
+    process.kill(own.pid!, 'SIGCONT');
+  }
+  await expectFoundOnce(
+    daemon,
+    fs.readdirSync(merged).map((name) => `${elsewhere}/${name}`),
+  );
+});
+
+test('each file that ends without a verdict is counted under one reason', async () => {
+  const box = testSandbox();
+  const daemon = await protect(box, clamd, {
+    ...uploads(box.root),
+    scanner: { max_file_size: '1KiB' },
+  });
+  await daemon.whileStopped(() => {
+    box.write('large', Buffer.alloc(2000));
+    fs.rmSync(box.write('deleted', clean()));
+    box.write('empty', '');
+    box.write('clean', clean());
+    fs.symlinkSync('clean', box.path('link'));
+  });
+  await daemon.waitForLog({ event: 'fallback', reason: 'oversize' });
+  await untilIdle(daemon);
+  const counts = Object.entries((await daemon.status()).background.unscanned);
+  expect(Object.fromEntries(counts.filter(([, count]) => count > 0))).toEqual({
+    oversize: 1,
+    gone: 1,
+  });
+});
+
+test('on an overlay, no descriptor is held for long, and a file that is lost is logged', async () => {
+  const box = testSandbox();
+  const { merged } = box.overlay('fs');
+  const own = await startClamd(box);
+  const daemon = await protect(box, own, uploads(merged));
+  await withoutClamd(daemon, own);
+  const [early, late] = [box.write('fs/early', eicar()), box.write('fs/late', eicar())];
+  await until('the backlog', async () => (await daemon.status()).background.backlog === 2);
+  fs.renameSync(early, `${early}-moved`);
+  const links = () =>
+    run('find', `/proc/${daemon.pid}/fd`, '-ignore_readdir_race', '-lname', `${merged}/*`);
+  await expect.poll(links, PATIENTLY).toBe('');
+  fs.renameSync(late, `${late}-moved`);
+  await own.start();
+  await expectFoundOnce(daemon, [`${early}-moved`]);
+  await daemon.waitForLog({ event: 'missed', path: late });
+  expect((await daemon.status()).background.unscanned.gone).toBe(1);
+});

@@ -1,0 +1,50 @@
+// A written file is found wherever it goes next.
+import { existsSync, linkSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { eicar } from '../../src/demo/samples.js';
+import { expectFoundOnce } from '../support/background.js';
+import { testSandbox } from '../support/fixtures.js';
+import { numbered, protect, suiteClamd, umountWhenIdle } from '../support/protect.js';
+
+const clamd = suiteClamd();
+const uploads = (path: string) => ({ watch: [{ path, events: ['write'] }] });
+
+test('an upload that is renamed or linked out of the watch at once is taken under its new name', async () => {
+  const box = testSandbox();
+  box.mkdir('out');
+  const daemon = await protect(box, clamd, { ...uploads(box.mkdir('w')), on_detect: 'quarantine' });
+  const paths = numbered(20, (index) => {
+    const [draft, path] = [box.path(`w/${index}`), box.path(`out/${index}`)];
+    writeFileSync(draft, eicar());
+    (index % 2 ? renameSync : linkSync)(draft, path);
+    rmSync(draft, { force: true });
+    return path;
+  });
+  for (const path of paths) await daemon.waitForLog({ event: 'quarantined', path, removed: true });
+  expect(paths.filter(existsSync)).toEqual([]);
+});
+
+test('a directory that leaves the watch before the close is read has its new files scanned', async () => {
+  const box = testSandbox();
+  box.write('w/job/old', eicar());
+  box.mkdir('w/job/below');
+  const daemon = await protect(box, clamd, uploads(box.mkdir('w')));
+  await daemon.whileStopped(() => {
+    writeFileSync(box.path('w/job/below/new'), eicar());
+    renameSync(box.path('w/job'), box.path('done'));
+  });
+  await expectFoundOnce(daemon, [box.path('done/below/new')]);
+});
+
+test('on an overlay, a file is followed through a rename, and is let go afterwards', async () => {
+  const box = testSandbox();
+  const { merged } = box.overlay('fs');
+  const daemon = await protect(box, clamd, uploads(box.mkdir('fs/w')));
+  const paths = [`${merged}/w/first`, `${merged}/w/second`];
+  for (const path of paths) {
+    writeFileSync(`${merged}/w/draft`, eicar());
+    renameSync(`${merged}/w/draft`, path);
+  }
+  await expectFoundOnce(daemon, paths);
+  await umountWhenIdle(box, merged);
+});

@@ -1,0 +1,48 @@
+// Ways to see what the background queue has found, and to have it wait.
+import { readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { gunzipSync } from 'node:zlib';
+import { expect } from 'vitest';
+import type { Checkpoint } from '../../src/background/format.js';
+import type { PrivateClamd } from '../../src/demo/private-clamd.js';
+import type { Daemon } from './daemon.js';
+import { until } from './project.js';
+
+export const LONG = { timeout: 200_000, interval: 100 };
+
+/** The path of each detection's line, in the order of the alphabet. */
+export function detected(...daemons: Daemon[]): string[] {
+  return daemons
+    .flatMap((each) => each.lines({ event: 'detection' }).map(({ path }) => String(path)))
+    .sort();
+}
+
+/** Waits until all of `paths` have been found and nothing is left, and fails on any other line. */
+export async function expectFoundOnce(daemon: Daemon, paths: string[]): Promise<void> {
+  await expect
+    .poll(() => new Set(detected(daemon)).size, { ...LONG, timeout: 20_000 + paths.length * 900 })
+    .toBeGreaterThanOrEqual(paths.length);
+  await expect.poll(async () => (await daemon.status()).background.backlog, LONG).toBe(0);
+  expect(detected(daemon)).toEqual(paths.toSorted());
+}
+
+export async function withoutClamd(daemon: Daemon, clamd: PrivateClamd): Promise<void> {
+  await clamd.kill();
+  await until('the outage', async () => (await daemon.status()).state === 'degraded');
+}
+
+export function queueFile(daemon: Daemon, name = 'checkpoint'): string {
+  return join(String(daemon.policy.state?.['directory'] ?? daemon.stateDirectory), 'queue', name);
+}
+
+export function checkpointOf(daemon: Daemon): Checkpoint {
+  return JSON.parse(gunzipSync(readFileSync(queueFile(daemon))).toString());
+}
+
+/** Waits for a checkpoint that is too new for any walk to come upon `file` by its time. */
+export async function untilCheckpointAfter(daemon: Daemon, file: string): Promise<void> {
+  const { ctimeMs } = statSync(file);
+  await until('a checkpoint', () =>
+    checkpointOf(daemon).areas.every(({ since }) => since > ctimeMs + 100),
+  );
+}
