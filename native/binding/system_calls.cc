@@ -6,6 +6,7 @@
 #include "binding/exports.h"
 #include "binding/gate_inputs.h"
 #include "binding/in_thread_pool.h"
+#include "binding/on_own_thread.h"
 #include "sys/attributes.h"
 #include "sys/listing.h"
 #include "sys/sockets.h"
@@ -25,6 +26,16 @@ Napi::Value ReceiveCall(Napi::Env env, int socket) {
   result[1U] = received->fd.Release();
   result[2U] = received->sender;
   return result;
+}
+
+Napi::Buffer<char> ToBuffer(const Input& input) {
+  ToBytes(input);
+  return input.value.As<Napi::Buffer<char>>();
+}
+
+Napi::Value ReadAtCall(Napi::Env env, int fd, Napi::Buffer<char> buffer, uint64_t position) {
+  const std::span<char> bytes(buffer.Data(), buffer.Length());
+  return OnOwnThread(env, buffer, [=] { return ReadAt(fd, bytes, position); });
 }
 
 Napi::Value FromXattrs(Napi::Env env, const std::map<std::string, std::string>& attributes) {
@@ -95,6 +106,9 @@ void ExportFiles(Napi::Object exports) {
                [](Napi::Env env, int fd) { return FromBytes(env, LongPathOf(fd)); });
   Export<ToFd>(exports, "closeInBackground",
                [](Napi::Env, int fd) { Closer::ForJavaScript().Close(Fd(fd)); });
+  Export<ToFd, ToBuffer, ToCount>(exports, "readAt", ReadAtCall);
+  Export<ToFd>(exports, "isInMemory",
+               [](Napi::Env env, int fd) { return Napi::Value::From(env, IsInMemory(fd)); });
   Export<ToFd, ToCount>(exports, "copyToMemory", [](Napi::Env env, int fd, uint64_t limit) {
     return InThreadPool(
         env, [=] { return CopyToMemory(fd, limit).Release(); }, Napi::Value::From<int>);

@@ -15,11 +15,18 @@
 #include <cinttypes>
 #include <cstdio>
 #include <ctime>
+#include <system_error>
+#include <vector>
 
 namespace fangate {
 namespace {
 
 constexpr uint64_t kSecondNs = 1'000'000'000;
+constexpr int kMaxEarlyEnds = 3;
+
+[[noreturn]] void ThrowEndedEarly() {
+  throw std::system_error(ENODATA, std::generic_category(), "read");
+}
 
 template <class Time>
 uint64_t Nanoseconds(const Time& time) {
@@ -71,10 +78,46 @@ Fd OpenForScan(int place) {
   return file || errno != EPERM ? std::move(file) : Open(LinkTo(place), O_RDONLY | O_NONBLOCK);
 }
 
+size_t ReadAt(int fd, std::span<char> buffer, uint64_t position) {
+  size_t filled = 0;
+  // A file that is being rewritten can grow between a read and the look at its size.
+  for (int early_ends = 0; filled < buffer.size();) {
+    const uint64_t at = position + filled;
+    const long count = Check(
+        pread(fd, buffer.data() + filled, buffer.size() - filled, static_cast<off_t>(at)), "pread");
+    filled += count;
+    if (count > 0) continue;
+    if (StateOf(fd).stamp.size <= at) break;
+    if (++early_ends == kMaxEarlyEnds) ThrowEndedEarly();
+  }
+  return filled;
+}
+
+bool IsInMemory(int fd) {
+  static const size_t page_bytes = sysconf(_SC_PAGESIZE);
+  const FileState state = StateOf(fd);
+  if (!state.known) return false;
+  const size_t pages = (state.stamp.size + page_bytes - 1) / page_bytes;
+  // To a caller who may not know, mincore says yes for every page, even one far beyond the end.
+  const size_t beyond = pages * page_bytes + (size_t{1} << 30U);
+  void* mapping = mmap(nullptr, beyond + page_bytes, PROT_NONE, MAP_PRIVATE, fd, 0);
+  if (mapping == MAP_FAILED) return false;
+  const auto all_there = [mapping](size_t offset, size_t count) {
+    std::vector<unsigned char> there(count);
+    return mincore(static_cast<char*>(mapping) + offset, count * page_bytes, there.data()) == 0 &&
+           std::ranges::all_of(there, [](unsigned char page) { return (page & 1U) != 0; });
+  };
+  const bool in_memory = pages == 0 || (all_there(0, pages) && !all_there(beyond, 1));
+  munmap(mapping, beyond + page_bytes);
+  return in_memory;
+}
+
 Fd CopyToMemory(int fd, uint64_t limit) {
   Fd copy(Check(syscall(SYS_memfd_create, "scan", MFD_CLOEXEC), "memfd_create"));
   for (off_t at = 0; static_cast<uint64_t>(at) < limit;) {
-    if (Check(sendfile(copy.get(), fd, &at, limit - at), "sendfile") == 0) break;
+    if (Check(sendfile(copy.get(), fd, &at, limit - at), "sendfile") > 0) continue;
+    if (StateOf(fd).stamp.size > static_cast<uint64_t>(at)) ThrowEndedEarly();
+    break;
   }
   Check(lseek(copy.get(), 0, SEEK_SET), "lseek");
   return copy;

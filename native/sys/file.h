@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <span>
 #include <string>
 
 #include "sys/fd.h"
@@ -56,6 +57,14 @@ Writers ProbeWriters(int fd);
 
 // Opens for reading the file behind an O_PATH descriptor, and leaves its access time alone.
 Fd OpenForScan(int place);
+
+// Fills `buffer` from `position` on, and gives less only at the file's end. Throws ENODATA if the
+// reads end before the file's size does.
+size_t ReadAt(int fd, std::span<char> buffer, uint64_t position);
+
+// Whether every page of a local file is in the page cache, where no read of it can fail. It waits
+// for no disk. False where that cannot be told.
+bool IsInMemory(int fd);
 
 // A copy in memory of the file's first `limit` bytes. Throws if they cannot be read.
 Fd CopyToMemory(int fd, uint64_t limit);

@@ -41,12 +41,16 @@ export class Scanning {
     const started = performance.now();
     let outcome: Outcome;
     if (fd < 0) outcome = { reason: 'overload', text: 'no descriptor was free' };
-    else if (copy && this.copiedBytes + size <= MAX_COPIED_BYTES)
-      outcome = await this.scanCopy(message, fd);
+    else if (copy && this.mayCopy(size)) outcome = await this.scanCopy(message, fd);
     else outcome = await this.scan(message, fd);
     this.gate.resolve(lane, id, outcome);
     this.events.emit('scanned', { exe, uid, path, size, ms: performance.now() - started });
     return outcome;
+  }
+
+  private mayCopy(size: number): boolean {
+    const { maxFileSizeBytes } = this.policy().scanner;
+    return size <= maxFileSizeBytes && this.copiedBytes + size <= MAX_COPIED_BYTES;
   }
 
   private async scan(

@@ -49,6 +49,13 @@ export interface SystemCalls {
   hasWriters(fd: number): Promise<boolean | null>;
   /** For any close that may be slow: see native/threads/closer.h. */
   closeInBackground(fd: number): void;
+  /**
+   * Fills `buffer` on a thread of its own, and gives less only at the file's end. ENODATA means that
+   * the reads ended before the file's size did.
+   */
+  readAt(fd: number, buffer: Buffer, position: number): Promise<number>;
+  /** Whether all of a local file is in the page cache, where no read of it can fail. */
+  isInMemory(fd: number): boolean;
   /** A descriptor of a copy of the file's first `limit` bytes, which is on no filesystem. */
   copyToMemory(fd: number, limit: number): Promise<number>;
   /** Unlike Node's stat, this sets off no automount. */

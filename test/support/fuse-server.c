@@ -1,6 +1,8 @@
 // A FUSE server that shows the files of one directory, read-only, and hangs on request: a file
 // named hangs-on-open, hangs-on-read or hangs-on-close never gets that call answered, and one named
-// owner-only is refused to root, as by NFSv4 with root_squash. Usage:
+// owner-only is refused to root, as by NFSv4 with root_squash. While DIRECTORY has a file
+// named fails-at, a read of the byte whose offset it holds gives EIO; with ends-at, files seem to
+// end there. Usage:
 // fuse-server DIRECTORY [FILE], with a mounted /dev/fuse as descriptor 3. FILE is opened before the
 // first request is served, as a mount helper opens its configuration.
 #define FUSE_USE_VERSION 31
@@ -23,6 +25,16 @@ static void hang_if(const char* path, const char* name) {
   for (;;) pause();
 }
 
+// The offset in a control file, or -1.
+static long long offset_in(const char* name) {
+  long long offset = -1;
+  FILE* control = fopen(name, "r");
+  if (!control) return -1;
+  if (fscanf(control, "%lld", &offset) != 1) offset = -1;
+  fclose(control);
+  return offset;
+}
+
 static int on_getattr(const char* path, struct stat* status, struct fuse_file_info* file) {
   (void)file;
   return stat(path[1] ? path + 1 : ".", status) < 0 ? -errno : 0;
@@ -33,12 +45,16 @@ static int on_open(const char* path, struct fuse_file_info* file) {
   if (strcmp(path, "/owner-only") == 0 && fuse_get_context()->uid == 0) return -EACCES;
   int fd = open(path + 1, O_RDONLY);
   file->fh = fd;
+  file->direct_io = strcmp(path, "/uncached") == 0;  // Every read of it comes here.
   return fd < 0 ? -errno : 0;
 }
 
 static int on_read(const char* path, char* data, size_t size, off_t at,
                    struct fuse_file_info* file) {
   hang_if(path, "hangs-on-read");
+  const long long bad = offset_in("fails-at"), end = offset_in("ends-at");
+  if (bad >= at && bad < at + (long long)size) return -EIO;
+  if (end >= 0 && end < at + (long long)size) size = end > at ? end - at : 0;
   ssize_t count = pread(file->fh, data, size, at);
   return count < 0 ? -errno : count;
 }

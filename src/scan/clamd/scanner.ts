@@ -13,6 +13,7 @@ import type { BorrowedFile } from '../borrowed-file.js';
 import { Cancellation, type Result } from './connection.js';
 import { Availability, type Load } from './availability.js';
 import type { ScannerStatus } from '../../model/results.js';
+import { scanReadable } from './readable.js';
 import { Sessions } from './sessions.js';
 import { streamScan } from './stream.js';
 
@@ -132,12 +133,13 @@ export class ClamdScanner implements Scanner {
     for (;;) {
       const { maxFileSizeBytes, clamd } = this.settings;
       const limitBytes = Math.min(maxFileSizeBytes, clamd.streamMaxLengthBytes);
-      const result = await (sessions?.scan(file, attempt) ??
-        streamScan(this.address, file, limitBytes, attempt));
+      const result = await (sessions
+        ? scanReadable(sessions, file, limitBytes, attempt)
+        : streamScan(this.address, file, limitBytes, attempt));
 
       if (result.kind === 'backlog') await sleep(BACKLOG_RETRY_MS);
       // AppArmor has clamd refuse a descriptor from another mount namespace, and SELinux may
-      // close the connection on one. The content still gets through.
+      // close the connection on one. The content still gets through. See also readable.ts.
       else if (sessions && (result.kind === 'refused' || result.kind === 'closed'))
         sessions = undefined;
       else return result;

@@ -5,8 +5,7 @@ import type { Socket } from 'node:net';
 import { Readable } from 'node:stream';
 import clamdjs from 'clamdjs';
 import type { ScannerAddress } from '../../policy/policy.js';
-import { codeOf, messageOf } from '../../model/printable.js';
-import type { BorrowedFile } from '../borrowed-file.js';
+import { type BorrowedFile, unreadable } from '../borrowed-file.js';
 import { type Cancellation, connectTo, notConnected, type Result } from './connection.js';
 import { MAX_REPLY_BYTES, parseReply } from './reply.js';
 
@@ -39,10 +38,7 @@ export function streamScan(
         }
         sentAll = true;
       } catch (error) {
-        finish({
-          kind: 'error',
-          detail: `cannot read the file (${codeOf(error) ?? messageOf(error)})`,
-        });
+        finish(unreadable(error));
       }
     }
 
