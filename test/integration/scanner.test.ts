@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { SIGNATURES } from '../../src/demo/private-clamd.js';
 import { eicar } from '../../src/demo/samples.js';
 import { MIB, startPool, TRANSPORTS, unix } from '../support/clamd.js';
@@ -158,6 +158,9 @@ test('scans share a connection, and one that clamd has closed as idle is replace
   fake.onScan = ({ prefix, reply, socket }) =>
     prefix.startsWith('3') ? socket.end('COMMAND READ TIMED OUT\n') : reply(`${prefix}OK\0`);
   const { scan } = await startPool(box, [unix(fake)]);
+  // A session's short life must not end by itself on a slow machine.
+  vi.useFakeTimers({ toFake: ['setTimeout'] });
+  onTestFinished(() => void vi.useRealTimers());
   for (let n = 0; n < 3; n++) expect(await scan(clean())).toEqual(CLEAN);
   expect(fake.requests.map(({ prefix }) => prefix)).toEqual(
     [1, 2, 3, 1].map((id) => `${id}: fd[9]: `),

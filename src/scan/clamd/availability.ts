@@ -137,10 +137,12 @@ export class Availability {
     this.nextProbeAt = Infinity;
     this.lastProbeAt = performance.now();
     this.pingUnansweredSince = Math.min(this.pingUnansweredSince, this.lastProbeAt);
-    const ping = await this.ask('zPING\0');
+    const ping = await this.restarts.makeWayFor(this.ask('zPING\0'));
     const pong = ping.kind === 'answer' && ping.text === 'PONG\0';
     if (pong || ping.kind === 'overload') this.pingUnansweredSince = Infinity;
-    const version = pong ? await this.ask('zVERSION\0') : undefined;
+    // Before the second question, which then shows whether that has left room for anyone else.
+    if (pong && !ping.pid && !this.stopped.signal.aborted) this.restarts.keepOpen();
+    const version = pong ? await this.restarts.makeWayFor(this.ask('zVERSION\0')) : undefined;
     if (this.stopped.signal.aborted) return;
 
     if (pong) this.answered(ping.pid || null, version);
@@ -149,7 +151,9 @@ export class Availability {
     else if (ping.kind === 'answer') {
       this.failed(ping.text ? `answers PING with ${quote(ping.text)}` : 'closes the connection');
     }
-    this.probeWithin(pong && this.state === 'up' ? POLL_MS : RETRY_MS);
+    // Uneven, so that hosts which started together do not all ask at once.
+    const pollMs = POLL_MS * (1 - Math.random() / 4);
+    this.probeWithin(pong && this.state === 'up' ? pollMs : RETRY_MS);
     this.probing = false;
     if (!this.stopped.signal.aborted) this.arm();
   }
@@ -175,13 +179,14 @@ export class Availability {
         this.verdictsStale('signatures', `is now ${this.version}`);
       }
     }
-    if (pid === null) this.restarts.keepOpen();
 
     const problem = this.judgeScans();
     this.enter(problem ? 'set_aside' : 'up', problem, pid);
     this.everAnswered = true;
     if (problem || !this.lostTouch) return;
     this.lostTouch = false;
+    // Behind a proxy or systemd's socket, a restart is only a silence.
+    if (this.restarts.gaveWay) this.verdictsStale('scanner', 'may have restarted');
     this.owner.backInTouch();
   }
 

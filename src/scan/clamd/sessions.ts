@@ -1,5 +1,5 @@
-// Passes descriptors to a local clamd over connections that stay open. Each carries one scan at a
-// time, since clamd discards every pending reply of a session in which one command fails.
+// Passes descriptors to a local clamd over connections that are used again. Each carries one scan at
+// a time, since clamd discards every pending reply of a session in which one command fails.
 import type { BorrowedFile } from '../borrowed-file.js';
 import type { Availability } from './availability.js';
 import { type Cancellation, notConnected, RawSocket, type Result } from './connection.js';
@@ -8,18 +8,19 @@ import { isComplete, parseReply } from './reply.js';
 /** The descriptor travels with one byte more than the command. */
 const SCAN = Buffer.from('zFILDES\0\0');
 const BEGIN_AND_SCAN = Buffer.concat([Buffer.from('zIDSESSION\0'), SCAN]);
-/** clamd counts a session's commands in an int. */
-const MAX_SCANS = 1_000_000;
+/** Busy or idle, a session takes one of clamd's MaxQueue places, for which others may be waiting. */
+const LIFETIME_MS = 250;
 
 class Session {
   scans = 0;
+  expired = false;
   readonly socket: RawSocket;
   private received = '';
   private resolve: ((result: Result) => void) | undefined;
 
   constructor(
     path: string,
-    private readonly onIdleEnd: (session: Session) => void,
+    private readonly onIdleEnd: () => void,
   ) {
     this.socket = RawSocket.connect(path, (text) => this.take(text));
   }
@@ -34,7 +35,7 @@ class Session {
 
   private take(text: string): void {
     const { resolve } = this;
-    if (!resolve) return this.onIdleEnd(this);
+    if (!resolve) return this.onIdleEnd();
     this.received += text;
     if (text && !isComplete(this.received)) return;
     this.resolve = undefined;
@@ -55,14 +56,14 @@ export class Sessions {
     let session = this.idle.pop();
     for (;;) {
       try {
-        session ??= new Session(this.path, (ended) => this.forget(ended));
+        session ??= this.open();
       } catch (error) {
         return notConnected(error);
       }
       const result = await session.scan(file.job.fd, cancellation);
       const verdict = result.kind === 'clean' || result.kind === 'infected';
       if (verdict && session.scans === 1) this.availability.answeredBy(session.socket.pid);
-      if (verdict && session.scans < MAX_SCANS && !this.closed) this.idle.push(session);
+      if (verdict && !session.expired && !this.closed) this.idle.push(session);
       else session.socket.close();
 
       // clamd may have closed a session just as we took it up again.
@@ -77,10 +78,21 @@ export class Sessions {
     for (const session of this.idle.splice(0)) session.socket.close();
   }
 
+  private open(): Session {
+    const session = new Session(this.path, () => {
+      this.forget(session);
+      // clamd may be gone.
+      this.availability.probeWithin(0);
+    });
+    setTimeout(() => {
+      session.expired = true;
+      if (this.idle.includes(session)) this.forget(session);
+    }, LIFETIME_MS).unref();
+    return session;
+  }
+
   private forget(session: Session): void {
     session.socket.close();
     this.idle = this.idle.filter((other) => other !== session);
-    // clamd has tired of it, or is gone.
-    this.availability.probeWithin(0);
   }
 }
