@@ -7,7 +7,7 @@ import { addon } from '../sys/addon.js';
 import { closeFd, openBehind, placeOf, type RegularFile } from '../sys/regular-file.js';
 import { Serial } from '../sys/serial.js';
 import type { ScanPool } from './pool.js';
-import { verdictOn } from './verdicts/verdict.js';
+import { scannedVerdictOn } from './verdicts/verdict.js';
 
 /** A call that a dead server holds keeps a thread of libuv's, so each filesystem gets one. */
 const opening = new Map<string, Serial>();
@@ -28,8 +28,9 @@ async function outcomeOf(
 ): Promise<Outcome> {
   const file = await openFile(path, server);
   const remote = server !== null;
+  const job = { ...file, uid: 0, priority: 'background', remote } as const;
   try {
-    return await verdictOn({ ...file, uid: 0, priority: 'background', remote }, pool, () => policy);
+    return await scannedVerdictOn(job, pool, () => policy);
   } finally {
     if (remote) addon().closeInBackground(file.fd);
     else await closeFd(file.fd);
