@@ -7,6 +7,7 @@ version: 1
 # `journalctl -u fangate -p warning` shows nothing that surprises you.
 mode: monitor
 # on_detect: deny # or quarantine, which also denies
+# on_unscannable: log # for oversize and encrypted files: or notify, or quarantine
 
 # The places where users can leave files. Add your own, such as an upload directory.
 watch:
@@ -20,7 +21,7 @@ watch:
 #   executables: []
 #   users: []
 
-# False positives: still logged, but not denied.
+# False positives: still logged, but not denied. A sum also releases an oversize or encrypted file.
 # allow:
 #   sha256: []
 #   signatures: []
@@ -36,3 +37,9 @@ watch:
 #   error: allow
 #   overload: allow
 #   oversize: allow
+#   encrypted: null # needs AlertEncrypted in clamd.conf; null counts it as a detection
+#   stopped: allow # while the daemon is away; deny needs fangate-guard.service
+
+# What outlasts a restart, such as the scans that were still to be done.
+# state:
+#   directory: /var/lib/fangate

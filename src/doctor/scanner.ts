@@ -2,6 +2,7 @@
 import type { Policy, ScannerAddress } from '../policy/policy.js';
 import { formatSize } from '../policy/values.js';
 import { greet } from '../scan/clamd/greeting.js';
+import { clamdLimitFindings } from './clamd-limits.js';
 import { failure, type Finding, ok, warning } from './finding.js';
 
 const ANSWER_MS = 3000;
@@ -39,51 +40,20 @@ async function probe(address: ScannerAddress): Promise<Finding[]> {
   ];
 }
 
-function limitFindings({ scanner, watch }: Policy): Finding[] {
-  const { clamd, maxFileSizeBytes } = scanner;
-  const size = formatSize(maxFileSizeBytes);
+function sizeFinding({ scanner, watch }: Policy): Finding {
+  const size = formatSize(scanner.maxFileSizeBytes);
   const lenient = watch.filter(
     ({ mode, fallback }) => mode === 'enforce' && fallback.oversize === 'allow',
   );
-  const findings = [
-    lenient.length === 0
-      ? ok('size limit', `Files up to ${size} are scanned.`)
-      : warning(
-          'size limit',
-          `A file above ${size} opens unscanned, with a log line, in ${lenient.map(({ path }) => path).join(', ')}.`,
-          "Set fallback.oversize to deny, or raise scanner.max_file_size with clamd's MaxFileSize, MaxScanSize and StreamMaxLength.",
-        ),
-  ];
-  if (clamd.file === null) {
-    findings.push(
-      warning(
-        'clamd limits',
-        "No clamd.conf was read, so clamd's limits are unknown: it calls a file above its MaxFileSize clean, unread.",
-        'Point scanner.clamd_conf at a copy of the file that clamd uses.',
-      ),
-    );
-  } else if (!clamd.alertExceedsMax) {
-    findings.push(
-      warning(
-        'clamd limits',
-        'clamd calls a file clean when it stops at MaxScanSize, MaxScanTime, MaxFiles or MaxRecursion.',
-        `Set "AlertExceedsMax yes" in ${clamd.file}; fallback.oversize then decides.`,
-      ),
-    );
-  } else findings.push(ok('clamd limits', 'clamd reports a file that it could not finish.'));
-  if (clamd.streamMaxLengthBytes < maxFileSizeBytes) {
-    findings.push(
-      warning(
-        'clamd limits',
-        `A file above ${formatSize(clamd.streamMaxLengthBytes)} goes unscanned where it must be streamed: over TCP, or when clamd refuses its descriptor.`,
-        `Raise StreamMaxLength in clamd.conf to ${maxFileSizeBytes}.`,
-      ),
-    );
-  }
-  return findings;
+  if (lenient.length === 0) return ok('size limit', `Files up to ${size} are scanned.`);
+  return warning(
+    'size limit',
+    `A file above ${size} opens unscanned, with a log line, in ${lenient.map(({ path }) => path).join(', ')}.`,
+    "Set fallback.oversize to deny, or raise scanner.max_file_size with clamd's MaxFileSize, MaxScanSize and StreamMaxLength.",
+  );
 }
 
 export async function scannerFindings(policy: Policy): Promise<Finding[]> {
   const probes = await Promise.all(policy.scanner.addresses.map(probe));
-  return [...probes.flat(), ...limitFindings(policy)];
+  return [...probes.flat(), sizeFinding(policy), ...(await clamdLimitFindings(policy))];
 }

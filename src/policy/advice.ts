@@ -3,6 +3,8 @@
 import { stat } from 'node:fs/promises';
 import { codeOf } from '../model/printable.js';
 import { isWithin, toRaw } from '../model/raw.js';
+import { isGuarded, type Watch } from '../model/watch.js';
+import { alertsOnEncrypted } from './clamd-conf.js';
 import type { Inspection } from './load.js';
 import { quote } from './suggest.js';
 
@@ -14,8 +16,50 @@ async function isMissing(path: string): Promise<boolean> {
   );
 }
 
-export async function addAdvice({ policy, findings }: Inspection): Promise<void> {
+/** Why a key cannot do for this watch what it says, for each key that cannot. */
+function* idleKeys(watch: Watch, { policy, conf }: Inspection): Generator<[string[], string]> {
+  const { path, mode, on_unscannable, fallback } = watch;
+  if (on_unscannable === 'quarantine' && mode === 'monitor') {
+    yield [['on_unscannable'], `monitor mode quarantines nothing in ${quote(path)}`];
+  }
+  if (on_unscannable === 'notify' && policy.notify.command.length === 0) {
+    yield [['on_unscannable'], 'notify does nothing until notify.command is set'];
+  }
+  if (fallback.stopped === 'deny' && !isGuarded(watch)) {
+    const why = mode === 'monitor' ? 'in monitor mode' : 'with the write event alone';
+    yield [
+      ['fallback', 'stopped'],
+      `deny does nothing for ${quote(path)}, since nobody is denied ${why}`,
+    ];
+  }
+  if (fallback.encrypted === null || conf.file === null) return;
+  if (!alertsOnEncrypted(conf)) {
+    const remedy = `set "AlertEncrypted yes" in ${conf.file}`;
+    yield [['fallback', 'encrypted'], `clamd calls encrypted files clean; ${remedy}`];
+  }
+  if (conf.flag('HeuristicScanPrecedence')) {
+    const remedy = `set "HeuristicScanPrecedence no" in ${conf.file}`;
+    yield [
+      ['fallback', 'encrypted'],
+      `malware beside an encrypted member gets this too; ${remedy}`,
+    ];
+  }
+}
+
+function noteIdleKeys(inspection: Inspection): void {
+  const { policy, findings } = inspection;
+  for (const [at, watch] of policy.watch.entries()) {
+    for (const [key, why] of idleKeys(watch, inspection)) {
+      const own = ['watch', at, ...key];
+      findings.note(findings.document.valueAt(own) === undefined ? key : own, why);
+    }
+  }
+}
+
+export async function addAdvice(inspection: Inspection): Promise<void> {
+  const { policy, findings } = inspection;
   const { watch, exclude, notify } = policy;
+  noteIdleKeys(inspection);
   for (const [at, { path, mode, fallback }] of watch.entries()) {
     const place = ['watch', at, 'path'];
     if (await isMissing(path)) {

@@ -66,8 +66,9 @@ export class ClamdOptions {
     return Math.min(bytes || UNLIMITED_BYTES, UNLIMITED_BYTES);
   }
 
-  flag(name: string): boolean {
-    return this.#match(name, /^(?:(yes|true|1)|no|false|0)\s*(#.*)?$/i)?.[1] !== undefined;
+  flag(name: string, byDefault = false): boolean {
+    const match = this.#match(name, /^(?:(yes|true|1)|no|false|0)\s*(#.*)?$/i);
+    return match ? match[1] !== undefined : byDefault;
   }
 
   #match(name: string, form: RegExp): RegExpExecArray | undefined {
@@ -108,6 +109,15 @@ export function clamdSettings(conf: ClamdOptions): Omit<ClamdConf, 'uid'> {
     streamMaxLengthBytes: conf.size('StreamMaxLength') ?? 100 * MiB,
     alertExceedsMax: conf.flag('AlertExceedsMax'),
   };
+}
+
+/** Whether clamd names both encrypted archives and encrypted documents. */
+export function alertsOnEncrypted(conf: ClamdOptions): boolean {
+  return (
+    conf.flag('AlertEncrypted') ||
+    conf.flag('ArchiveBlockEncrypted') ||
+    (conf.flag('AlertEncryptedArchive') && conf.flag('AlertEncryptedDoc'))
+  );
 }
 
 /** Where this clamd listens, spelt as scanner.address is. The socket wins, since it can take descriptors. */

@@ -1,6 +1,7 @@
 // From a policy file to a Policy, or to a PolicyError that lists every fault.
 import { resolve } from 'node:path';
 import { escapeControls, messageOf, whyUnreadable } from '../model/printable.js';
+import type { ClamdOptions } from './clamd-conf.js';
 import { PolicyDocument, UNREADABLE, type KeyPath } from './document.js';
 import { Findings, PolicyError } from './findings.js';
 import type { Policy } from './policy.js';
@@ -18,6 +19,7 @@ export interface Inspection {
   policy: Policy;
   /** Holds the notes so far, and can place more. */
   findings: Findings;
+  conf: ClamdOptions;
 }
 
 function applySchema(findings: Findings): PolicyFile | undefined {
@@ -137,7 +139,7 @@ export async function inspectText(
     metrics,
     log,
   };
-  return { policy, findings };
+  return { policy, findings, conf };
 }
 
 export async function inspectPolicy(

@@ -40,6 +40,8 @@ export interface Policy {
     workers: number;
     timeoutMs: number;
     maxFileSizeBytes: number;
+    /** As written, before clamd's limits lowered it. */
+    wantedFileSizeBytes: number;
   };
   cache: { entries: number; maxAgeMs: number; kernel: boolean };
   state: { directory: string };

@@ -89,5 +89,6 @@ export async function settleScanner(
     workers: Math.min(written.workers, clamd.maxThreads),
     timeoutMs: written.timeout,
     maxFileSizeBytes: Math.min(written.max_file_size, ceiling),
+    wantedFileSizeBytes: written.max_file_size,
   };
 }

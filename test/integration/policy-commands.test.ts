@@ -72,6 +72,37 @@ notify: { command: [mail root] }
       ].map((note) => expect.stringMatching(note)),
     );
   });
+
+  test('notes the answers for unscannable files and a stopped daemon that cannot apply', async () => {
+    const notesWith = async (conf: string) => {
+      const file = saved(
+        'idle.yaml',
+        `version: 1
+on_unscannable: quarantine
+fallback: { stopped: deny }
+watch:
+  - { path: /usr, mode: monitor }
+  - { path: /var, events: [write], fallback: { stopped: deny } }
+  - { path: /etc, fallback: { encrypted: allow } }
+  - { path: /tmp, on_unscannable: notify }
+scanner: { clamd_conf: ${conf} }
+`,
+      );
+      return JSON.parse((await fangate('check', '--json', '--config', file)).stdout).notes;
+    };
+    const notes = [
+      /:2:.*quarantines nothing in "\/usr"/,
+      /:3:.*"\/usr".*monitor mode/,
+      /:6:.*"\/var".*write event alone/,
+      /:7:.*AlertEncrypted yes/,
+      /:7:.*HeuristicScanPrecedence no/,
+      /:8:.*notify.command/,
+    ].map((note) => expect.stringMatching(note));
+    expect(await notesWith(saved('clamd.conf', 'HeuristicScanPrecedence yes'))).toEqual(notes);
+    for (const conf of [saved('clamd.conf', 'AlertEncrypted yes'), 'null']) {
+      expect(await notesWith(conf)).toEqual(notes.toSpliced(3, 2));
+    }
+  });
 });
 
 describe('import-clamonacc', () => {

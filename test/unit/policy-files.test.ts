@@ -42,7 +42,7 @@ describe('the shipped policies', () => {
     const { watch } = await example(name);
     expect(watch.map((each) => each.path)).toContain(path);
     for (const { mode, on_detect, fallback } of watch) {
-      expect([mode, on_detect, ...answers(fallback)]).toEqual(['enforce', 'deny', 'allow']);
+      expect([mode, on_detect, ...answers(fallback)]).toEqual(['enforce', 'deny', 'allow', null]);
     }
   });
 

@@ -32,10 +32,24 @@ const faultsOf = (text: string) => faultsIn(policyOf(text));
 
 describe('a valid policy', () => {
   test('needs only version and watch', async () => {
-    const fallback = { timeout: 'allow', error: 'allow', overload: 'allow', oversize: 'allow' };
+    const fallback = {
+      timeout: 'allow',
+      error: 'allow',
+      overload: 'allow',
+      oversize: 'allow',
+      encrypted: null,
+      stopped: 'allow',
+    };
     expect(await policyOf(BASE + NO_CONF)).toEqual({
       watch: [
-        { path: '/srv', events: ['open', 'exec'], mode: 'enforce', on_detect: 'deny', fallback },
+        {
+          path: '/srv',
+          events: ['open', 'exec'],
+          mode: 'enforce',
+          on_detect: 'deny',
+          on_unscannable: 'log',
+          fallback,
+        },
       ],
       exclude: { paths: [], executables: [], users: [], uids: [], filesystems: [] },
       allow: { sha256: [], signatures: [] },
@@ -45,8 +59,10 @@ describe('a valid policy', () => {
         workers: 10,
         timeoutMs: 5000,
         maxFileSizeBytes: 25 * MiB,
+        wantedFileSizeBytes: 25 * MiB,
       },
       cache: { entries: 200_000, maxAgeMs: 3_600_000, kernel: true },
+      state: { directory: '/var/lib/fangate' },
       quarantine: { directory: '/var/lib/fangate/quarantine' },
       notify: { command: [] },
       control: { socket: '/run/fangate/control.sock' },
@@ -73,6 +89,8 @@ watch:
       error: 'allow',
       overload: 'allow',
       oversize: 'deny',
+      encrypted: null,
+      stopped: 'allow',
     });
   });
 

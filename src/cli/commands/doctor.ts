@@ -3,6 +3,7 @@ import { databaseFindings } from '../../doctor/databases.js';
 import { hostFindings, readHost } from '../../doctor/host.js';
 import { failure, type Finding, ok, warning } from '../../doctor/finding.js';
 import { kernelFindings } from '../../doctor/kernel.js';
+import { restartFindings } from '../../doctor/restarts.js';
 import { scannerFindings } from '../../doctor/scanner.js';
 import { watchFindings } from '../../doctor/watches.js';
 import { PolicyError } from '../../policy/load.js';
@@ -37,6 +38,7 @@ export async function run(_args: string[], { config, json }: CommonOptions): Pro
         : warning('policy', 'There is no policy file.', 'Write one, or use "run --watch DIR".'),
       ...(await watchFindings(policy, host)),
       ...(await databaseFindings(policy)),
+      ...(await restartFindings(policy)),
       ...(await scannerFindings(policy)),
     );
   } catch (error) {

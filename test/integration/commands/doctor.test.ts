@@ -51,7 +51,8 @@ test('the remedies for the limits end their warnings, and a low StreamMaxLength 
   const scanner = { clamd_conf: strict.confFile, address: strict.socket };
   const { about } = await doctor(box, { policy: { scanner, fallback: { oversize: 'deny' } } });
   expect(about('size limit')).toMatch(/^ok/);
-  expect(about('clamd limits')).toMatch(/^ok.*\nwarning.*1 ?MiB.*StreamMaxLength.*$/);
+  expect(about('clamd limits')).toMatch(/^warning.*1 ?MiB.*StreamMaxLength 25M/m);
+  expect(about('clamd limits')).not.toContain('AlertExceedsMax');
 });
 
 test('each clamd is asked, and one that is gone or frozen is a failure', async () => {
