@@ -37,6 +37,18 @@ groups:
         annotations:
           summary: '{{ $labels.instance }} keeps answering without a verdict ({{ $labels.reason }}).'
 
+      - alert: FangateUnscannableFiles
+        expr: sum by (instance, reason) (increase(fangate_decisions_total{reason=~"oversize|encrypted"}[10m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.instance }} met a file that cannot be scanned ({{ $labels.reason }}). See "journalctl FANGATE_EVENT=fallback".'
+
+      - alert: FangateDeniedWhileStopped
+        expr: increase(fangate_decisions_total{reason="stopped",decision="deny"}[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Opens on {{ $labels.instance }} were denied while fangate was away.
+
       - alert: FangateSlow
         expr: histogram_quantile(0.99, rate(fangate_decision_seconds_bucket[5m])) > 0.5
         for: 15m

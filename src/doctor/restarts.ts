@@ -1,6 +1,7 @@
 // Checks what carries protection across a restart: the state directory, and the guard.
 import { once } from 'node:events';
 import { connect } from 'node:net';
+import { guardSocketOf } from '../guard/protocol.js';
 import { codeOf } from '../model/printable.js';
 import { isGuarded } from '../model/watch.js';
 import type { Policy } from '../policy/policy.js';
@@ -41,10 +42,10 @@ async function refusalAt(path: string): Promise<string | undefined> {
   }
 }
 
-async function guardFindings({ watch, control }: Policy): Promise<Finding[]> {
-  const guarded = watch.filter(isGuarded).map(({ path }) => path);
+async function guardFindings(policy: Policy): Promise<Finding[]> {
+  const guarded = policy.watch.filter(isGuarded).map(({ path }) => path);
   if (guarded.length === 0) return [];
-  const socket = `${control.socket}.guard`;
+  const socket = guardSocketOf(policy);
   const refusal = await refusalAt(socket);
   if (!refusal) return [ok('guard', `The guard listens on ${socket}.`)];
   if (refusal === 'EACCES') {
