@@ -31,17 +31,12 @@ export function policyFor(orders: Orders, own: Policy, file: string): Policy {
   // A daemon needs these before it can say who it is.
   const startUp = [...OWN_CODE, process.execPath, file, ...(clamd.file ? [clamd.file] : [])];
   // As watches, so that a guarded one further down in them still wins.
-  const open = guarded
-    .flatMap(({ path }) => systemPathsIn(path).map((system) => ({ system, path })))
-    .filter(({ system, path }) => system === path || !watches.some((each) => each.path === system))
-    .map(({ system }) => system);
-  const kept = watches.filter(({ path }) => !open.includes(path));
+  const system = new Set(guarded.flatMap(({ path }) => systemPathsIn(path)));
+  const open = [...system].map((path) => ({ path, events: [] }));
+  const kept = watches.filter(({ path }) => !system.has(path));
   return {
     ...own,
-    watch: [...kept, ...[...new Set(open)].map((path) => ({ path, events: [] }))].map((each) => ({
-      ...SHUT,
-      ...each,
-    })),
+    watch: [...kept, ...open].map((each) => ({ ...SHUT, ...each })),
     exclude: { ...exclude, users: [], paths: [...exclude.paths, ...startUp] },
     allow: { sha256: [], signatures: [] },
     scanner: {

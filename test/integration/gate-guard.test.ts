@@ -1,13 +1,21 @@
 // With `fallback.stopped: deny`, no infected file opens while the daemon is away, and no other
 // open is touched.
-import { renameSync, writeFileSync } from 'node:fs';
+import { chmodSync, renameSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
+import { execute, FANGATE } from '../support/commands.js';
 import { testSandbox } from '../support/fixtures.js';
 import { FAIL_CLOSED, guardedHost, untilGuard, untilHeld } from '../support/guarded.js';
-import { Opener, tally, tryOpen, USER } from '../support/opener.js';
-import { until } from '../support/project.js';
-import { clean, idleClamd, suiteClamd, untilLeftToKernel } from '../support/protect.js';
+import { Opener, tryOpen, USER } from '../support/opener.js';
+import { until, untilStopped } from '../support/project.js';
+import {
+  clean,
+  idleClamd,
+  lease,
+  umountWhenIdle,
+  suiteClamd,
+  untilLeftToKernel,
+} from '../support/protect.js';
 import type { Sandbox } from '../support/sandbox.js';
 
 const clamd = suiteClamd();
@@ -55,8 +63,8 @@ test('before the first daemon, openers of that watch alone wait, and then get re
   await untilGuard(guard, 'standing_by');
   expect(guard.lines({ event: 'fallback' })).toEqual([]);
   // It has no part in an open now.
-  await guard.whileStopped(() => undefined);
   guard.child.kill('SIGSTOP');
+  await untilStopped(guard.pid);
   expect([await user.open(good), await user.open(bad)]).toEqual(['ok', 'EPERM']);
 });
 
@@ -71,13 +79,7 @@ test('an opener is denied as stopped if no daemon comes, and let go if the guard
   box.mount('tmpfs', 'shut/later');
   const later = box.write('shut/later/file', clean());
   await until('the new mount to be shut', async () => (await user.open(later)) === 'EPERM');
-  await until('the guard to hold nothing there', () => {
-    try {
-      return (box.umount('shut/later'), true);
-    } catch {
-      return false;
-    }
-  });
+  await umountWhenIdle(box, 'shut/later');
 
   await guard.stop();
   host.writePolicy({ ...host.policy, scanner: { ...host.policy.scanner, timeout: '30s' } });
@@ -190,8 +192,8 @@ test("status is degraded without the guard, which follows the daemon's policy an
   await expect.poll(() => daemon.status()).toMatchObject(absent);
 
   const guard = await host.guard();
-  await expect(host.guard()).rejects.toThrow('another fangate is already running there');
-  for (const each of box.daemons) if (each !== daemon && each !== guard) box.daemons.delete(each);
+  const second = await execute(box, [...FANGATE, 'guard', '-c', host.policyFile]);
+  expect(second).toMatchObject({ code: 1, stderr: expect.stringContaining('already running') });
   const watch = [{ path: box.path('shut') }, { path: box.path('lax'), fallback: FAIL_CLOSED }];
   await daemon.reload({ ...daemon.policy, watch });
   writeFileSync(`${host.policyFile}.new`, 'not a policy');
@@ -199,8 +201,7 @@ test("status is degraded without the guard, which follows the daemon's policy an
   await daemon.stop('SIGKILL');
   await untilGuard(guard, 'standing_in');
   const opener = Opener.start(box, { uid: USER });
-  expect(tally(await opener.crowd('open', [good], 1))).toEqual({ ok: 1 });
-  expect(await opener.open(lax)).toBe('EPERM');
+  expect([await opener.open(good), await opener.open(lax)]).toEqual(['ok', 'EPERM']);
 });
 
 test('with --if-needed it ends once the policy in force has no such watch', async () => {
@@ -213,4 +214,16 @@ test('with --if-needed it ends once the policy in force has no such watch', asyn
   await expect
     .poll(() => daemon.status())
     .toMatchObject({ state: 'protecting', guard: 'unneeded' });
+});
+
+test('a lease outside the watch is no reason for a denial while the guard stands in', async () => {
+  const box = testSandbox();
+  const { host, outside } = guardedHost(box, clamd);
+  // As beside any deny fallback, only a directory that nobody but root can move is left alone.
+  chmodSync(box.root, 0o755);
+  const holder = Opener.start(box);
+  await lease(holder, outside);
+  await host.guard();
+  // What a lease gives an open that does not wait, with no gate. Through one it would be EPERM.
+  expect(await tryOpen(outside)).toBe('EAGAIN');
 });

@@ -15,7 +15,7 @@ export function nativeFault(
 }
 
 /** The environment of a daemon whose event loop meets the fault at SIGUSR2. */
-export function loopFault(name: 'block' | 'throw') {
+export function loopFault(name: 'block' | 'throw' | 'unreadable_mounts') {
   const preload = `--require "${join(PROJECT, 'test/support/loop-faults.cjs')}"`;
   return {
     FANGATE_TEST_LOOP_FAULT: name,

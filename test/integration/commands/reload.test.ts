@@ -6,8 +6,10 @@ import { SIGNATURES } from '../../../src/demo/private-clamd.js';
 import { eicar } from '../../../src/demo/samples.js';
 import { installCopy } from '../../support/commands.js';
 import { type Daemon, fangate, type TestPolicy } from '../../support/daemon.js';
+import { loopFault } from '../../support/faults.js';
 import { testSandbox } from '../../support/fixtures.js';
 import { Opener, tally, tryOpen, USER } from '../../support/opener.js';
+import { until } from '../../support/project.js';
 import { clean, decisions, numbered, protect, suiteClamd } from '../../support/protect.js';
 import type { Sandbox } from '../../support/sandbox.js';
 
@@ -177,4 +179,27 @@ test("nothing stalls when the policy and the daemon's own code are watched", asy
   });
   expect(Object.keys(results)).toEqual(['ok']);
   expect(Object.keys(await decisions(daemon)).join()).not.toMatch(/timeout|error|overload/);
+});
+
+test('a reload that fails half-way leaves all of the old policy in force', async () => {
+  const box = testSandbox();
+  const daemon = await protect(box, clamd, {}, { env: loopFault('unreadable_mounts') });
+  const bad = box.write('bad', eicar());
+  daemon.writePolicy({
+    ...daemon.policy,
+    mode: 'monitor',
+    allow: { signatures: [SIGNATURES.eicar] },
+    scanner: { ...daemon.policy.scanner, address: box.path('no-clamd') },
+    log: { level: 'error' },
+  });
+  daemon.child.kill('SIGUSR2');
+  await until('the fault', () => daemon.stderr.includes('armed'));
+  const result = await new ControlClient(daemon.controlSocket).ask({ command: 'reload' });
+  expect(result).toEqual({ ok: false, faults: ['planted by a test'], needs_restart: [] });
+
+  const { watches, scanner } = await daemon.status();
+  expect([watches[0]!.mode, scanner.scanners[0]!.address]).toEqual(['enforce', clamd.socket]);
+  expect(await tryOpen(bad)).toBe('EPERM');
+  await daemon.stop();
+  expect(daemon.lines({ event: 'stopped' })).toHaveLength(1);
 });
