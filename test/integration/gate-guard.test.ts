@@ -1,13 +1,14 @@
 // With `fallback.stopped: deny`, no infected file opens while the daemon is away, and no other
 // open is touched.
-import { chmodSync, renameSync, writeFileSync } from 'node:fs';
+import { chmodSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import { execute, FANGATE } from '../support/commands.js';
+import { nativeFault } from '../support/faults.js';
 import { testSandbox } from '../support/fixtures.js';
 import { FAIL_CLOSED, guardedHost, untilGuard, untilHeld } from '../support/guarded.js';
 import { Opener, tryOpen, USER } from '../support/opener.js';
-import { until, untilStopped } from '../support/project.js';
+import { threadsNamed, until, untilStopped } from '../support/project.js';
 import {
   clean,
   idleClamd,
@@ -161,6 +162,26 @@ test.for(['tmpfs', 'overlay'])(
     expect(await next.result).toBe('EPERM');
   },
 );
+
+test('opens that a killed daemon had read, and not yet looked at, are denied in that watch alone', async () => {
+  const box = testSandbox();
+  const { host, bad, lax, outside } = guardedHost(box, clamd);
+  const stall = box.write('outside/stall', clean());
+  const guard = await host.guard();
+  const daemon = await host.again({ env: nativeFault('stall_gate') });
+  await untilGuard(guard, 'standing_by');
+  daemon.child.kill('SIGSTOP');
+  await untilStopped(daemon.pid);
+  const waiting = [];
+  for (const path of [stall, bad, lax, outside]) waiting.push(await held(box, path));
+  // It reads all four at once, and gets stuck on the first.
+  daemon.child.kill('SIGCONT');
+  const [gate] = threadsNamed(daemon.pid, 'fangate-gate');
+  await until('the stall', () => /pause|suspend/.test(readFileSync(`/proc/${gate}/wchan`, 'utf8')));
+  await daemon.stop('SIGKILL');
+  expect(await Promise.all(waiting.map(({ result }) => result))).toEqual(['ok', 'EPERM', 'ok', 'ok']);
+  await guard.waitForLog({ reason: 'stopped', path: bad, detail: 'it died before it had answered' });
+});
 
 test('a daemon that is asked to stop first gives the verdicts that it owes in that watch', async () => {
   const box = testSandbox();
