@@ -42,16 +42,12 @@ void GateLane::Park(uint32_t request, int socket) {
   responder_.Flush();
   try {
     if (!context_.ledger) context_.ledger = std::make_shared<Ledger>();
-    Ledger& ledger = *context_.ledger;
-    for (const Event& event : held_back_)
-      ledger.Note({event.file->get(), event.thread, Ledger::Fate::kUnknown});
-    scans_.ForEachWaiter([&](const Request& each) {
-      ledger.Note({each.event.file->get(), each.event.thread,
-                   each.treatment.IsGuarded() ? Ledger::Fate::kDeny : Ledger::Fate::kAllow});
-    });
+    for (const Event& event : held_back_) context_.NoteFate(event, Ledger::Fate::kUnknown);
+    scans_.ForEachWaiter(
+        [this](const Request& each) { context_.NoteFate(each.event, each.treatment); });
     guard_ = CopyFromMainTable(socket);
     // The gate's group goes last, since that is what makes the guard act on our end.
-    Check(SendPart(guard_, kLedger, ledger.fd()), "sendmsg");
+    Check(SendPart(guard_, kLedger, context_.ledger->fd()), "sendmsg");
     if (groups_.express) Check(SendPart(guard_, kExpress, groups_.express->fd()), "sendmsg");
     Check(SendPart(guard_, kGate, gate().fd()), "sendmsg");
     Ping(request);

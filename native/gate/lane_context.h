@@ -24,6 +24,15 @@ struct LaneContext {
     return probe;
   }
 
+  void NoteFate(const Event& event, Ledger::Fate fate) const {
+    if (ledger) ledger->Note({event.file->get(), event.thread, fate});
+  }
+
+  // For an event that is left waiting.
+  void NoteFate(const Event& event, const Treatment& treatment) const {
+    NoteFate(event, treatment.IsGuarded() ? Ledger::Fate::kDeny : Ledger::Fate::kAllow);
+  }
+
   // With which a group says whose open the kernel could not repeat for us.
   unsigned ErrorFlag() const { return rules->features.open_errors ? FAN_REPORT_FD_ERROR : 0; }
 

@@ -7,6 +7,8 @@
 
 namespace fangate {
 
+using namespace std::chrono_literals;
+
 Parking::Parking(LaneContext context, int unmount_tracker, int socket)
     : context_(std::move(context)),
       unmount_tracker_(unmount_tracker),
@@ -70,8 +72,11 @@ void Parking::AnswerWhatWasRead(Ledger& ledger) {
   // All are looked at first: each answer wakes every waiter, and only a sleeping one shows its
   // call.
   std::vector<std::pair<int, std::optional<Request>>> answers;
+  const Clock::time_point start = Clock::now();
   for (const Ledger::Entry& entry : ledger.List()) {
-    answers.emplace_back(entry.number, RequestToDeny(entry));
+    // An unknown one surely waits, and will sleep. A denied one may have run on long ago.
+    const Clock::time_point give_up = start + (entry.fate == Ledger::Fate::kUnknown ? 1s : 50ms);
+    answers.emplace_back(entry.number, RequestToDeny(entry, give_up - Clock::now()));
     Worker::NoteProgress();
   }
   for (const auto& [number, request] : answers) {
@@ -90,7 +95,8 @@ void Parking::AnswerWhatWasRead(Ledger& ledger) {
   }
 }
 
-std::optional<Request> Parking::RequestToDeny(const Ledger::Entry& entry) {
+std::optional<Request> Parking::RequestToDeny(const Ledger::Entry& entry,
+                                              Clock::duration patience) {
   if (entry.fate == Ledger::Fate::kAllow) return std::nullopt;
   const Rules& rules = *context_.rules;
   Request request;
@@ -98,7 +104,7 @@ std::optional<Request> Parking::RequestToDeny(const Ledger::Entry& entry) {
   if (IsNeededForRecovery(rules, request.opener) || exemptions_.Covers(rules, request.opener))
     return std::nullopt;
   request.opener.ReadOrigin();
-  const Fd file = FileBeingOpenedBy(entry.thread);
+  const Fd file = FileBeingOpenedBy(entry.thread, patience);
   if (!file) return request;
 
   request.file = CachedStateOf(file.get());
@@ -108,7 +114,7 @@ std::optional<Request> Parking::RequestToDeny(const Ledger::Entry& entry) {
       scope = ScopeOfFile(rules, context_.id, file.get(), request.file, access, entry.thread);
   }
   request.path = std::move(scope.path);
-  if (OpenFlags().AreWriteOnly(entry.thread, rules.timeout).value_or(false)) return std::nullopt;
+  if (OpenFlags().AreWriteOnly(entry.thread, {}).value_or(false)) return std::nullopt;
   const bool needs_verdict = scope.treatment && request.file.regular && request.file.stamp.size > 0;
   if (needs_verdict || entry.fate == Ledger::Fate::kDeny) return request;
   return std::nullopt;

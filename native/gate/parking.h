@@ -25,7 +25,7 @@ class Parking : public Task {
   void ReceiveParts();
   void TakeOver();
   void AnswerWhatWasRead(Ledger& ledger);
-  std::optional<Request> RequestToDeny(const Ledger::Entry& entry);
+  std::optional<Request> RequestToDeny(const Ledger::Entry& entry, Clock::duration patience);
 
   LaneContext context_;
   const int unmount_tracker_;

@@ -12,10 +12,15 @@ void Responder::Answer(Event& event, Reason reason, bool allow) {
   if (!event.waiting()) return;
   // Counted first, so that whoever got an answer finds it in the counters.
   lane_.counters.CountAnswer(reason, allow, Clock::now() - event.arrival);
+  Give(event, allow);
+}
+
+void Responder::Give(Event& event, bool allow) {
+  if (event.waiting()) lane_.NoteFate(event, allow ? Ledger::Fate::kAllow : Ledger::Fate::kDeny);
   CountUnwritten(answers_.Give(event, allow));
 }
 
-void Responder::PassUncounted(Event& event) { CountUnwritten(answers_.Give(event, true)); }
+void Responder::PassUncounted(Event& event) { Give(event, true); }
 
 void Responder::Flush() { CountUnwritten(answers_.Flush()); }
 

@@ -48,6 +48,7 @@ class Responder {
   };
 
   void Answer(Event& event, Reason reason, bool allow);
+  void Give(Event& event, bool allow);
   void CountUnwritten(size_t answers);
   void Report(const Request& request, const Outcome& outcome, const std::shared_ptr<const Fd>& file,
               uint64_t count = 1);

@@ -95,10 +95,7 @@ bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Ent
   const std::optional<Outcome> outcome =
       Decide(rules, open, traced ? Depth::kPlaced : Depth::kQuickest);
   const bool routine = outcome && IsRoutine(outcome->reason);
-  if (lane_.ledger) {
-    const bool deny = !routine && open.Place().treatment.value_or(Treatment()).IsGuarded();
-    lane_.ledger->Note({file.fd, event.thread, deny ? Ledger::Fate::kDeny : Ledger::Fate::kAllow});
-  }
+  if (!routine) lane_.NoteFate(event, open.Place().treatment.value_or(Treatment()));
   if (!routine && marks_) marks_->Guard(file.key, file.fd);
   // If a scan may follow, most of the time is kept for that.
   const bool scannable = !outcome && file.state.stamp.size <= rules.max_file_size;

@@ -32,8 +32,8 @@ std::string NameAt(pid_t thread, uint64_t address) {
 
 }  // namespace
 
-Fd FileBeingOpenedBy(pid_t thread) {
-  const std::optional<SystemCall> call = SystemCall::Of(thread, std::chrono::milliseconds(50));
+Fd FileBeingOpenedBy(pid_t thread, Clock::duration patience) {
+  const std::optional<SystemCall> call = SystemCall::Of(thread, patience);
   if (!call) return {};
   const long number = call->number;
   const bool at = number == SYS_openat || number == SYS_openat2 || number == SYS_execveat;

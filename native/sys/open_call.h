@@ -7,6 +7,6 @@ namespace fangate {
 
 // With O_PATH, or empty if that cannot be told. The name is read from the opener's memory and
 // looked up again, so a hostile opener can have it lead elsewhere by now.
-Fd FileBeingOpenedBy(pid_t thread);
+Fd FileBeingOpenedBy(pid_t thread, Clock::duration patience);
 
 }  // namespace fangate

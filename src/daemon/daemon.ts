@@ -22,6 +22,7 @@ import { PolicyError } from '../policy/load.js';
 import type { Policy } from '../policy/policy.js';
 import { keepRestartKeys } from '../policy/restart.js';
 import { Costs } from '../report/costs.js';
+import { startGuardOnReload } from '../report/guard-unit.js';
 import { Heartbeat } from '../report/heartbeat.js';
 import type { Log } from '../report/log.js';
 import { logEvents } from '../report/logging.js';
@@ -95,6 +96,7 @@ export class Daemon {
     }));
 
     this.guard = new GuardLink(events, gate, coverage, current, scanners);
+    startGuardOnReload(events, current);
 
     const problems = new Problems(events, coverage, scanners);
     this.status = {

@@ -179,8 +179,17 @@ test('opens that a killed daemon had read, and not yet looked at, are denied in 
   const [gate] = threadsNamed(daemon.pid, 'fangate-gate');
   await until('the stall', () => /pause|suspend/.test(readFileSync(`/proc/${gate}/wchan`, 'utf8')));
   await daemon.stop('SIGKILL');
-  expect(await Promise.all(waiting.map(({ result }) => result))).toEqual(['ok', 'EPERM', 'ok', 'ok']);
-  await guard.waitForLog({ reason: 'stopped', path: bad, detail: 'it died before it had answered' });
+  expect(await Promise.all(waiting.map(({ result }) => result))).toEqual([
+    'ok',
+    'EPERM',
+    'ok',
+    'ok',
+  ]);
+  await guard.waitForLog({
+    reason: 'stopped',
+    path: bad,
+    detail: 'it died before it had answered',
+  });
 });
 
 test('a daemon that is asked to stop first gives the verdicts that it owes in that watch', async () => {

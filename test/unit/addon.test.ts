@@ -23,6 +23,8 @@ const RULES = {
   filesystems: [],
   excludedPaths: [],
   maxFileSizeBytes: 1,
+  allowsHashes: false,
+  encryptedPrefix: '',
   noScanner: null,
 };
 const OPEN = {
@@ -33,6 +35,7 @@ const OPEN = {
   monitored: false,
   file: null,
   cached: null,
+  signature: '',
 };
 const NOT_A_DESCRIPTOR = 'must be a whole number from 0 to 2147483647';
 
