@@ -73,6 +73,7 @@ async function container(box: Sandbox) {
     `${box.root}:/srv:rslave`,
     `${box.write(join(box.aside, 'policy.yaml'), policy, { mode: 0o644 })}:/etc/fangate/policy.yaml:ro`,
     `${box.scratch('run')}:/run/fangate`,
+    `${box.scratch('state')}:/var/lib/fangate`,
   ];
   // buildah grants some capabilities unasked, so one that is to be missing must be dropped.
   const start = (command: string[], missing?: string) =>

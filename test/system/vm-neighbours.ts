@@ -2,7 +2,6 @@
 // boot, and need none of its story: npm run test:system -- vm.test -t 'among neighbours'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import type { Finding } from '../../src/doctor/finding.js';
-import type { Status } from '../../src/model/results.js';
 import {
   as,
   expectDenied,
@@ -13,6 +12,7 @@ import {
   protecting,
   reloadWith,
   setPolicy,
+  status,
   unit,
   VERSIONS,
   vm,
@@ -30,8 +30,6 @@ const enforcing = (paths: string[], error = 'allow') => ({
   scanner: { timeout: '45s' },
   fallback: { error },
 });
-
-const status = async () => JSON.parse(await vm.sh('fangate status --json || true')) as Status;
 
 async function restartWith(policy: object): Promise<void> {
   await setPolicy(policy);

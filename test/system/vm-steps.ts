@@ -65,9 +65,22 @@ export const write = (path: string, content: string) =>
 
 export const setPolicy = (policy: object) => write(POLICY, `${JSON.stringify(policy)}\n`);
 
+/** What `fangate status` asks. Under emulation Node takes seconds to start, and Perl does not. */
+const ASK_STATUS = `perl -e '
+  alarm 30; socket(S, 1, 1, 0); connect(S, pack("Sa108", 1, "/run/fangate/control.sock")) or die $!;
+  syswrite(S, qq({"command":"status"}\\n)); print scalar <S>'`;
+
+const statusIn = (reply: string) => (JSON.parse(reply) as { result: Status }).result;
+
+export const status = async () => statusIn(await vm.eventually(ASK_STATUS));
+
 /** Waits until every watch is marked and clamd answers. */
 export const protecting = async () =>
-  JSON.parse(await vm.eventually('fangate status --json')) as Status;
+  statusIn(
+    await vm.eventually(
+      `reply=$(${ASK_STATUS}); echo "$reply"; [[ $reply == *'"state":"protecting"'* ]]`,
+    ),
+  );
 
 export async function plant(path: string): Promise<string> {
   await write(path, eicar().toString());

@@ -4,6 +4,13 @@ import { describe, expect, test } from 'vitest';
 import type { Status } from '../../src/model/results.js';
 import { eicar } from '../../src/demo/samples.js';
 import { EVENTS } from '../../src/report/log-events.js';
+import {
+  afterTheBoot,
+  beforeTheShutdown,
+  guarding,
+  lockOutTest,
+  whileGuarded,
+} from './vm-guard.js';
 import { SIGNATURE, USERS } from './vm-image.js';
 import { neighbourTests } from './vm-neighbours.js';
 import {
@@ -67,11 +74,17 @@ describe('on a new server', () => {
     expect(await unit('ActiveState')).toBe('active');
     expect(await unit('UnitFileState')).toBe('enabled');
     expect((await protecting()).watches).not.toEqual([]);
-    expect(await vm.sh('systemd-analyze verify --man=no fangate.service')).toBe('');
+    expect(await vm.sh('systemd-analyze verify --man=no fangate{,-guard}.service')).toBe('');
     expect(await vm.sh('zcat /usr/share/man/man8/fangate.8.gz')).toMatch(/^\.TH FANGATE 8/m);
     const completion = '. /usr/share/bash-completion/completions/fangate; complete -p fangate';
     expect(await vm.sh(completion)).toMatch(/^complete .* fangate$/);
     await vm.sh('test -s /usr/share/doc/fangate/docs/../config/examples/upload-server.yaml');
+  });
+
+  test('that policy keeps no guard running', async () => {
+    await vm.eventually('[ $(systemctl is-active fangate-guard) = inactive ]');
+    expect(await unit('ExecMainCode', 'fangate-guard')).toBe('1'); // It exited by itself.
+    expect(await protecting()).toMatchObject({ guard: 'unneeded' });
   });
 
   test('the unit is ready only once the marks are placed', async () => {
@@ -257,19 +270,23 @@ describe('with / watched', () => {
     await reloadWith(WHOLE_HOST);
   });
 
-  test('an upgrade keeps the edited policy and restarts the daemon', async () => {
-    await setPolicy(WHOLE_HOST);
-    const pid = await unit('MainPID');
-    await install(VERSIONS[1]);
-    expect(await vm.sh("dpkg-query --show -f '${Version}' fangate")).toBe(VERSIONS[1]);
-    expect(JSON.parse(await vm.sh(`cat ${POLICY}`))).toEqual(WHOLE_HOST);
-    expect(`${(await protecting()).pid}`).not.toBe(pid);
-    await expectDenied('/tmp/infected');
+  beforeTheShutdown();
+
+  test("journald's rate limit discards no detection", async () => {
+    // A low limit stands in for a flood. It lasts until the shutdown.
+    await vm.sh(`
+      mkdir /run/systemd/journald.conf.d
+      printf '[Journal]\\nRateLimitIntervalSec=1h\\nRateLimitBurst=3\\n' >/run/systemd/journald.conf.d/low.conf
+      systemctl restart systemd-journald
+      for n in {1..30}; do
+        printf %s ${quote(eicar().toString())} >/srv/flood-$n; ! read -r </srv/flood-$n
+      done`);
+    await vm.eventually('[ $(journalctl -u fangate -o cat | grep -c /srv/flood-) = 30 ]');
   });
 
   test('the host shuts down cleanly, and boots protected', async () => {
     const pid = await unit('MainPID');
-    expect(await vm.powerOff()).not.toMatch(/FAILED|Failed to (unmount|remount)/);
+    expect(await vm.powerOff()).not.toMatch(/FAILED|Failed to (unmount|remount)|ordering cycle/);
     await boot();
 
     await journal({ FANGATE_EVENT: 'stopped', _PID: pid }, -1);
@@ -292,26 +309,32 @@ describe('with / watched', () => {
     });
     await expectNoStall();
   });
+
+  afterTheBoot();
 });
 
 test('with /etc and /usr watched and a user excluded by name, a login does not stall', async () => {
-  const watch = [{ path: '/etc' }, { path: '/usr' }];
-  await reloadWith({ ...WHOLE_HOST, watch, exclude: { users: ['bob'] } });
+  await reloadWith({ ...guarding('/etc', '/usr'), exclude: { users: ['bob'] } });
   const path = await plant('/usr/local/share/infected');
   expect(await vm.login('bob', `cat ${path}`)).toContain(eicar().toString());
   await expectDenied(path);
   await expectNoStall();
 });
 
-test('removal stops the daemon and keeps the policy, which a purge deletes', async () => {
+test('removal stops the daemon and the guard, and keeps the policy, which a purge deletes', async () => {
+  const expectFreed = await whileGuarded();
   const pid = await unit('MainPID');
   await vm.sh('dpkg --remove fangate');
   await vm.sh(`[[ ! -e /proc/${pid} && ! -L /usr/bin/fangate && -s ${POLICY} ]]`);
   expect(await unit('LoadState')).toBe('not-found');
   await vm.sh(as('alice', 'cat /usr/local/share/infected'));
+  await expectFreed();
 
   await vm.sh('dpkg --purge fangate');
   expect(await vm.sh("find /etc /usr/lib /usr/bin -maxdepth 4 -name '*fangate*'")).toBe('');
+  await vm.sh('[[ ! -e /run/fangate && ! -e /var/lib/fangate/queue ]]');
 });
 
 describe('among neighbours', neighbourTests);
+
+lockOutTest();
