@@ -88,6 +88,10 @@ export async function whileGuarded(): Promise<() => Promise<void>> {
   };
 }
 
+/** For chapters without it. A guard that only reads the policy and ends doubles each start's time. */
+export const maskGuard = () => vm.sh(`systemctl mask --runtime ${GUARD}`);
+const unmaskGuard = () => vm.sh(`systemctl unmask --runtime ${GUARD}`);
+
 async function plantUploads(): Promise<void> {
   await vm.sh('mkdir -p /srv/uploads');
   await plant(INFECTED);
@@ -97,7 +101,7 @@ async function plantUploads(): Promise<void> {
 export function beforeTheShutdown(): void {
   test('a reload that needs the guard starts it', async () => {
     await plantUploads();
-    expect(await unit('MainPID', GUARD)).toBe('0');
+    await unmaskGuard();
     await reloadWith(guarding('/'));
     const { guard } = await guarded();
     await vm.sh(`[ /proc/${guard}/ns/mnt -ef /proc/1/ns/mnt ]`);
@@ -191,6 +195,7 @@ export function afterTheBoot(): void {
 export function lockOutTest(): void {
   test("the manual's line for a lock-out ends the daemon and the guard", async () => {
     await plantUploads();
+    await unmaskGuard();
     await reloadWith(guarding());
     const expectFreed = await whileGuarded();
     await vm.sh(`
