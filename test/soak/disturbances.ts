@@ -1,48 +1,52 @@
 // What goes wrong around the daemon during a soak, and the record of when it did.
-import { createHash } from 'node:crypto';
 import { rmdirSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Status } from '../../src/model/results.js';
 import type { PrivateClamd } from '../../src/demo/private-clamd.js';
 import { messageOf } from '../../src/model/printable.js';
-import type { Daemon } from '../support/daemon.js';
 import { range } from '../support/long-run.js';
 import { until } from '../support/project.js';
 import type { Sandbox } from '../support/sandbox.js';
-import { nowMs, VOLUMES, writeUserFiles } from './load.js';
+import { nowMs, type Span } from './clock.js';
+import type { Dice } from './dice.js';
+import type { Lives, StopSignal } from './lives.js';
+import { VOLUMES, writeUserFiles } from './load.js';
 
 const VOLUME_TYPES = ['tmpfs', 'ext4', 'overlay'] as const;
-
-/** From clamd's failure until the daemon's status shows it up again. */
-export interface Outage {
-  start: number;
-  end: number;
-}
+const SIGNALS = ['SIGKILL', 'SIGTERM'] as const;
 
 export class Disturbances {
   readonly counts = { kills: 0, freezes: 0, reloads: 0, mounts: 0 };
-  readonly outages: Outage[] = [];
-  private readonly draws = new Map<string, number>();
+  /** From clamd's failure until a daemon's status shows it up again. */
+  readonly outages: Span[] = [];
   private over = new AbortController();
 
   constructor(
     private readonly box: Sandbox,
-    private readonly daemon: Daemon,
+    private readonly lives: Lives,
     private readonly clamd: PrivateClamd,
     private readonly directory: string,
-    private readonly seed: number,
+    private readonly dice: Dice,
   ) {}
 
-  /** Goes on until `load` has ended, and leaves clamd up and every volume unmounted. */
-  async during(load: Promise<void>): Promise<void> {
+  /** Goes on until `load` has ended, and leaves a daemon and clamd up and every volume unmounted. */
+  async during(load: Promise<unknown>, { restarts = false } = {}): Promise<void> {
     const over = (this.over = new AbortController());
     const repeat = async (step: () => Promise<void>) => {
       while (!over.signal.aborted) await step();
     };
+    const troubleServers = async () => {
+      // The first of each kind meets a sound clamd, so that no outage can excuse what it does.
+      if (restarts) for (const signal of SIGNALS) await this.restartDaemon(signal, 3);
+      await Promise.all([
+        repeat(() => this.troubleClamd()),
+        restarts && repeat(() => this.restartDaemon(this.dice.pick('daemon', SIGNALS), 12)),
+      ]);
+    };
     await Promise.all([
       load.finally(() => over.abort()),
-      repeat(() => this.troubleClamd()),
+      troubleServers(),
       ...range(VOLUMES).map((slot) => repeat(() => this.cycleVolume(slot))),
     ]);
   }
@@ -52,6 +56,13 @@ export class Disturbances {
     await this.clamd.kill();
     await this.clamd.start();
     await this.waitForClamd();
+  }
+
+  /** A short life ends during its catch-up, and a long absence outlasts the openers' timeout. */
+  private async restartDaemon(signal: StopSignal, longestLifeSeconds: number): Promise<void> {
+    await this.pause('daemon', 0.5, longestLifeSeconds);
+    if (this.over.signal.aborted) return;
+    await this.lives.restart(signal, () => this.pause('daemon', 0, 2.5));
   }
 
   private async troubleClamd(): Promise<void> {
@@ -80,7 +91,7 @@ export class Disturbances {
   private async cycleVolume(slot: number): Promise<void> {
     const stream = `volume-${slot}`;
     const point = join(this.directory, `mount-${this.counts.mounts++}`);
-    const type = VOLUME_TYPES[Math.floor(this.random(stream) * VOLUME_TYPES.length)]!;
+    const type = this.dice.pick(stream, VOLUME_TYPES);
     const leftovers = this.mount(type, point);
     await this.waitFor(`${point} to be covered`, ({ watches }) =>
       watches[0]!.filesystems.some((each) => each.mount_point === point && each.covered),
@@ -130,21 +141,25 @@ export class Disturbances {
     );
   }
 
+  /** Each daemon gets the whole time limit. */
   private async waitFor(what: string, test: (status: Status) => boolean): Promise<void> {
-    await until(what, async () => test(await this.daemon.status()) || sleep(50, false), 10_000);
+    const { lives } = this;
+    for (;;) {
+      await until('the next daemon', () => !lives.away, 60_000);
+      const { daemon } = lives;
+      const ended = () => lives.away || lives.daemon !== daemon;
+      const seen = async () => test(await daemon.status()) || sleep(50, false);
+      try {
+        return void (await until(what, seen, 10_000));
+      } catch (error) {
+        if (!ended()) throw error;
+      }
+    }
   }
 
   /** Cut short when the load ends. */
   private async pause(stream: string, leastSeconds: number, mostSeconds: number): Promise<void> {
-    const seconds = leastSeconds + this.random(stream) * (mostSeconds - leastSeconds);
+    const seconds = this.dice.between(stream, leastSeconds, mostSeconds);
     await sleep(seconds * 1000, null, { signal: this.over.signal }).catch(() => {});
-  }
-
-  /** Each loop has its own sequence, so that the seed decides it however the loops interleave. */
-  private random(stream: string): number {
-    const draw = this.draws.get(stream) ?? 0;
-    this.draws.set(stream, draw + 1);
-    const digest = createHash('sha256').update(`${this.seed} ${stream} ${draw}`).digest();
-    return digest.readUInt32BE() / 2 ** 32;
   }
 }

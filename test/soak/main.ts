@@ -1,102 +1,30 @@
 // npm run soak [-- --minutes N --seed S]: steady load on the real daemon while clamd fails and
-// filesystems come and go. Exits 1 if a promise was broken, and 2 if the run could not finish.
+// filesystems come and go. Daemons are first killed and stopped for a third of that time. The last
+// one then lives for all of it, so that a leak can show.
+// Exits 1 if a promise was broken, and 2 if the run could not finish.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { getSystemErrorName, parseArgs } from 'node:util';
+import { parseArgs } from 'node:util';
 import { type Cell, formatCount, print, table } from '../../src/cli/output.js';
 import { PrivateClamd } from '../../src/demo/private-clamd.js';
-import { type Counters, FALLBACK_REASONS } from '../../src/model/decision.js';
 import { Daemon } from '../support/daemon.js';
-import { residentMiB, runInSandbox } from '../support/long-run.js';
-import { Disturbances, type Outage } from './disturbances.js';
-import { type Handles, handlesOf } from './handles.js';
-import { Load, MAX_STRETCH, OPENERS, QUOTA_PER_MINUTE, type WrongAnswer } from './load.js';
+import { compile, residentMiB, runInSandbox } from '../support/long-run.js';
+import { until } from '../support/project.js';
+import { Dice } from './dice.js';
+import { Disturbances } from './disturbances.js';
+import { handlesOf } from './handles.js';
+import { type Check, DEADLINE_MS, type Footprint, judge, type Outcome } from './judge.js';
+import { Ledger } from './ledger.js';
+import { Lives } from './lives.js';
+import { FAIL_CLOSED_PACE, FAIL_OPEN_PACE, Load, MAX_STRETCH } from './load.js';
+import { buildSite } from './site.js';
 
-const DEADLINE_MS = 2000;
-const LATENESS_MS = 250;
-/** Scans that queued up during an outage may still miss their deadline after it. */
-const RECOVERY_MS = DEADLINE_MS;
+const RESTARTS_SHARE = 1 / 3;
 const WARM_UP_SECONDS = 25;
 /** Longer than the daemon's interval between probes of clamd. */
 const REST_MS = 5000;
+const DRAIN_MS = 60_000;
 const CACHE_ENTRIES = 1000;
-/** V8 sizes its heap by recent load, and malloc keeps some of what was freed. */
-const MEMORY_SLACK_MIB = 16;
-
-type Footprint = Handles & { residentMiB: number };
-
-interface Outcome {
-  minutes: number;
-  /** These two begin after the warm-up. Everything else includes it. */
-  opens: number;
-  seconds: number;
-  load: Load;
-  trouble: Disturbances;
-  counters: Counters;
-  before: Footprint;
-  after: Footprint;
-}
-
-type Check = [promise: string, kept: boolean, seen: string];
-
-function excused({ start, end }: WrongAnswer, outages: Outage[]): boolean {
-  return outages.some((outage) => end >= outage.start && start <= outage.end + RECOVERY_MS);
-}
-
-function examples(answers: WrongAnswer[]): string {
-  const named = answers.slice(0, 3).map(({ path, error, start, end }) => {
-    return `${path} ${error ? getSystemErrorName(-error) : 'opened'} in ${Math.round(end - start)} ms`;
-  });
-  return [formatCount(answers.length), ...named].join('; ');
-}
-
-function judge(outcome: Outcome): Check[] {
-  const { minutes, opens, seconds, load, trouble, counters, before, after } = outcome;
-  const leaks = load.wrong.filter(({ error }) => error === 0);
-  const unexcused = leaks.filter((leak) => !excused(leak, trouble.outages));
-  const refused = load.wrong.filter(({ error }) => error !== 0);
-  const fallbacks = FALLBACK_REASONS.reduce((sum, why) => sum + counters.decisions[why].allow, 0);
-  const slowestMs = Math.max(...load.tallies.map((tally) => tally.slowestMs));
-  const counts = Object.entries(trouble.counts);
-  const change = (field: keyof Footprint) =>
-    `${Math.round(before[field])} to ${Math.round(after[field])}`;
-  return [
-    [
-      `At least ${formatCount(Math.ceil(QUOTA_PER_MINUTE * minutes))} opens`,
-      opens >= QUOTA_PER_MINUTE * minutes,
-      `${formatCount(opens)} in ${Math.round(seconds)} s`,
-    ],
-    [
-      'Every kind of disturbance happened',
-      counts.every(([, count]) => count > 0),
-      counts.map(([kind, count]) => `${count} ${kind}`).join(', '),
-    ],
-    [
-      'Every kind of file was opened',
-      (['denied', 'fresh', 'onVolumes'] as const).every((kind) => load.total(kind) > 0),
-      `${formatCount(load.total('denied'))} denied, ${formatCount(load.total('fresh'))} fresh, ` +
-        `${formatCount(load.total('onVolumes'))} on volumes`,
-    ],
-    [
-      `No open took over ${DEADLINE_MS + LATENESS_MS} ms`,
-      slowestMs <= DEADLINE_MS + LATENESS_MS,
-      `slowest ${Math.round(slowestMs)} ms`,
-    ],
-    [
-      'No more infected opens than counted fallbacks',
-      leaks.length <= fallbacks,
-      `${formatCount(leaks.length)} opened, ${formatCount(fallbacks)} fallbacks`,
-    ],
-    ['No infected open away from an outage', unexcused.length === 0, examples(unexcused)],
-    ['No clean file denied, and no other error', refused.length === 0, examples(refused)],
-    ['No more descriptors', after.descriptors <= before.descriptors, change('descriptors')],
-    ['No more threads', after.threads <= before.threads, change('threads')],
-    [
-      `Resident memory within ${MEMORY_SLACK_MIB} MiB`,
-      after.residentMiB <= before.residentMiB + MEMORY_SLACK_MIB,
-      `${change('residentMiB')} MiB`,
-    ],
-  ];
-}
+const LISTED_CASES = 200;
 
 function readOptions(): { minutes: number; seed: number } {
   const { values } = parseArgs({
@@ -108,54 +36,103 @@ function readOptions(): { minutes: number; seed: number } {
   return { minutes, seed };
 }
 
+/** Gives whether every promise was kept. */
+function printVerdict(outcome: Outcome): boolean {
+  const decisions = Object.entries(outcome.decisions)
+    .filter(([, { allow, deny }]) => allow + deny > 0)
+    .map(([reason, { allow, deny }]) => [reason, formatCount(allow), formatCount(deny)]);
+  print(`\n${table(decisions, { header: ['Reason', 'Allowed', 'Denied'], right: [1, 2] })}`);
+  const verdict = ({ kept }: Check): Cell => {
+    if (kept === null) return 'apart';
+    return kept ? { text: 'ok', style: 'green' } : { text: 'MISSED', style: 'red' };
+  };
+  const sections = Object.entries(judge(outcome));
+  for (const [heading, checks] of sections) {
+    print(`\n${heading}\n${table(checks.map((each) => [verdict(each), each.promise, each.seen]))}`);
+    for (const { promise, cases = [] } of checks) {
+      if (cases.length > 0) print(`\nAgainst "${promise}":`);
+      for (const line of cases.slice(0, LISTED_CASES)) print(`  ${line}`);
+      if (cases.length > LISTED_CASES) print(`  and ${cases.length - LISTED_CASES} more`);
+    }
+  }
+  return sections.every(([, checks]) => checks.every(({ kept }) => kept !== false));
+}
+
 await runInSandbox(async (box) => {
   const { minutes, seed } = readOptions();
-  print(`${OPENERS} openers for ${minutes} min after a ${WARM_UP_SECONDS} s warm-up, seed ${seed}`);
+  const restartSeconds = Math.ceil(minutes * 60 * RESTARTS_SHARE);
+  print(
+    `${restartSeconds} s of restarts, a ${WARM_UP_SECONDS} s warm-up and a last life of ${minutes} min, seed ${seed}`,
+  );
   process.umask(0o022);
-  const limitSeconds = Math.ceil(minutes * 60 + WARM_UP_SECONDS) * MAX_STRETCH + 120;
-  const directory = box.mount('ext4', 'watched');
-  const load = Load.prepare(box, directory);
+  const loadSeconds = restartSeconds + WARM_UP_SECONDS + Math.ceil(minutes * 60);
+  const limitSeconds = loadSeconds * MAX_STRETCH + 240;
+  const site = buildSite(box);
+  const program = compile(box, 'test/soak/openers.c');
+  const failOpen = Load.prepare(box, program, site.failOpen, FAIL_OPEN_PACE);
+  const failClosed = Load.prepare(box, program, site.failClosed, FAIL_CLOSED_PACE);
+  const ledger = new Ledger(box, site.filesystems);
   const clamd = new PrivateClamd({ directory: box.scratch(), lifetimeSeconds: limitSeconds });
   box.defer(() => clamd.stop());
   await clamd.start();
   const policy = {
-    watch: [{ path: directory }],
+    watch: site.watch,
     scanner: { clamd_conf: clamd.confFile, timeout: `${DEADLINE_MS}ms` },
     cache: { entries: CACHE_ENTRIES },
   };
-  const daemon = await Daemon.start(box, policy, { limitSeconds });
-  await daemon.waitForScanner();
-  const trouble = new Disturbances(box, daemon, clamd, directory, seed);
-  const atRest = async () => {
+  const lives = await Lives.begin(Daemon.prepare(box, policy, { limitSeconds }), limitSeconds);
+  const trouble = new Disturbances(box, lives, clamd, site.failOpen, new Dice(seed));
+
+  let part = 0;
+  const underLoad = async (seconds: number, options?: { restarts: boolean }) => {
+    const partSeed = 3 * seed + part++;
+    const opening = Promise.all([failOpen, failClosed].map((load) => load.run(seconds, partSeed)));
+    let tick = 0;
+    const upkeep = setInterval(() => {
+      ledger.hear(lives.takeLines());
+      ledger.settle();
+      if (++tick % 60 === 0 && !lives.away && !lives.daemon.exit)
+        print(`${tick / 60} min: ${Math.round(residentMiB(lives.daemon.pid))} MiB resident`);
+    }, 1000);
+    await Promise.all([
+      trouble.during(opening, options),
+      ledger.writeDuring(opening, partSeed),
+    ]).finally(() => clearInterval(upkeep));
+  };
+  const atRest = async (): Promise<Footprint> => {
+    const { daemon } = lives;
     // Before the rest, in which V8 may or may not shrink its heap by more than the slack.
     const loadedMiB = residentMiB(daemon.pid);
+    const drained = async () =>
+      (await daemon.status()).background.backlog === 0 || sleep(50, false);
+    await until('the backlog to drain', drained, DRAIN_MS);
     await trouble.restartClamd();
     await sleep(REST_MS);
     return { ...(await handlesOf(daemon.pid)), residentMiB: loadedMiB };
   };
+  const guardNow = async (): Promise<Footprint> => ({
+    ...(await handlesOf(lives.guard.pid)),
+    residentMiB: residentMiB(lives.guard.pid),
+  });
 
-  await trouble.during(load.run(WARM_UP_SECONDS, 2 * seed));
+  // The guard has stood in once already, for the first daemon.
+  const guardBefore = await guardNow();
+  await underLoad(restartSeconds, { restarts: true });
+  await underLoad(WARM_UP_SECONDS);
   const before = await atRest();
-  const warmUpOpens = load.total('opens');
+  const earlierOpens = failOpen.total('opens');
   const began = performance.now();
-  let minute = 0;
-  const progress = setInterval(() => {
-    daemon.log.splice(0, daemon.log.length - 100); // Only its end is wanted, should the daemon die.
-    if (!daemon.exit) print(`${++minute} min: ${Math.round(residentMiB(daemon.pid))} MiB resident`);
-  }, 60_000);
-  await trouble.during(load.run(minutes * 60, 2 * seed + 1)).finally(() => clearInterval(progress));
+  await underLoad(minutes * 60);
   const seconds = (performance.now() - began) / 1000;
-  const after = await atRest();
-  const { counters } = await daemon.status();
+  const [after, guardAfter] = await Promise.all([atRest(), guardNow()]);
+  ledger.hear(lives.takeLines());
 
-  const opens = load.total('opens') - warmUpOpens;
-  const checks = judge({ minutes, opens, seconds, load, trouble, counters, before, after });
-  const decisions = Object.entries(counters.decisions)
-    .filter(([, { allow, deny }]) => allow + deny > 0)
-    .map(([reason, { allow, deny }]) => [reason, formatCount(allow), formatCount(deny)]);
-  print(`\n${table(decisions, { header: ['Reason', 'Allowed', 'Denied'], right: [1, 2] })}\n`);
-  const verdict = (kept: boolean): Cell =>
-    kept ? { text: 'ok', style: 'green' } : { text: 'MISSED', style: 'red' };
-  print(table(checks.map(([promise, kept, seen]) => [verdict(kept), promise, seen])));
-  return checks.every(([, kept]) => kept) ? 0 : 1;
+  const kept = printVerdict({
+    ...{ minutes, seconds, site, failOpen, failClosed, ledger, lives, trouble },
+    opens: failOpen.total('opens') - earlierOpens,
+    decisions: await lives.decisions(),
+    daemon: [before, after],
+    guard: [guardBefore, guardAfter],
+  });
+  return kept ? 0 : 1;
 });

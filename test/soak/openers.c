@@ -21,7 +21,7 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { FIRST_UID = 61000, USERS = 8, INFECTED_FILES = 10, VOLUME_FILES = 10 };
+enum { FIRST_UID = 61000, USERS = 8, INFECTED_FILES = 10, VOLUME_FILES = 10, SLOW_MS = 1000 };
 
 static int files, volumes;
 static long quota;
@@ -45,12 +45,14 @@ static int judged_open(const char* path, int flags, bool infected, bool on_volum
   int error = fd < 0 ? errno : 0;
   double end = now_ms();
   if (end - start > slowest_ms) slowest_ms = end - start;
+  if (end - start > SLOW_MS) printf("{\"start\":%.1f,\"end\":%.1f}\n", start, end);
   if (on_volume && error == ENOENT) return -1;
   opens++;
   on_volumes += on_volume;
   denied += infected && error == EPERM;
   if (error != (infected ? EPERM : 0)) {
-    printf("{\"path\":\"%s\",\"error\":%d,\"start\":%.1f,\"end\":%.1f}\n", path, error, start, end);
+    printf("{\"pid\":%d,\"path\":\"%s\",\"error\":%d,\"start\":%.1f,\"end\":%.1f}\n", getpid(),
+           path, error, start, end);
   }
   return fd;
 }
