@@ -1,8 +1,8 @@
 // The soak's filesystems, and its watches on them.
 import { symlinkSync } from 'node:fs';
 import { join } from 'node:path';
+import { FALLBACK_REASONS } from '../../src/model/decision.js';
 import type { TestPolicy } from '../support/daemon.js';
-import { FAIL_CLOSED } from '../support/guarded.js';
 import type { Sandbox } from '../support/sandbox.js';
 import { writeUserFiles } from './load.js';
 import { OUTSIDE, WRITE_WATCHES } from './written.js';
@@ -37,7 +37,7 @@ export function buildSite(box: Sandbox): Site {
       ...watch,
     })),
   );
-  const fallback = { ...FAIL_CLOSED, oversize: 'deny', encrypted: 'deny' };
+  const fallback = Object.fromEntries(FALLBACK_REASONS.map((reason) => [reason, 'deny']));
   const watch = [{ path: failOpen }, { path: failClosed, fallback }, ...forWrites];
   return { failOpen, failClosed, filesystems, watch };
 }
