@@ -38,16 +38,19 @@ groups:
           summary: '{{ $labels.instance }} keeps answering without a verdict ({{ $labels.reason }}).'
 
       - alert: FangateUnscannableFiles
-        expr: sum by (instance, reason) (increase(fangate_decisions_total{reason=~"oversize|encrypted"}[10m])) > 0
+        expr: >-
+          sum by (instance, reason) (increase(fangate_decisions_total{reason=~"oversize|encrypted"}[10m])) > 0
+          or sum by (instance, reason) (increase(fangate_background_unscanned_total{reason=~"oversize|encrypted"}[10m])) > 0
         labels: { severity: warning }
         annotations:
           summary: '{{ $labels.instance }} met a file that cannot be scanned ({{ $labels.reason }}). See "journalctl FANGATE_EVENT=fallback".'
 
-      - alert: FangateDeniedWhileStopped
-        expr: increase(fangate_decisions_total{reason="stopped",decision="deny"}[10m]) > 0
+      - alert: FangateBacklogIsOld
+        expr: fangate_background_oldest_seconds > 3600
+        for: 10m
         labels: { severity: warning }
         annotations:
-          summary: Opens on {{ $labels.instance }} were denied while fangate was away.
+          summary: Written or monitored files on {{ $labels.instance }} have waited an hour for their scan.
 
       - alert: FangateSlow
         expr: histogram_quantile(0.99, rate(fangate_decision_seconds_bucket[5m])) > 0.5

@@ -37,7 +37,7 @@ watch:
       overload: deny
       oversize: deny
       encrypted: deny
-      # Needs the guard: systemctl enable --now fangate-guard
+      # The guard, which fangate.service starts, keeps the watch shut while the daemon is away.
       stopped: deny
 
 scanner:

@@ -126,6 +126,7 @@ Rules ReadRules(Fields& from) {
   rules.marks_files = ToFlag(from["marksFiles"]);
   rules.marks_directories = ToFlag(from["marksDirectories"]);
   rules.stands_in = ToFlag(from["standsIn"]);
+  rules.leaving = ToFlag(from["leaving"]);
   rules.tracing = ToFlag(from["tracing"]);
   rules.features = ToFeatures(from["features"]);
   return rules;

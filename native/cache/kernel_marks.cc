@@ -87,7 +87,7 @@ class KernelMarks::Keeper : public Task {
     const bool withdrawn = state_->directories.Configure(*old, *rules_, outbox_);
     const bool fewer = (old->marks_files && !rules_->marks_files) ||
                        (old->marks_directories && !rules_->marks_directories) ||
-                       (!old->tracing && rules_->tracing);
+                       (!old->tracing && rules_->tracing) || (!old->leaving && rules_->leaving);
     if (!withdrawn || fewer) Flush(true);
   }
 
@@ -191,7 +191,7 @@ void KernelMarks::IgnoreReadCloses(const FileProbe& file) {
 }
 
 void KernelMarks::Guard(uint64_t key, int file) {
-  if (!lately_marked_.Find(key)) return;
+  if (rules_->leaving || !lately_marked_.Find(key)) return;
   lately_marked_.Set(key, true);
   KeepBareMark(state_->groups, file);
   guarded_.Note(key, Handle::Of(file), CachedStateOf(file).id.device);

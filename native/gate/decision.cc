@@ -53,7 +53,10 @@ std::optional<Outcome> Decide(const Rules& rules, OpenFacts& open, Depth depth) 
   const std::optional<Treatment>& treatment = open.Place().treatment;
   const std::optional<Outcome> outcome =
       OutcomeWithoutScan(rules, open.file, open.cached, treatment ? &*treatment : nullptr);
-  return !outcome && treatment && treatment->enforce ? rules.no_scanner : outcome;
+  if (outcome || !treatment || !treatment->enforce || !rules.no_scanner) return outcome;
+  // A hash needs no scanner.
+  const bool hashed = open.file.stamp.size > rules.max_file_size;
+  return hashed && rules.no_scanner->reason != Reason::kStopped ? std::nullopt : rules.no_scanner;
 }
 
 std::optional<Outcome> OutcomeWithoutScan(const Rules& rules, const FileState& file,
@@ -86,10 +89,12 @@ Outcome Judge(const Rules& rules, const Treatment& treatment, const FileState& f
 bool Denies(const Treatment& treatment, Reason reason, const FileState& file) {
   if (!treatment.enforce) return false;
   if (IsThreat(reason)) return true;
-  if (!treatment.denying_fallbacks.Has(reason)) return false;
-  // Node is larger than most size limits, and without it nobody could run `fangate reload`.
+  return treatment.denying_fallbacks.Has(reason) && !IsOurProgram(file);
+}
+
+bool IsOurProgram(const FileState& file) {
   static const FileId our_program = CachedStateOf(AT_FDCWD, "/proc/self/exe").id;
-  return !(file.known && file.id == our_program);
+  return file.known && file.id == our_program;
 }
 
 Prediction Predict(const Rules& rules, const SupposedOpen& open) {

@@ -49,6 +49,9 @@ Outcome Judge(const Rules& rules, const Treatment& treatment, const FileState& f
 // For any opener but one that the scanner's recovery needs, which no fallback denies.
 bool Denies(const Treatment& treatment, Reason reason, const FileState& file);
 
+// Node is larger than most size limits, and without it nobody could run `fangate reload`.
+bool IsOurProgram(const FileState& file);
+
 struct SupposedOpen {
   std::string path;
   FileState file;

@@ -79,12 +79,14 @@ void Gate::OpenParking(uint32_t id, LaneKind kind, int socket) {
 }
 
 void Gate::LetGo(uint32_t id, uint32_t request) {
-  const auto found = parkings_.extract(id);
-  if (!found) throw std::invalid_argument("lane " + std::to_string(id) + " is no parking");
-  found.mapped()->Post<Parking>([request](Parking& parking) { parking.LetGo(request); });
+  const auto found = parkings_.find(id);
+  if (found == parkings_.end())
+    throw std::invalid_argument("lane " + std::to_string(id) + " is no parking");
+  found->second->Post<Parking>([request](Parking& parking) { parking.LetGo(request); });
 }
 
 void Gate::CloseLane(uint32_t id) {
+  if (parkings_.erase(id) != 0) return;
   WorkerOf(id);
   lanes_.erase(id);
   gates_.erase(id);

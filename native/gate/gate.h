@@ -45,7 +45,7 @@ class Gate {
     WorkerOf(id).Post<GateLane>(std::move(command));
   }
 
-  // For the guard: see parking.h. A parking has a lane's id, and is closed by LetGo.
+  // For the guard: see parking.h. A parking has a lane's id, and is closed like one.
   void OpenParking(uint32_t id, LaneKind kind, int socket);
   void LetGo(uint32_t id, uint32_t request);
 

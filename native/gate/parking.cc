@@ -20,6 +20,7 @@ Parking::Parking(LaneContext context, int unmount_tracker, int socket)
 }
 
 void Parking::Configure(const SharedRules& rules) {
+  if (let_go_) return;
   auto own = std::make_shared<Rules>(*rules);
   for (Filesystem& each : own->filesystems) each.lanes = {static_cast<int>(context_.id)};
   own->features.directory_events = false;  // It places no marks.
@@ -124,6 +125,7 @@ void Parking::LetGo(uint32_t request) {
   // A gate that is dying can be held up before it has closed its socket.
   if (socket_) ReceiveParts();
   if (socket_) TakeOver();
+  let_go_ = true;
   if (lane_) return lane_->Stop(request);
   context_.outbox.Send(DoneReply{request});
 }

@@ -35,6 +35,7 @@ class Parking : public Task {
   SharedGroup express_;
   Exemptions exemptions_;
   std::optional<GateLane> lane_;
+  bool let_go_ = false;
 };
 
 }  // namespace fangate

@@ -44,7 +44,11 @@ bool Repeats::Fold(const Request& request, const Outcome& outcome) {
 
 void Repeats::Flush(const Summarise& summarise) {
   std::erase_if(runs_, [](const auto& each) { return each.second.folded == 0; });
-  for (auto& [key, run] : runs_) summarise(run.last, run.outcome, std::exchange(run.folded, 0));
+  for (auto& [key, run] : runs_) {
+    summarise(run.last, run.outcome, std::exchange(run.folded, 0));
+    // A summary comes without its file, so only a report of its own has the quarantine try again.
+    if (run.last.treatment.quarantine || run.last.treatment.TakesUnscannable()) run.reported--;
+  }
   due_ = runs_.empty() ? kNever : Clock::now() + kInterval;
 }
 

@@ -56,7 +56,14 @@ void Responder::Settle(Request& request, const Outcome& found,
   if (heard) Count(reason);
 
   if ((noteworthy && !folded) || ((waiting || heard) && lane_.rules->tracing)) {
-    Report(request, outcome, file);
+    // A file that only a failure has left oversize may yet turn out to be listed.
+    const bool surely_unscannable =
+        IsUnscannable(reason) && (IsThreat(found.reason) || found.reason == reason);
+    const bool take = IsThreat(reason)
+                          ? request.treatment.quarantine
+                          : surely_unscannable && request.treatment.TakesUnscannable() &&
+                                !IsOurProgram(request.file);
+    Report(request, outcome, file, take);
   }
   request.event = Event();
 }
@@ -68,12 +75,12 @@ Clock::time_point Responder::ReportRepeats() {
 
 void Responder::ReportAllRepeats() {
   repeats_.Flush([this](const Request& last, const Outcome& outcome, uint64_t count) {
-    Report(last, outcome, {}, count);
+    Report(last, outcome, {}, false, count);
   });
 }
 
 void Responder::Report(const Request& request, const Outcome& outcome,
-                       const std::shared_ptr<const Fd>& file, uint64_t count) {
+                       const std::shared_ptr<const Fd>& file, bool quarantine, uint64_t count) {
   const Treatment& treatment = request.treatment;
   // With no signature, it is an oversize file that is allowed by its hash.
   const bool detection = IsDetection(outcome.reason) && !outcome.text.empty();
@@ -81,8 +88,6 @@ void Responder::Report(const Request& request, const Outcome& outcome,
   const bool threat = IsThreat(outcome.reason);
   const bool unscannable = IsUnscannable(outcome.reason);
   const bool notify = threat || (unscannable && treatment.on_unscannable != OnUnscannable::kLog);
-  const bool quarantine =
-      count == 1 && (threat ? treatment.quarantine : unscannable && treatment.TakesUnscannable());
   // By this the quarantine comes back for a file that it has no room for now.
   const Handle handle =
       quarantine && file && lane_.kind == LaneKind::kLocal ? Handle::Of(file->get()) : Handle();

@@ -56,11 +56,7 @@ class Triage::RealOpen : public OpenFacts {
     return known.value_or(false);
   }
 
-  bool IsExempt() override {
-    // The guard must not hold up those who bring the daemon back.
-    return triage_.exemptions_.Covers(rules_, Who()) ||
-           (rules_.stands_in && IsNeededForRecovery(rules_, Who()));
-  }
+  bool IsExempt() override { return triage_.exemptions_.Covers(rules_, Who()); }
 
   Opener& Who() {
     if (!opener_) opener_ = Opener::Of(event_.thread, rules_.features);
@@ -92,8 +88,9 @@ bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Ent
   }
 
   const bool traced = rules.tracing && file.state.regular;
-  const std::optional<Outcome> outcome =
-      Decide(rules, open, traced ? Depth::kPlaced : Depth::kQuickest);
+  std::optional<Outcome> outcome = Decide(rules, open, traced ? Depth::kPlaced : Depth::kQuickest);
+  if (!outcome && rules.stands_in && IsNeededForRecovery(rules, open.Who()))
+    outcome = {Reason::kStopped, "its opener may be needed to bring the daemon back"};
   const bool routine = outcome && IsRoutine(outcome->reason);
   if (!routine) lane_.NoteFate(event, open.Place().treatment.value_or(Treatment()));
   if (!routine && marks_) marks_->Guard(file.key, file.fd);

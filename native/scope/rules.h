@@ -105,6 +105,8 @@ struct Rules {
 
   // In the guard. An opener waits, unscanned, until `no_scanner` is set to say what becomes of it.
   bool stands_in = false;
+  // In a daemon that is about to stop. No file may keep or get a mark, not even a bare one.
+  bool leaving = false;
 
   bool tracing = false;
   Features features;

@@ -141,17 +141,29 @@ export class Coverage {
    * cannot end while one of its marks is pinned.
    */
   async withdrawFileMarks(): Promise<void> {
-    this.posture = { ...this.posture, amend: (rules) => ({ ...rules, marksFiles: false }) };
+    const amend = (rules: Rules): Rules => ({ ...rules, marksFiles: false, leaving: true });
+    this.posture = { ...this.posture, amend };
     this.configure();
     await within(WITHDRAW_WAIT_MS, this.gate.settle());
   }
 
   /** The gates that have a watch with `fallback.stopped: deny`. */
   guardedLanes(): number[] {
-    const guarded = [...this.plan.targets.values()].filter(({ watches }) =>
-      watches.some(isGuarded),
-    );
-    return [...new Set(guarded.flatMap(({ device }) => this.marks.get(device)?.lanes.gate ?? []))];
+    return [...new Set(this.guardedMarks().flatMap(({ lanes }) => lanes.gate ?? []))];
+  }
+
+  /** Resolves once those watches are marked. A round gives a file server only a moment for that. */
+  async guardedMarked(): Promise<void> {
+    for (let work; (work = this.guardedMarks().find(({ busy }) => busy)?.busy);) {
+      await work;
+      await this.refresh();
+    }
+  }
+
+  private guardedMarks(): Readonly<MarkState>[] {
+    return [...this.plan.targets.values()]
+      .filter(({ watches }) => watches.some(isGuarded))
+      .flatMap(({ device }) => this.marks.get(device) ?? []);
   }
 
   /** Sends the gate the rules as they are now. */

@@ -40,7 +40,8 @@ export interface MarkState {
   assigned: Interest;
   /** What was last asked for in full, or null before that. */
   reached: Interest | null;
-  busy: boolean;
+  /** The change that is under way. */
+  busy: Promise<unknown> | null;
   problem: string | null;
 }
 
@@ -149,7 +150,7 @@ export class Marks {
       marked: stray?.marked ?? { ...NO_INTEREST },
       assigned: NO_INTEREST,
       reached: null,
-      busy: false,
+      busy: null,
       problem: null,
     };
     this.states.set(device, state);
@@ -157,11 +158,11 @@ export class Marks {
   }
 
   private async bounded(state: MarkState, work: Promise<void>): Promise<void> {
-    state.busy = true;
     const done = work.then(() => {
-      state.busy = false;
+      state.busy = null;
       return true;
     });
+    state.busy = done;
     const remote = laneKindOf(state.type) === 'remote';
     if (await within(remote ? REMOTE_WAIT_MS : LOCAL_WAIT_MS, done)) return;
     void done.then(() => this.late());

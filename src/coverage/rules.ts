@@ -198,6 +198,7 @@ export function compileRules(inputs: RuleInputs): Rules {
     marksFiles: policy.cache.kernel && entries > 0 && !tracing,
     marksDirectories: policy.cache.kernel,
     standsIn: false,
+    leaving: false,
     tracing,
     features: inputs.features,
   };

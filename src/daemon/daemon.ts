@@ -132,7 +132,7 @@ export class Daemon {
       await this.metrics.start();
     }
     this.gate.start(this.coverage.rules(), {
-      scan: (message, fd) => this.scanning.start(message, fd),
+      scan: (message, fd) => void this.scanning.start(message, fd),
       decision: (message, fd) => this.decisions.take(message, fd),
     });
     await this.pool.start();

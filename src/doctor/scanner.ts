@@ -49,7 +49,7 @@ function sizeFinding({ scanner, watch }: Policy): Finding {
   return warning(
     'size limit',
     `A file above ${size} opens unscanned, with a log line, in ${lenient.map(({ path }) => path).join(', ')}.`,
-    "Set fallback.oversize to deny, or raise scanner.max_file_size with clamd's MaxFileSize, MaxScanSize and StreamMaxLength.",
+    'Set fallback.oversize to deny, or raise scanner.max_file_size: "fangate doctor" then gives the lines for clamd.conf.',
   );
 }
 

@@ -214,6 +214,8 @@ export class Gate {
   /** Closes a parking. Call it once its daemon has gone, and the guard's own marks are placed. */
   async letGo(parking: number): Promise<void> {
     await this.requests.ask(parking, ['done'], (request) => this.native.letGo(parking, request));
+    // Only now, since its reports would go with it.
+    this.native.closeLane(parking);
   }
 
   counters(): Counters {

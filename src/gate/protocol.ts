@@ -86,6 +86,7 @@ export interface Rules extends DecisionRules {
   marksFiles: boolean;
   marksDirectories: boolean;
   standsIn: boolean;
+  leaving: boolean;
   tracing: boolean;
   features: KernelFeatures;
 }

@@ -25,6 +25,8 @@ import {
 const ANSWER_MS = 3000;
 const DRAIN_MS = 4000;
 const DRAIN_POLL_MS = 10;
+/** For a file server's mark. The guard holds the openers of the other watches meanwhile. */
+const MAX_MARK_WAIT_MS = 5000;
 
 const ABSENT =
   'A watch has fallback.stopped: deny, but no guard answers, so it would be open while the daemon is away: run "systemctl start fangate-guard", or "fangate guard".';
@@ -36,7 +38,9 @@ export class GuardLink {
   /** The last state that the guard has acted on. */
   private told: string | undefined;
   private readonly parked = new Set<number>();
-  private phase: 'starting' | 'awaiting scanner' | 'gating' | 'leaving' = 'starting';
+  private phase: 'starting' | 'awaiting scanner' | 'gating' | 'left' = 'starting';
+  /** A stop can overtake the start. */
+  private stopping = false;
 
   constructor(
     private readonly events: Events,
@@ -65,8 +69,11 @@ export class GuardLink {
 
   /** Call once the marks are placed. */
   async start(): Promise<void> {
-    this.phase = 'awaiting scanner';
     const { watch, scanner } = this.policy();
+    const patienceMs = Math.min(scanner.timeoutMs / 2, MAX_MARK_WAIT_MS);
+    if (this.socket) await within(patienceMs, this.coverage.guardedMarked());
+    if (this.stopping) return;
+    this.phase = 'awaiting scanner';
     // Where it would only deny them, their openers are better off waiting for its scanner.
     const mayWait = watch
       .filter(isGuarded)
@@ -78,11 +85,12 @@ export class GuardLink {
 
   /** Resolves once the guard holds new openers, and those who got past it have had their verdicts. */
   async leave(): Promise<void> {
+    this.stopping = true;
     const lanes = this.coverage.guardedLanes();
     if (lanes.length === 0) return;
     if (this.socket) {
       await this.coverage.withdrawFileMarks();
-      this.phase = 'leaving';
+      this.phase = 'left';
       await this.sync();
     }
     const giveUpAt = performance.now() + DRAIN_MS;
@@ -98,7 +106,7 @@ export class GuardLink {
   }
 
   private async beginGating(): Promise<void> {
-    if (this.phase !== 'awaiting scanner') return;
+    if (this.phase !== 'awaiting scanner' || this.stopping) return;
     this.phase = 'gating';
     await this.sync();
   }

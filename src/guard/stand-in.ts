@@ -13,6 +13,8 @@ import { type Orders, ordersOf, type StateMessage } from './protocol.js';
 
 /** A parking on a hung file server must not keep the next daemon from its watches. */
 const LET_GO_MS = 1000;
+/** Less than a daemon waits for its answer. */
+const MARK_WAIT_MS = 2000;
 
 export class StandIn {
   readonly coverage: Coverage;
@@ -43,14 +45,15 @@ export class StandIn {
   }
 
   /** Resolves once the guarded watches are shut, or a daemon has them. */
-  settle(): Promise<void> {
-    return this.changes.run(async () => {
+  async settle(): Promise<void> {
+    await this.changes.run(async () => {
       const before = this.shut;
       this.shut = !this.daemon?.gating;
       // The rules go first, and let the waiting openers on to the daemon before the marks come off.
       await this.coverage.setPolicy(this.policy());
       if (this.shut !== before) this.events.emit('standing_in', this.shut);
     });
+    if (this.shut) await within(MARK_WAIT_MS, this.coverage.guardedMarked());
   }
 
   /** For a policy that it has read itself. A daemon's orders come first. */

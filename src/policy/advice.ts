@@ -7,6 +7,7 @@ import { isGuarded, type Watch } from '../model/watch.js';
 import { alertsOnEncrypted } from './clamd-conf.js';
 import type { Inspection } from './load.js';
 import { quote } from './suggest.js';
+import { systemPathsIn } from './system-paths.js';
 
 /** A path that this user may not look at is not known to be missing. */
 async function isMissing(path: string): Promise<boolean> {
@@ -30,6 +31,13 @@ function* idleKeys(watch: Watch, { policy, conf }: Inspection): Generator<[strin
     yield [
       ['fallback', 'stopped'],
       `deny does nothing for ${quote(path)}, since nobody is denied ${why}`,
+    ];
+  }
+  const open = isGuarded(watch) ? systemPathsIn(path) : [];
+  if (open.length > 0) {
+    yield [
+      ['fallback', 'stopped'],
+      `the guard leaves ${open.join(', ')} open, so that the host can start the daemon`,
     ];
   }
   if (fallback.encrypted === null || conf.file === null) return;

@@ -12,7 +12,6 @@ const MAX_COPIED_BYTES = 64 * 2 ** 20;
 
 export class Scanning {
   private copiedBytes = 0;
-  private readonly running = new Map<string, Promise<Outcome>>();
 
   constructor(
     private readonly events: Events,
@@ -22,21 +21,7 @@ export class Scanning {
   ) {}
 
   /** Takes over `fd`. */
-  start(message: ScanMessage, fd: number): void {
-    const work = this.run(message, fd);
-    if (message.priority !== 'background') return;
-    const key = `${message.lane} ${message.id}`;
-    this.running.set(key, work);
-    // A turn later, so that whoever learns of this scan in the same turn still finds it.
-    void work.then(() => setImmediate(() => this.running.delete(key)));
-  }
-
-  /** The outcome of a background scan that is under way. */
-  outcomeOf(lane: number, id: number): Promise<Outcome> | undefined {
-    return this.running.get(`${lane} ${id}`);
-  }
-
-  private async run(message: ScanMessage, fd: number): Promise<Outcome> {
+  async start(message: ScanMessage, fd: number): Promise<void> {
     const { lane, id, size, uid, copy, exe, path } = message;
     const started = performance.now();
     let outcome: Outcome;
@@ -45,7 +30,6 @@ export class Scanning {
     else outcome = await this.scan(message, fd);
     this.gate.resolve(lane, id, outcome);
     this.events.emit('scanned', { exe, uid, path, size, ms: performance.now() - started });
-    return outcome;
   }
 
   private mayCopy(size: number): boolean {

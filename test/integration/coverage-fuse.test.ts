@@ -34,7 +34,9 @@ test('a mount helper that opens a watched file while mounting gets its answer', 
   const backing = box.scratch();
   box.write(`${backing}/file`, eicar());
   const daemon = await protect(box, clamd);
-  const { point } = mountFuse(box, 'fuse', backing, box.write('helper.conf', clean()));
+  const { point } = mountFuse(box, 'fuse', backing, {
+    opensFirst: box.write('helper.conf', clean()),
+  });
   await untilDenied(`${point}/file`);
   expect(await decisions(daemon)).toMatchObject({ 'clean allow': 1 });
   expect(daemon.lines({ event: 'fallback' })).toEqual([]);

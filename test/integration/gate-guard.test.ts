@@ -1,11 +1,13 @@
 // With `fallback.stopped: deny`, no infected file opens while the daemon is away, and no other
 // open is touched.
 import { chmodSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import { execute, FANGATE } from '../support/commands.js';
 import { nativeFault } from '../support/faults.js';
 import { testSandbox } from '../support/fixtures.js';
+import { mountFuse } from '../support/fuse.js';
 import { FAIL_CLOSED, guardedHost, untilGuard, untilHeld } from '../support/guarded.js';
 import { Opener, tryOpen, USER } from '../support/opener.js';
 import { threadsNamed, until, untilStopped } from '../support/project.js';
@@ -206,6 +208,25 @@ test('a daemon that is asked to stop first gives the verdicts that it owes in th
   clamd.thaw();
   expect(await result).toBe('ok');
   await stopped;
+});
+
+test('on a file server that is slow to be marked, the guard holds its openers until that is done', async () => {
+  const box = testSandbox();
+  const backing = box.scratch();
+  box.write(`${backing}/bad`, eicar());
+  const fuse = mountFuse(box, 'shut/remote', backing, { checksAccess: true });
+  const { host } = guardedHost(box, clamd);
+  const guard = await host.guard();
+  const { result } = await held(box, `${fuse.point}/bad`);
+  await fuse.freeze();
+  await sleep(1100);
+  const daemon = host.spawnAgain();
+  await until('its second gate', () => threadsNamed(daemon.pid, 'fangate-gate').length === 2);
+  await sleep(700);
+  expect(guard.lines({ state: 'standing_by' })).toEqual([]);
+  fuse.thaw();
+  expect(await result).toBe('EPERM');
+  await daemon.waitForLog({ event: 'detection', path: `${fuse.point}/bad` });
 });
 
 test("status is degraded without the guard, which follows the daemon's policy and not the file", async () => {

@@ -93,6 +93,7 @@ scanner: { clamd_conf: ${conf} }
     const notes = [
       /:2:.*quarantines nothing in "\/usr"/,
       /:3:.*"\/usr".*monitor mode/,
+      /:3:.*guard leaves \/etc open/,
       /:6:.*"\/var".*write event alone/,
       /:7:.*AlertEncrypted yes/,
       /:7:.*HeuristicScanPrecedence no/,
@@ -100,7 +101,7 @@ scanner: { clamd_conf: ${conf} }
     ].map((note) => expect.stringMatching(note));
     expect(await notesWith(saved('clamd.conf', 'HeuristicScanPrecedence yes'))).toEqual(notes);
     for (const conf of [saved('clamd.conf', 'AlertEncrypted yes'), 'null']) {
-      expect(await notesWith(conf)).toEqual(notes.toSpliced(3, 2));
+      expect(await notesWith(conf)).toEqual(notes.toSpliced(4, 2));
     }
   });
 });

@@ -1,13 +1,21 @@
 // Files that clamd cannot judge, because they are encrypted or too large, through the real daemon.
 import { createHash } from 'node:crypto';
-import { closeSync, existsSync, fstatSync, openSync, readFileSync, truncateSync } from 'node:fs';
+import {
+  closeSync,
+  copyFileSync,
+  existsSync,
+  fstatSync,
+  openSync,
+  readFileSync,
+  truncateSync,
+} from 'node:fs';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { SIGNATURES } from '../../src/demo/private-clamd.js';
 import { eicar } from '../../src/demo/samples.js';
 import { sha256OfJob } from '../../src/scan/verdicts/hashing.js';
 import { zipOf } from '../support/archives.js';
 import { MIB, startPool, unix } from '../support/clamd.js';
-import type { Daemon, LogLine } from '../support/daemon.js';
+import { Daemon, type LogLine } from '../support/daemon.js';
 import { suiteSandbox, testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
 import { Opener, tryOpen, USER } from '../support/opener.js';
@@ -109,6 +117,14 @@ describe('a 200 MB upload', () => {
     });
   });
 
+  test('is released by its hash while no scanner answers', async () => {
+    const box = testSandbox();
+    const [file, other] = [upload(box, 'upload'), upload(box, 'other')];
+    const allow = { sha256: [sha256(readFileSync(file))] };
+    await Daemon.start(box, { ...policy, watch: [{ path: box.root }], allow });
+    expect([await tryOpen(file), await tryOpen(other)]).toEqual(['ok', 'EPERM']);
+  });
+
   test('that nobody opens goes to the quarantine, unless its hash is listed', async () => {
     const box = testSandbox();
     const drafts = [upload(box, 'drafts/listed'), upload(box, 'drafts/unlisted')];
@@ -131,6 +147,23 @@ describe('a 200 MB upload', () => {
     await untilIdle(daemon);
     expect([existsSync(unlisted), await user.open(listed)]).toEqual([false, 'ok']);
   });
+});
+
+test('the Node that runs the daemon is neither denied nor quarantined for its size', async () => {
+  const box = testSandbox();
+  const node = box.path('node');
+  copyFileSync(process.execPath, node);
+  const large = box.write('large', Buffer.alloc(2 * MIB, clean()));
+  const policy = {
+    fallback: { oversize: 'deny' },
+    on_unscannable: 'quarantine',
+    scanner: { max_file_size: MIB },
+  };
+  const daemon = await protect(box, clamd, policy, { node });
+  expect([await tryOpen(node), await tryOpen(large)]).toEqual(['ok', 'EPERM']);
+  await daemon.waitForLog({ event: 'quarantined', path: large });
+  expect(daemon.lines(({ event }) => /^quarantine/.test(`${event}`))).toHaveLength(1);
+  expect(existsSync(node)).toBe(true);
 });
 
 test("an archive that reaches one of clamd's limits is released by its hash too", async () => {

@@ -44,6 +44,8 @@ export interface DaemonOptions {
   /** For a policy, or a copy of bin/fangate.js, that is to lie on a watched filesystem. */
   policyFile?: string;
   entry?: string;
+  /** A copy of Node. */
+  node?: string;
   /** What to run in place of `run`. */
   command?: string[];
 }
@@ -144,10 +146,16 @@ export class Daemon {
 
   /** The next daemon on this one's policy file, socket and directories. This one must have ended. */
   async again(options = this.options): Promise<Daemon> {
+    const next = this.spawnAgain(options);
+    await next.waitForLog({ event: 'started' });
+    return next;
+  }
+
+  /** The same, but returns at once. */
+  spawnAgain(options = this.options): Daemon {
     const next = new Daemon(this.box, options, this.home);
     next.policy = this.policy;
     next.launch();
-    await next.waitForLog({ event: 'started' });
     return next;
   }
 
@@ -277,6 +285,7 @@ export class Daemon {
       stdout = 'pipe',
       limitSeconds = 300,
       entry = ENTRY,
+      node = process.execPath,
       command: words = ['run'],
       wrap = [],
     } = this.options;
@@ -286,7 +295,7 @@ export class Daemon {
       ...wrap,
       ...(descriptors ? ['prlimit', `--nofile=${descriptors}`] : []),
       ...(PRELOAD ? ['env', `LD_PRELOAD=${PRELOAD}`] : []),
-      ...[process.execPath, entry, ...words, '--config', this.policyFile],
+      ...[node, entry, ...words, '--config', this.policyFile],
     ];
     // The machine's service manager and journal are not this daemon's.
     const unmanaged = { NOTIFY_SOCKET: undefined, JOURNAL_STREAM: undefined };

@@ -6,11 +6,19 @@ import { onTestFinished } from 'vitest';
 import { compiled, until, untilStopped } from './project.js';
 import type { Sandbox } from './sandbox.js';
 
-/** Shows the files of `backing`. The server opens `opensFirst` after the mount, before it serves. */
-export function mountFuse(box: Sandbox, name: string, backing: string, opensFirst?: string) {
+/**
+ * Shows the files of `backing`. The server opens `opensFirst` after the mount, before it serves.
+ * With `checksAccess`, even a mark asks the server, as on NFS, unless it has answered within a second.
+ */
+export function mountFuse(
+  box: Sandbox,
+  name: string,
+  backing: string,
+  { opensFirst = '', checksAccess = false } = {},
+) {
   const program = compiled('fuse-server', ['-I/usr/include/fuse3', '-lfuse3', '-pthread']);
   const device = openSync('/dev/fuse', 'r+');
-  const options = 'fd=3,rootmode=40000,user_id=0,group_id=0,allow_other';
+  const options = `fd=3,rootmode=40000,user_id=0,group_id=0,allow_other${checksAccess ? ',default_permissions' : ''}`;
   const point = box.mountWith(name, (target) => {
     const args = ['--internal-only', '--no-canonicalize', '-t', 'fuse.test', '-o', options];
     execFileSync('mount', [...args, 'test', target], { stdio: ['ignore', 'pipe', 'pipe', device] });
@@ -30,6 +38,7 @@ export function mountFuse(box: Sandbox, name: string, backing: string, opensFirs
     point,
     kill,
     freeze,
+    thaw: () => void server.kill('SIGCONT'),
     untilHanging: () => until('the FUSE server to hang', () => hanging),
   };
 }

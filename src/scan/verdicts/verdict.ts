@@ -7,11 +7,16 @@ import { sha256OfJob } from './hashing.js';
 
 const MAX_TEXT = 1000;
 
-async function isListed(job: ScanJob, why: string, policy: () => Policy): Promise<boolean> {
+/** Undefined if its hash cannot be had. */
+async function isListed(
+  job: ScanJob,
+  why: string,
+  policy: () => Policy,
+): Promise<boolean | undefined> {
   if (policy().allow.sha256.length === 0) return false;
   const sha256 = await sha256OfJob(job, why);
   // A reload may have come meanwhile.
-  return sha256 !== undefined && policy().allow.sha256.includes(sha256);
+  return sha256 === undefined ? undefined : policy().allow.sha256.includes(sha256);
 }
 
 /** The pool's outcome, with the policy's false positives set apart. */
@@ -40,6 +45,10 @@ export async function verdictOn(
   policy: () => Policy,
 ): Promise<Outcome> {
   const outcome = await scannedVerdictOn(job, pool, policy);
-  const released = outcome.reason === 'oversize' && (await isListed(job, outcome.reason, policy));
-  return released ? { reason: 'allowlisted', text: '' } : outcome;
+  if (outcome.reason !== 'oversize') return outcome;
+  const listed = await isListed(job, outcome.reason, policy);
+  // The gate answers this as oversize too, but neither caches it nor has the file quarantined.
+  if (listed === undefined && job.sizeBytes > policy().scanner.maxFileSizeBytes)
+    return { reason: 'error', text: 'its hash could not be taken' };
+  return listed ? { reason: 'allowlisted', text: '' } : outcome;
 }
