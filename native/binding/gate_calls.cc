@@ -96,6 +96,7 @@ Napi::Value FromSurvey(Napi::Env env, const Survey& survey) {
   result["files"] = files;
   result["directories"] = FromRawList(env, survey.directories);
   result["ended"] = survey.ended;
+  result["next"] = Napi::BigInt::New(env, survey.next);
   return result;
 }
 
@@ -108,7 +109,7 @@ void ExportGate(Napi::Object exports) {
         return FromRaw(env, Encode(Predict(rules, open)));
       });
   Export<ToList<ToMount>, ToRaw, ToRaw>(exports, "openByHandle", OpenByHandleCall);
-  Export<ToFd, ToCount, ToCount, ToFlag>(
+  Export<ToFd, ToBig, ToCount, ToCount, ToFlag>(
       exports, "surveyDirectory", [](Napi::Env env, auto... arguments) {
         return InThreadPool(
             env, [=] { return SurveyDirectory(arguments...); }, FromSurvey);

@@ -180,15 +180,22 @@ void Lane::Drain(uint32_t request) {
 Lane::Examined Lane::Examine(Fd fd, const std::vector<Use>& uses) {
   const auto open = std::make_shared<OpenFile>(std::move(fd));
   FileProbe file = context_.Probe(*open);
-  if (!file.state.regular || file.state.stamp.size == 0) return {.reason = Reason::kEmpty};
+  if (!file.state.regular) return {.reason = Reason::kEmpty};
+  // A writer that is still at work will bring us back when it closes.
+  const auto is_unfinished = [&](const Use& use) {
+    return use.cause == Cause::kWritten && IsBeingWritten(file, use.opener);
+  };
+  if (file.state.stamp.size == 0) {
+    return {.reason = Reason::kEmpty,
+            .writer = std::any_of(uses.begin(), uses.end(), is_unfinished)};
+  }
   const VerdictTable::Entry* cached = VerdictOn(file);
   if (cached && cached->verdict == Reason::kClean) return {.reason = Reason::kCachedClean};
   const std::optional<Outcome> outcome = OutcomeWithoutScan(*context_.rules, file.state, cached);
 
   Examined reply;
   for (const Use& use : uses) {
-    // A writer that is still at work will bring us back when it closes.
-    if (use.cause == Cause::kWritten && IsBeingWritten(file, use.opener)) {
+    if (is_unfinished(use)) {
       reply.writer = true;
       continue;
     }

@@ -29,7 +29,20 @@ bool HoldsWriteWatch(const Rules& rules, const std::string& directory) {
   });
 }
 
+// From Linux 5.17 on, an event names what arrived, which may have moved on by the time it is read.
+Group NewGroup() {
+  constexpr unsigned kFlags = FAN_CLASS_NOTIF | FAN_REPORT_DFID_NAME;
+  try {
+    return Group(kFlags | FAN_REPORT_FID | FAN_REPORT_TARGET_FID);
+  } catch (const std::system_error&) {
+    return Group(kFlags);
+  }
+}
+
 }  // namespace
+
+TreeWatcher::TreeWatcher(Outbox& outbox, SharedRules rules)
+    : outbox_(outbox), rules_(std::move(rules)), group_(NewGroup()) {}
 
 void TreeWatcher::Mark(uint32_t request, int path, uint64_t mount_id, TreeInterest interest) {
   uint64_t mask = interest == TreeInterest::kNone ? 0 : kArrivals | kDepartures | FAN_ONDIR;
@@ -47,8 +60,8 @@ void TreeWatcher::Drain(uint32_t request) {
 
 void TreeWatcher::OnReadable(int) {
   group_.ReadHandleEvents([this](const HandleEvent& event) {
-    if (event.mask == FAN_MOVE_SELF) return;  // Of a file.
-    bool complete = static_cast<bool>(event.directory);
+    bool complete = !(event.mask & FAN_Q_OVERFLOW);
+    if (complete && !event.directory) return;  // A file's own move, or its count of links.
     for (const Filesystem& filesystem : rules_->filesystems) {
       if (complete && filesystem.fsid == event.filesystem_id) complete = Place(event, filesystem);
     }
@@ -86,9 +99,9 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
   process.ReadOrigin();
   if (rules_->tracing) Trace(event, *name, process);
   if (!wanted || exemptions_.Covers(*rules_, process)) return true;
-  // A file that has gone already has an event of its own for wherever it went.
-  const Handle file = Handle::Of(parent.file.get(), event.name);
-  if (!directory && !file) return true;
+  const Handle file = event.file ? event.file : Handle::Of(parent.file.get(), event.name);
+  // A new file has its close. One that was moved in and has gone is for the queue to count.
+  if (!file && !(event.mask & FAN_MOVED_TO)) return true;
   outbox_.SendWanted({.cause = Cause::kWritten,
                       .extent = directory ? Extent::kTree : Extent::kFile,
                       .device = filesystem.device,

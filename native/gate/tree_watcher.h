@@ -11,7 +11,7 @@ namespace fangate {
 
 class TreeWatcher : public Task {
  public:
-  TreeWatcher(Outbox& outbox, SharedRules rules) : outbox_(outbox), rules_(std::move(rules)) {}
+  TreeWatcher(Outbox& outbox, SharedRules rules);
 
   void Configure(SharedRules rules) { rules_ = std::move(rules); }
 
@@ -35,7 +35,7 @@ class TreeWatcher : public Task {
   Exemptions exemptions_;
   // By process, the name in a watch that it last took from a directory, or "".
   Recent<pid_t, std::string, 256> vacated_;
-  const Group group_{FAN_CLASS_NOTIF | FAN_REPORT_DFID_NAME};
+  const Group group_;
 };
 
 }  // namespace fangate

@@ -17,7 +17,7 @@ bool Outbox::Send(const Message& message, Worth worth, std::shared_ptr<const Fd>
 }
 
 void Outbox::SendWanted(const WantedMessage& wanted, std::shared_ptr<const Fd> file) {
-  if (!Send(wanted, kDetection, std::move(file))) SendOverflow(wanted.cause != Cause::kWritten);
+  if (!Send(wanted, kWanted, std::move(file))) SendOverflow(wanted.cause != Cause::kWritten);
 }
 
 void Outbox::SendOverflow(bool opens) {

@@ -21,6 +21,7 @@ class Outbox {
   // Each value is the size of backlog, in bytes, above which such a message is dropped.
   enum Worth : size_t {
     kRoutine = size_t{2} << 20U,
+    kWanted = size_t{4} << 20U,  // A walk makes up for these, and so they leave room.
     kDetection = size_t{8} << 20U,
     kEssential =
         SIZE_MAX,  // Bounded by the sender: scans by their budget, replies by the commands.

@@ -1,15 +1,18 @@
 #include "sys/survey.h"
 
+#include <unistd.h>
+
 #include <cerrno>
 
 #include "sys/listing.h"
 
 namespace fangate {
 
-Survey SurveyDirectory(int fd, size_t enough, uint64_t since_ms, bool with_handles) {
+Survey SurveyDirectory(int fd, int64_t from, size_t enough, uint64_t since_ms, bool with_handles) {
   constexpr uint64_t kSecondNs = 1'000'000'000;
+  if (from != 0) Check(lseek(fd, from, SEEK_SET), "lseek");
   Listing listing = ListDirectory(fd, enough);
-  Survey survey{{}, std::move(listing.directories), listing.ended};
+  Survey survey{{}, std::move(listing.directories), listing.ended, lseek(fd, 0, SEEK_CUR)};
   for (std::string& name : listing.files) {
     // Not by its name alone, which may have become a link into a filesystem that hangs.
     const Fd place = Open(LinkTo(fd) + "/" + name, O_PATH | O_NOFOLLOW);

@@ -18,9 +18,11 @@ struct Survey {
   std::vector<File> files;
   std::vector<std::string> directories;
   bool ended = false;
+  int64_t next = 0;  // From where another descriptor of the directory can go on.
 };
 
-// As ListDirectory, but leaves out the files whose ctime is before `since_ms`.
-Survey SurveyDirectory(int fd, size_t enough, uint64_t since_ms, bool with_handles);
+// As ListDirectory, but leaves out the files whose ctime is before `since_ms`. A `from` of 0
+// goes on from where `fd` is.
+Survey SurveyDirectory(int fd, int64_t from, size_t enough, uint64_t since_ms, bool with_handles);
 
 }  // namespace fangate

@@ -1,13 +1,14 @@
 // An area is the part of one watch that lies on one mount. Each knows up to when its writes have
 // been heard of, and so which of its files to look at after a stop, a remount or lost events.
+import { isDeepStrictEqual } from 'node:util';
 import type { Coverage } from '../coverage/coverage.js';
 import { laneKindOf } from '../coverage/kinds.js';
 import type { Gate } from '../gate/gate.js';
 import type { LaneKind } from '../gate/protocol.js';
 import { unlessClosed } from '../gate/requests.js';
 import { isWithin, latin1Of } from '../model/raw.js';
-import type { Debt, StoredArea } from './format.js';
-import type { Directories } from './keeper.js';
+import type { Checkpoint, Debt, StoredArea } from './format.js';
+import type { Directories } from './checkpoints.js';
 import { KnownDirectories } from './known-directories.js';
 
 /** A file's times are the kernel's last tick, or come from a file server's clock. */
@@ -52,6 +53,8 @@ export class Areas {
   private readonly areas = new Map<string, Area>();
   /** The lanes that have yet to answer `advance`. */
   private readonly draining = new Set<number>();
+  /** By each watch that scans writes, when its mounts were last looked at. */
+  private checked = new Map<string, number>();
   private stored: Directories | undefined;
   private frozen = false;
 
@@ -74,7 +77,7 @@ export class Areas {
     );
   }
 
-  /** Follows the coverage. An area that is new has no past, and one that is back has a gap. */
+  /** Follows the coverage. An area of a new watch has no past, and any other that comes has a gap. */
   update(): void {
     const before = new Map([...this.areas.values()].map((area) => [area, area.present]));
     for (const area of this.areas.values()) area.present = undefined;
@@ -98,9 +101,18 @@ export class Areas {
         if (was && !was.writes) area.since = fresh.since;
         else if (writes && area !== fresh && was?.generation !== generation)
           owe(area, 'written', heardSince(area));
+        // On a file server or an overlay, a walk at each mount would cost more than the moment is worth.
+        else if (area === fresh && area.present.kind === 'local')
+          this.oweIfLate(area, this.checked);
         changed ||= writes && (!was?.writes || was.generation !== generation);
       }
     }
+    const writing = this.coverage.plan.watches.filter(({ watch }) =>
+      watch.events.includes('write'),
+    );
+    const checked = new Map(writing.map(({ watch }) => [watch.path, Date.now()]));
+    changed ||= !isDeepStrictEqual([...checked.keys()], [...this.checked.keys()]);
+    this.checked = checked;
     if (this.prune() || changed) this.changed();
   }
 
@@ -163,7 +175,7 @@ export class Areas {
     return [...this.areas.values()].reduce((sum, { known }) => sum + (known?.size ?? 0), 0);
   }
 
-  snapshot(): { areas: StoredArea[]; directories: Directories } {
+  snapshot(): Pick<Checkpoint, 'areas' | 'watches'> & { directories: Directories } {
     const kept = [...this.areas.values()].filter(
       ({ present, debts }) => (present?.writes ?? true) || debts.length > 0,
     );
@@ -173,10 +185,12 @@ export class Areas {
     const areas = kept.map(({ watch, top, point, since, root, debts }) => {
       return { watch, top, point, since, root, debts: debts.map((debt) => ({ ...debt })) };
     });
-    return { areas, directories: this.stored };
+    return { areas, watches: [...this.checked], directories: this.stored };
   }
 
-  adopt(areas: StoredArea[], directories: Directories | undefined): void {
+  adopt({ areas, watches }: Checkpoint, directories: Directories | undefined): void {
+    const [had, checked] = [new Set(areas.map(keyOf)), new Map(watches)];
+    for (const area of this.present()) if (!had.has(keyOf(area))) this.oweIfLate(area, checked);
     const known = new Map(directories?.areas);
     for (const stored of areas) {
       const [key, text] = [keyOf(stored), known.get(keyOf(stored))];
@@ -192,14 +206,19 @@ export class Areas {
     this.update();
   }
 
+  /** For a new area. If its watch is older, it may have been written to before it was marked. */
+  private oweIfLate(area: Area, checked: Map<string, number>): void {
+    const since = checked.get(area.watch);
+    if (area.present?.writes && since !== undefined)
+      owe(area, 'written', heardSince({ ...area, since: Math.min(since, area.since) }));
+  }
+
   /** Forgets the absent areas that no watch for writes could have again, and the oldest. */
   private prune(): boolean {
-    const writing = this.coverage.plan.watches.filter(({ watch }) =>
-      watch.events.includes('write'),
-    );
-    const wanted = new Set(writing.map(({ watch }) => watch.path));
     const absent = [...this.areas.values()].filter(({ present }) => !present);
-    const kept = absent.filter(({ watch }) => wanted.has(watch)).sort((a, b) => b.since - a.since);
+    const kept = absent
+      .filter(({ watch }) => this.checked.has(watch))
+      .sort((a, b) => b.since - a.since);
     const stays = new Set(kept.slice(0, MAX_ABSENT));
     for (const area of absent) if (!stays.has(area)) this.areas.delete(keyOf(area));
     if (stays.size === absent.length) return false;

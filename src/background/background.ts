@@ -3,31 +3,33 @@
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Coverage } from '../coverage/coverage.js';
-import { laneKindOf } from '../coverage/kinds.js';
 import { descriptorBudget } from '../coverage/rules.js';
 import type { Quarantining } from '../detections/quarantining.js';
 import type { Gate } from '../gate/gate.js';
-import { type Decision, NOBODY, type Wanted } from '../model/decision.js';
-import type { Events, FileToQuarantine } from '../model/events.js';
+import type { Wanted } from '../model/decision.js';
+import type { Events } from '../model/events.js';
 import { NO_NAME, type Raw, toRaw } from '../model/raw.js';
 import type { BackgroundStatus } from '../model/results.js';
+import type { Watch } from '../model/watch.js';
 import type { Policy } from '../policy/policy.js';
-import { addon } from '../sys/addon.js';
 import { within } from '../sys/within.js';
 import { Areas } from './areas.js';
 import { Backlog } from './backlog.js';
 import { CatchUp } from './catch-up.js';
+import { Checkpoints, type Directories, type Snapshot } from './checkpoints.js';
 import { Fetcher } from './fetcher.js';
 import { Filesystems } from './filesystems.js';
 import type { Checkpoint } from './format.js';
 import { Held } from './held.js';
 import { HungLanes } from './hung-lanes.js';
-import { type Directories, Keeper, type Snapshot } from './keeper.js';
-import { identityOf, type QueuedFile } from './queued-file.js';
+import { openWrites } from './open-writes.js';
+import { QuarantineBacklog } from './quarantine-backlog.js';
+import type { QueuedFile } from './queued-file.js';
 import { Reported } from './reported.js';
 import { Tally } from './tally.js';
 import { Trees } from './trees.js';
 import { SETTLE_MS, Turns } from './turns.js';
+import { Unclosed } from './unclosed.js';
 import { type Intake, Walker } from './walker.js';
 
 /** For the disk at the start, for a listener that hangs, and for the log's reader. */
@@ -38,8 +40,6 @@ const LOG_PATIENCE_MS = 10_000;
 const WALK_AHEAD = 10_000;
 const WALK_PAUSE_MS = 10_000;
 const POLL_MS = 100;
-/** No walk finds the quarantine's files again, so they may overfill the backlog. */
-const THREAT_FULLNESS = 1.25;
 /** The share of the descriptor budget for files with no handle. */
 const HELD_SHARE = 1 / 8;
 const OVERFLOW_LINE_MS = 10_000;
@@ -61,6 +61,11 @@ function delayOf({ cause, size }: Wanted): number {
   return cause === 'opened_to_write' ? 5000 + size / 100 : SETTLE_MS;
 }
 
+function needsQueue({ mode, events, on_detect, on_unscannable }: Watch): boolean {
+  const quarantines = [on_detect, on_unscannable].includes('quarantine');
+  return mode === 'monitor' || events.includes('write') || quarantines;
+}
+
 export class Background {
   private readonly directory: string;
   private readonly filesystems: Filesystems;
@@ -68,11 +73,13 @@ export class Background {
   private readonly held: Held;
   private readonly tally: Tally;
   private readonly backlog: Backlog;
+  private readonly unclosed = new Unclosed((file) => this.backlog.add(file, SETTLE_MS));
   private readonly turns: Turns;
+  private readonly forQuarantine: QuarantineBacklog;
   private readonly areas: Areas;
   private readonly trees: Trees;
   private readonly catchUp: CatchUp;
-  private readonly keeper: Keeper;
+  private readonly checkpoints: Checkpoints;
   private halted = false;
   private detected = false;
   private overflow = { opens: false, at: -Infinity };
@@ -80,8 +87,8 @@ export class Background {
 
   constructor(private readonly parts: BackgroundParts) {
     const { events, gate, coverage, quarantining } = parts;
-    const { reported } = this;
-    const changed = (): void => this.keeper.changed();
+    const { reported, unclosed } = this;
+    const changed = (): void => this.checkpoints.changed();
     const directory = (this.directory = join(parts.policy().state.directory, 'queue'));
     const filesystems = (this.filesystems = new Filesystems(events, coverage));
     const heldLimit = Math.ceil(descriptorBudget(parts.policy()) * HELD_SHARE);
@@ -90,11 +97,11 @@ export class Background {
     const hung = new HungLanes((lane) => gate.lanes.get(lane) === 'local');
     const backlog = (this.backlog = new Backlog({
       due: () => void this.turns.drain(),
-      read: (name) => this.keeper.read(name),
+      read: (name) => this.checkpoints.read(name),
       lost: (why) => this.lost(why),
     }));
     this.turns = new Turns({
-      ...{ coverage, quarantining, backlog, filesystems, held, hung, reported, tally },
+      ...{ coverage, quarantining, backlog, filesystems, held, hung, reported, tally, unclosed },
       fetcher: new Fetcher(gate, coverage, quarantining, held, reported),
       canScan: () => parts.canScan(),
       changed: (detected) => {
@@ -102,9 +109,14 @@ export class Background {
         changed();
       },
     });
+    this.forQuarantine = new QuarantineBacklog({
+      ...{ events, coverage, filesystems, backlog, changed },
+      epoch: () => this.turns.epoch,
+    });
     const intake: Intake = {
       add: (file) => this.add(file, 0),
       room: () => this.roomForWalk(),
+      isFull: () => backlog.fullness > 3 / 4,
       unlisted: (use, why) => tally.lostDirectory(use, 'unreadable', why),
     };
     const walker = new Walker(coverage, filesystems, hung, intake);
@@ -123,10 +135,11 @@ export class Background {
       overflowed: (opens) => this.overflowed(opens),
       gaveUp: (tree) => tally.lostDirectory(tree, 'unmounted', 'its filesystem has gone'),
     });
-    this.keeper = new Keeper(events, directory, {
+    this.checkpoints = new Checkpoints(events, directory, {
       adopt: (checkpoint, directories) => this.adopt(checkpoint, directories),
       lost: (why) => this.lost(why),
       snapshot: () => this.snapshot(),
+      isNeeded: () => parts.policy().watch.some(needsQueue),
       saved: (segment) => backlog.saved(segment),
     });
     this.subscribe(events);
@@ -134,7 +147,7 @@ export class Background {
 
   /** Call once the marks are placed. From its end on, no write is missed for a crash. */
   async start(): Promise<void> {
-    await within(START_PATIENCE_MS, this.keeper.save());
+    await within(START_PATIENCE_MS, this.checkpoints.save());
   }
 
   /** Call before the marks go, and `save` once the gate has reported its last. */
@@ -145,8 +158,17 @@ export class Background {
     this.areas.freeze();
   }
 
+  /** Call after `halt`, and before the marks go too. */
+  async noteOpenWrites(): Promise<void> {
+    const { coverage } = this.parts;
+    const deviceAt = (path: Raw): string | undefined => coverage.plan.tree.mountAt(path)?.device;
+    const { exclude } = this.parts.policy();
+    for await (const file of openWrites(this.areas.present(), this.filesystems, deviceAt, exclude))
+      this.backlog.add(file, 0);
+  }
+
   async save(): Promise<void> {
-    if (this.keeper.started) await this.keeper.save();
+    if (this.checkpoints.started) await this.checkpoints.save();
   }
 
   status(): BackgroundStatus {
@@ -163,13 +185,10 @@ export class Background {
   private subscribe(events: Events): void {
     events.on('wanted', (wanted, fd) => this.want(wanted, fd));
     events.on('changes_missed', (opens) => this.overflowed(opens));
-    events.on('quarantine_postponed', (decision, fd) => this.awaitWriters(decision, fd));
-    events.on('quarantine_deferred', (decision, file) => this.defer(decision, file));
-    events.on('threat', (_decision, file) => file && this.keeper.changed());
-    events.on('quarantined', () => this.keeper.changed());
     events.on('reloaded', () => {
       this.turns.renewEpoch();
       this.reported.clear();
+      this.checkpoints.changed();
     });
     events.on('coverage_checked', () => {
       this.areas.update();
@@ -183,7 +202,7 @@ export class Background {
     const common = { ...this.filesystems.homeOn(device), handle, queuedAt: Date.now() };
     if (extent !== 'file') {
       const since = extent === 'departed' ? this.areas.unheardSince(device) : 0;
-      if (extent === 'departed') this.turns.recallUnclosed(path);
+      if (extent === 'departed') this.unclosed.recallAll(path);
       return this.trees.add({ ...common, ...use, extent, since });
     }
     const file: QueuedFile = { ...common, uses: [use] };
@@ -192,60 +211,14 @@ export class Background {
       if (inode !== '0') file.inode = inode;
       this.held.hold(file, fd);
     }
-    if (cause === 'written') this.turns.unclosed.delete(identityOf(file));
-    if (this.backlog.fullness < 1) this.add(file, delayOf(wanted));
-    else this.overflowed(cause !== 'written');
+    if (this.backlog.fullness >= 1) return this.overflowed(cause !== 'written');
+    if (cause === 'written') this.unclosed.forget(file);
+    this.add(file, delayOf(wanted));
   }
 
   private add(file: QueuedFile, delayMs: number): void {
     this.backlog.add(file, delayMs, file.handle === NO_NAME && this.held.has(file));
-    this.keeper.changed();
-  }
-
-  private entryFor({ path, file_id }: Decision, handle: Raw): QueuedFile {
-    const { targets, tree } = this.parts.coverage.plan;
-    const [major, minor, inode] = file_id.split(':');
-    // A file of a subvolume or an overlay has a device that no mount has.
-    const own = `${major}:${minor}`;
-    const device =
-      handle !== NO_NAME && targets.has(own) ? own : (tree.mountAt(toRaw(path))?.device ?? own);
-    return {
-      ...this.filesystems.homeOn(device),
-      handle,
-      inode,
-      uses: [{ cause: 'unheard', access: 'write', path: toRaw(path), opener: NOBODY }],
-      queuedAt: Date.now(),
-    };
-  }
-
-  private awaitWriters(decision: Decision, fd: number): void {
-    const mount = this.parts.coverage.plan.tree.mountAt(toRaw(decision.path));
-    if (!mount) return;
-    const handle = laneKindOf(mount.type) === 'local' ? addon().handleOf(fd) : NO_NAME;
-    this.add({ ...this.entryFor(decision, handle), afterWriters: true }, SETTLE_MS);
-  }
-
-  private threatOf(
-    decision: Decision,
-    { handle, size, modifiedNs }: Omit<FileToQuarantine, 'fd'>,
-  ): QueuedFile {
-    const pathless = { ...decision, path: undefined };
-    const threat = {
-      epoch: this.turns.epoch,
-      decision: pathless,
-      size,
-      modifiedNs: String(modifiedNs),
-    };
-    return { ...this.entryFor(decision, handle), byName: true, threat };
-  }
-
-  private defer(decision: Decision, file: Omit<FileToQuarantine, 'fd'>): void {
-    if (this.backlog.fullness < THREAT_FULLNESS) {
-      this.backlog.add(this.threatOf(decision, file), SETTLE_MS, true);
-      return this.keeper.changed();
-    }
-    const detail = 'too many files are waiting; it is tried again at its next open';
-    this.parts.events.emit('quarantine_failed', decision, detail);
+    this.checkpoints.changed();
   }
 
   private async roomForWalk(): Promise<void> {
@@ -257,7 +230,7 @@ export class Background {
 
   private overflowed(opens: boolean): void {
     this.areas.owe({ opens, all: false });
-    this.turns.recallUnclosed();
+    this.unclosed.recallAll();
     void this.catchUp.wake();
     const now = performance.now();
     if (now - this.overflow.at < OVERFLOW_LINE_MS && (this.overflow.opens || !opens)) return;
@@ -280,7 +253,7 @@ export class Background {
 
   private adopt(checkpoint: Checkpoint, directories: Directories | undefined): void {
     this.reported.adopt(checkpoint.reported);
-    this.areas.adopt(checkpoint.areas, directories);
+    this.areas.adopt(checkpoint, directories);
     this.backlog.adopt(checkpoint, SETTLE_MS);
     for (const tree of checkpoint.trees) this.trees.add(tree);
     void this.catchUp.wake();
@@ -291,8 +264,8 @@ export class Background {
     const { files, segments } = this.backlog.snapshot();
     const taking = this.parts.quarantining
       .pending()
-      .map(({ decision, file }) => this.threatOf(decision, file));
-    const pending = [...this.turns.active, ...taking, ...files, ...this.turns.unclosed.values()];
+      .map(({ decision, file }) => this.forQuarantine.threatOf(decision, file));
+    const pending = [...this.turns.active, ...taking, ...files, ...this.unclosed.files()];
     const snapshot = {
       files: pending.map((file) => this.held.located(file)),
       segments,

@@ -30,10 +30,11 @@ export type Fetched =
   | { kind: 'later' }
   /** Its filesystem may come back. */
   | { kind: 'away' }
-  | { kind: 'lost'; reason: 'gone' | 'unreadable'; why: string };
+  /** With `renumbered`, what has its name now may be the same file: a server can change inodes. */
+  | { kind: 'lost'; reason: 'gone' | 'unreadable'; why: string; renumbered?: boolean };
 
 const PASSING = ['EAGAIN', 'EMFILE', 'ENFILE', 'ENOMEM'];
-const GONE: Fetched = { kind: 'lost', reason: 'gone', why: 'it has gone' };
+const GONE = { kind: 'lost', reason: 'gone', why: 'it has gone' } as const;
 
 /** Ends a fetch before the file is opened. */
 class Unopened extends Error {
@@ -73,7 +74,7 @@ export class Fetcher {
         const stats = await promisify(fstat)(loan.fd, { bigint: true });
         return await this.inspect(file, lane, loan.fd, stats, true);
       }
-      const { fd, stats } = await this.open(file, device);
+      const { fd, stats } = await this.open(file, device, lane);
       const taking = file.threat?.epoch === epoch ? this.resume(file, lane, fd, stats) : undefined;
       if (taking) return taking;
       return await this.inspect(file, lane, fd, stats, false).finally(() =>
@@ -89,6 +90,7 @@ export class Fetcher {
   private async open(
     file: QueuedFile,
     device: string,
+    lane: number,
   ): Promise<{ fd: number; stats: BigIntStats }> {
     const leased = await this.leases.list();
     const path = file.lies ?? pathOf(file);
@@ -105,6 +107,8 @@ export class Fetcher {
     const { fd } = await openBehind(place, (found) => {
       stats = found;
       if (!found.isFile()) throw new Unopened({ kind: 'needless' });
+      if (file.handle === NO_NAME && ![undefined, '0', String(found.ino)].includes(file.inode))
+        throw new Unopened({ ...GONE, renumbered: this.gate.lanes.get(lane) === 'remote' });
       if (leased.has(`${device}:${found.ino}`)) throw new Unopened({ kind: 'later' });
     });
     return { fd, stats };

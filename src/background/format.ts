@@ -20,6 +20,8 @@ const use = {
   opener: z.object({ pid: int32, uid: z.int(), exe: raw, login_uid: z.int(), cgroup: raw }),
 };
 
+const logged = z.object({ file_id: z.string(), opener: z.object({ pid: int32 }) });
+
 const file = z.object({
   ...home,
   handle: raw,
@@ -32,15 +34,14 @@ const file = z.object({
   threat: z.optional(
     z.object({
       epoch: z.string(),
-      // Only the process that wrote this uses more of it than the id.
-      decision: z.custom<Omit<Decision, 'path'>>(
-        (value) => typeof (value as Partial<Decision> | null)?.file_id === 'string',
-      ),
+      // Another process than the one that wrote this only names it in the log.
+      decision: z.custom<Omit<Decision, 'path'>>((value) => logged.safeParse(value).success),
       size: z.number(),
       modifiedNs: z.string().check(z.regex(/^\d+$/)),
     }),
   ),
   postponedAt: z.optional(time),
+  unclosedAt: z.optional(time),
   failures: z.optional(int32),
 });
 
@@ -92,6 +93,8 @@ export const CHECKPOINT = z.object({
   segments: z.array(segment),
   trees: z.array(tree),
   areas: z.array(area),
+  /** Each watch that scans writes, and the time up to which its areas are all among those. */
+  watches: z.array(z.tuple([z.string(), time])),
   reported: z.array(z.string()),
 });
 

@@ -31,6 +31,8 @@ export interface QueuedFile extends Home {
   /** When it was first put off, and how often its scan has failed. */
   postponedAt?: number;
   failures?: number;
+  /** When it was first passed over for a writer. */
+  unclosedAt?: number;
 }
 
 export function pathOf({ uses }: QueuedFile): Raw {

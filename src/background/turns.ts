@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Coverage } from '../coverage/coverage.js';
 import type { Quarantining } from '../detections/quarantining.js';
 import type { Reason, UnscannedReason } from '../model/decision.js';
-import { isWithin, NO_NAME, type Raw, ROOT } from '../model/raw.js';
+import { bytesOf, NO_NAME } from '../model/raw.js';
 import { within } from '../sys/within.js';
 import type { Backlog } from './backlog.js';
 import type { Fetched, Fetcher } from './fetcher.js';
@@ -14,6 +14,7 @@ import type { HungLanes } from './hung-lanes.js';
 import { identityOf, isOpen, keyOf, pathOf, type QueuedFile } from './queued-file.js';
 import type { Reported } from './reported.js';
 import type { Tally } from './tally.js';
+import type { Unclosed } from './unclosed.js';
 
 const AT_ONCE = 4;
 /** For its user to be done with it, and with its filesystem. */
@@ -24,7 +25,6 @@ const MAX_RETRY_MS = 2000;
 /** How long a file waits for its filesystem to be mounted again, or for an overload to pass. */
 const PATIENCE_MS = 600_000;
 const OPEN_PATIENCE_MS = 5000;
-const MAX_UNCLOSED = 500;
 
 export interface TurnParts {
   coverage: Coverage;
@@ -36,6 +36,7 @@ export interface TurnParts {
   hung: HungLanes;
   reported: Reported;
   tally: Tally;
+  unclosed: Unclosed;
   canScan(): boolean;
   changed(detected: boolean): void;
 }
@@ -45,8 +46,6 @@ export class Turns {
   epoch = randomUUID();
   /** The files that are having their turn. One that hangs gives up its slot, and stays here. */
   readonly active = new Set<QueuedFile>();
-  /** Passed over for their writers. A close moves no ctime, so no walk would find them. */
-  readonly unclosed = new Map<string, QueuedFile>();
   private readonly slots = new Set<Promise<unknown>>();
   private draining = false;
   private halted = false;
@@ -60,15 +59,6 @@ export class Turns {
 
   renewEpoch(): void {
     this.epoch = randomUUID();
-  }
-
-  /** For when closes below `directory` may have gone unheard. */
-  recallUnclosed(directory: Raw = ROOT): void {
-    for (const [key, file] of this.unclosed) {
-      if (!isWithin(pathOf(file), directory)) continue;
-      this.unclosed.delete(key);
-      this.parts.backlog.add(file, SETTLE_MS);
-    }
   }
 
   async drain(): Promise<void> {
@@ -120,7 +110,8 @@ export class Turns {
     const inTime = await hung.watch(lane, OPEN_PATIENCE_MS, fetching);
     const done = fetching.then((fetched) => this.conclude(file, fetched));
     // One that hangs gives up its place to the next.
-    if (inTime) await (inTime.kind === 'quarantining' ? within(OPEN_PATIENCE_MS, done) : done);
+    if (inTime?.kind === 'quarantining') await within(OPEN_PATIENCE_MS, done);
+    else if (inTime) await hung.watch(lane, OPEN_PATIENCE_MS, done);
   }
 
   private async conclude(file: QueuedFile, fetched: Fetched): Promise<void> {
@@ -130,8 +121,10 @@ export class Turns {
     // A stop makes scans fail.
     if (this.halted && !detected && !taken && reason !== 'clean') return;
     this.active.delete(file);
-    if (fetched.kind === 'lost') this.lose(file, fetched.reason, fetched.why);
-    else if (fetched.kind === 'handed' && reason) {
+    if (fetched.kind === 'lost') {
+      this.lose(file, fetched.reason, fetched.why);
+      if (fetched.renumbered) this.parts.backlog.add({ ...file, inode: undefined }, 0);
+    } else if (fetched.kind === 'handed' && reason) {
       if (this.isRetried(file, reason)) return;
       if (!file.threat) this.parts.tally.ended(reason);
       this.leaveQuarantine(file);
@@ -139,6 +132,8 @@ export class Turns {
       if (final && !file.uses.every(isOpen))
         this.parts.reported.add(identityOf(file), fetched.stamp);
       if (fetched.writer) this.awaitClose(file);
+      // It is stored as it was.
+      if (fetched.writer && file.unclosedAt !== undefined && !detected) return;
     } else if (fetched.kind === 'away' || fetched.kind === 'handed') {
       if (this.waitedMs(file) < PATIENCE_MS) return this.postpone(file);
       this.lose(file, 'unmounted', 'its filesystem has gone');
@@ -168,9 +163,7 @@ export class Turns {
   private awaitClose(file: QueuedFile): void {
     if (this.parts.backlog.has(keyOf(file))) return;
     const uses = file.uses.filter(({ cause }) => cause === 'written');
-    this.unclosed.set(identityOf(file), { ...file, uses });
-    const [oldest = ''] = this.unclosed.keys();
-    if (this.unclosed.size > MAX_UNCLOSED) this.unclosed.delete(oldest);
+    if (!this.parts.unclosed.keep({ ...file, uses })) this.postpone({ ...file, uses });
   }
 
   private leaveQuarantine({ threat }: QueuedFile): void {
@@ -178,11 +171,14 @@ export class Turns {
   }
 
   private lose(file: QueuedFile, reason: UnscannedReason, why: string): void {
-    const { reported, tally, held } = this.parts;
+    const { reported, tally, held, quarantining } = this.parts;
     this.leaveQuarantine(file);
+    const certain = file.handle !== NO_NAME || held.has(file);
+    if (file.threat && !(reason === 'gone' && certain))
+      quarantining.giveUp({ ...file.threat.decision, path: bytesOf(pathOf(file)) }, why);
     // These have had their verdict, and mostly it is the quarantine that has taken them.
     const judged = file.threat !== undefined || file.afterWriters === true;
     if (judged || (!file.uses.some(isOpen) && reported.has(identityOf(file)))) return;
-    tally.lost(file, reason, why, file.handle !== NO_NAME || held.has(file));
+    tally.lost(file, reason, why, certain);
   }
 }

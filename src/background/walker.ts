@@ -37,6 +37,8 @@ export interface Intake {
   add(file: QueuedFile): void;
   /** Resolves when the next few files may come. */
   room(): Promise<void>;
+  /** Whether they must wait for that, even in the middle of a directory. */
+  isFull(): boolean;
   unlisted(directory: Use, why: string): void;
 }
 
@@ -72,14 +74,17 @@ export class Walker {
     const mount = this.coverage.plan.tree.mountAt(directory);
     if (lane === undefined || !mount) return true;
     if (this.hung.isLeftAlone(lane)) return false;
-    const surveys = surveysOf(job, directory, done, laneKindOf(mount.type) === 'local');
+    const surveys = this.surveysOf(job, directory, done, laneKindOf(mount.type) === 'local');
     try {
       for (;;) {
         const next = await this.hung.watch(lane, LIST_PATIENCE_MS, surveys.next());
         if (!next || next.done) return next !== undefined;
-        for (const name of next.value.directories)
+        const { directories, files, open } = next.value;
+        for (const name of directories)
           below.push({ kind: 'directory', path: childOf(directory, name) });
-        await this.passOn(job, directory, mount.device, next.value.files);
+        if (files.length === 0) continue;
+        if (!open) await this.intake.room();
+        this.passOn(job, directory, mount.device, files);
       }
     } catch (error) {
       const code = codeOf((error as Error).cause ?? error) ?? '';
@@ -92,15 +97,8 @@ export class Walker {
     }
   }
 
-  private async passOn(
-    job: Walk,
-    directory: Raw,
-    device: string,
-    files: Survey['files'],
-  ): Promise<void> {
-    if (files.length === 0) return;
+  private passOn(job: Walk, directory: Raw, device: string, files: Survey['files']): void {
     const home = this.filesystems.homeOn(device);
-    await this.intake.room();
     for (const { name, handle, inode, touchedMs } of files) {
       if (touchedMs > (job.until ?? Infinity)) continue;
       const path = childOf(directory, name);
@@ -122,29 +120,37 @@ export class Walker {
         this.intake.add({ ...file, ...this.filesystems.homeOn(own), inode, lies: path });
     }
   }
+
+  /** An open directory keeps its filesystem busy, so a part that may have to wait comes closed. */
+  private async *surveysOf(
+    job: Walk,
+    directory: Raw,
+    done: boolean,
+    handles: boolean,
+  ): AsyncGenerator<Survey & { open: boolean }, void> {
+    let since: number | null | undefined;
+    let survey: Survey | undefined;
+    while (!survey?.ended) {
+      const fd = await openToList(directory);
+      try {
+        if (since === undefined)
+          since = job.since(directory, await promisify(fstat)(fd, { bigint: true }));
+        for (let from = survey?.next ?? 0n; ; from = 0n) {
+          survey = await (since === null || done
+            ? directoriesOf(fd)
+            : gateCalls().surveyDirectory(fd, from, BATCH, since, handles));
+          if (survey.ended || (survey.files.length > 0 && this.intake.isFull())) break;
+          yield { ...survey, open: true };
+        }
+      } finally {
+        await closeFd(fd);
+      }
+      yield { ...survey, open: false };
+    }
+  }
 }
 
-/** The directory is closed before the last part comes, so a small one keeps no filesystem busy. */
-async function* surveysOf(
-  job: Walk,
-  directory: Raw,
-  done: boolean,
-  handles: boolean,
-): AsyncGenerator<Survey, void> {
-  const fd = await openToList(directory);
-  let survey: Survey;
-  try {
-    const since = job.since(directory, await promisify(fstat)(fd, { bigint: true }));
-    for (;;) {
-      if (since === null || done) {
-        const { directory: directories, ended } = await addon().listDirectory(fd, BATCH);
-        survey = { files: [], directories, ended };
-      } else survey = await gateCalls().surveyDirectory(fd, BATCH, since, handles);
-      if (survey.ended) break;
-      yield survey;
-    }
-  } finally {
-    await closeFd(fd);
-  }
-  yield survey;
+async function directoriesOf(fd: number): Promise<Survey> {
+  const { directory: directories, ended } = await addon().listDirectory(fd, BATCH);
+  return { files: [], directories, ended, next: 0n };
 }

@@ -154,6 +154,7 @@ export class Daemon {
     const steps = [
       () => this.coverage.stop(),
       () => this.background.halt(),
+      () => this.background.noteOpenWrites(),
       () => this.gate.stop(),
       () => this.pool.stop(),
       () => Promise.all([drain(), this.control.stop(), this.metrics?.stop()]),

@@ -18,6 +18,7 @@ import { hasWriter } from './writers.js';
 const MAX_WAITING_FOR_QUARANTINE = 24;
 /** Further openers of those files, whose notifications wait to learn the id. */
 const MAX_FOLLOWERS = 256;
+const MAX_LATELY = 4096;
 /** After this a file on a hung server no longer holds up the ones behind it. */
 const QUARANTINE_PATIENCE_MS = 30_000;
 
@@ -35,6 +36,8 @@ export class Quarantining {
   /** By file id, so that many openers of one file cause one copy. */
   private readonly taking = new Map<string, Threat & { taken: Promise<Result> }>();
   private readonly full: FullQuarantine;
+  /** The file ids of the last that it has removed. */
+  private readonly lately = new Set<string>();
   private followers = 0;
   private store: { directory: string; quarantine: Quarantine } | undefined;
 
@@ -66,6 +69,11 @@ export class Quarantining {
   /** For a file that was deferred, and will not be brought again. */
   forget(fileId: string): void {
     this.full.forget(fileId);
+  }
+
+  /** For a file that was deferred, and cannot be found. Another opener's turn may have taken it. */
+  giveUp(decision: Decision, why: string): void {
+    if (!this.lately.has(decision.file_id)) this.failed(decision, why);
   }
 
   /** Resolves when it has dealt with what it has. */
@@ -120,6 +128,9 @@ export class Quarantining {
         postpone: () => (postponed = true),
       });
       this.full.forget(decision.file_id);
+      if (taken.removed) this.lately.add(decision.file_id);
+      const [oldest = ''] = this.lately;
+      if (this.lately.size > MAX_LATELY) this.lately.delete(oldest);
       this.events.emit('quarantined', decision, taken);
       return taken.id;
     } catch (error) {

@@ -118,6 +118,8 @@ export interface Survey {
   files: { name: Raw; handle: Raw; inode: string; touchedMs: number }[];
   directories: Raw[];
   ended: boolean;
+  /** The `from` with which another descriptor of the directory goes on. */
+  next: bigint;
 }
 
 /** The addon's exports that are not system calls. Each throws a TypeError at a bad argument. */
@@ -129,7 +131,13 @@ export interface GateCalls {
   /** An O_PATH descriptor, by `path` while that leads to the file. ESTALE if the file has gone. */
   openByHandle(mounts: MountRule[], handle: Raw, path: Raw): Promise<number>;
   /** As listDirectory, but with only the files whose ctime is `sinceMs` or later. */
-  surveyDirectory(fd: number, enough: number, sinceMs: number, handles: boolean): Promise<Survey>;
+  surveyDirectory(
+    fd: number,
+    from: bigint,
+    enough: number,
+    sinceMs: number,
+    handles: boolean,
+  ): Promise<Survey>;
   matchGlob(pattern: Buffer, path: Buffer): boolean;
 }
 

@@ -1,11 +1,14 @@
 // More files come than memory holds, and none is lost or reported twice.
+import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import {
   checkpointOf,
   detected,
   expectFoundOnce,
+  heldBelow,
   LONG,
   queueFile,
   untilCheckpointAfter,
@@ -97,6 +100,34 @@ test(
   SLOW,
 );
 
+test(
+  'past its limit, which is low with no disk, it walks the watch instead of dropping work',
+  async () => {
+    const box = testSandbox();
+    const own = await startClamd(box);
+    const state = { directory: box.write(`${box.aside}/file`, '') };
+    const daemon = await protect(box, own, { ...uploads(box.root), state });
+    await withoutClamd(daemon, own);
+    // Long names that do not compress fill it soonest, and batches keep the kernel's queue short.
+    const name = () => box.path(randomBytes(189).toString('base64url'));
+    while (daemon.lines({ event: 'overflow' }).length === 0) {
+      for (let count = 0; count < 2000; count++) fs.writeFileSync(name(), '');
+      await daemon.status();
+      await sleep(100);
+    }
+    const { backlog } = (await daemon.status()).background;
+    expect(backlog).toBeGreaterThan(20_000);
+    const late = numbered(5, (index) => box.write(`${index}`, eicar()));
+    await sleep(1000);
+    // Its walk waits for room, and holds no directory meanwhile.
+    expect((await daemon.status()).background.backlog).toBeLessThanOrEqual(backlog + 1);
+    expect(heldBelow(daemon, box.root)).toEqual([]);
+    await own.start();
+    await expect.poll(() => detected(daemon), LONG).toEqual(late);
+  },
+  SLOW,
+);
+
 test('after lost events, only what has changed is scanned', async () => {
   const box = testSandbox();
   box.write('w/old', eicar());
@@ -141,45 +172,4 @@ test("a container's upload that meets an overload is scanned once there is room"
     daemon,
     fs.readdirSync(merged).map((name) => `${elsewhere}/${name}`),
   );
-});
-
-test('each file that ends without a verdict is counted under one reason', async () => {
-  const box = testSandbox();
-  const daemon = await protect(box, clamd, {
-    ...uploads(box.root),
-    scanner: { max_file_size: '1KiB' },
-  });
-  await daemon.whileStopped(() => {
-    box.write('large', Buffer.alloc(2000));
-    fs.rmSync(box.write('deleted', clean()));
-    box.write('empty', '');
-    box.write('clean', clean());
-    fs.symlinkSync('clean', box.path('link'));
-  });
-  await daemon.waitForLog({ event: 'fallback', reason: 'oversize' });
-  await untilIdle(daemon);
-  const counts = Object.entries((await daemon.status()).background.unscanned);
-  expect(Object.fromEntries(counts.filter(([, count]) => count > 0))).toEqual({
-    oversize: 1,
-    gone: 1,
-  });
-});
-
-test('on an overlay, no descriptor is held for long, and a file that is lost is logged', async () => {
-  const box = testSandbox();
-  const { merged } = box.overlay('fs');
-  const own = await startClamd(box);
-  const daemon = await protect(box, own, uploads(merged));
-  await withoutClamd(daemon, own);
-  const [early, late] = [box.write('fs/early', eicar()), box.write('fs/late', eicar())];
-  await until('the backlog', async () => (await daemon.status()).background.backlog === 2);
-  fs.renameSync(early, `${early}-moved`);
-  const links = () =>
-    run('find', `/proc/${daemon.pid}/fd`, '-ignore_readdir_race', '-lname', `${merged}/*`);
-  await expect.poll(links, PATIENTLY).toBe('');
-  fs.renameSync(late, `${late}-moved`);
-  await own.start();
-  await expectFoundOnce(daemon, [`${early}-moved`]);
-  await daemon.waitForLog({ event: 'missed', path: late });
-  expect((await daemon.status()).background.unscanned.gone).toBe(1);
 });

@@ -87,6 +87,18 @@ test("the quarantine's backlog outlasts a crash, and is judged by the policy tha
   expect(fs.existsSync(spared)).toBe(true);
 });
 
+test('on an overlay, a file that is renamed while it waits for the quarantine is logged', async () => {
+  const box = testSandbox();
+  const { merged } = box.overlay('fs');
+  const file = box.write('fs/file', eicar());
+  const quarantine = { directory: `${fullDisk(box)}/held` };
+  const daemon = await protect(box, clamd, { on_detect, watch: [{ path: merged }], quarantine });
+  await tryOpen(file);
+  await daemon.waitForLog({ event: 'quarantine_failed', path: file });
+  fs.renameSync(file, `${file}-moved`);
+  await daemon.waitForLog({ event: 'quarantine_failed', path: file, detail: 'it has gone' });
+});
+
 test('a file that is too large to scan is stored, listed and restored', async () => {
   const box = testSandbox();
   const watch = [{ path: box.mkdir('w'), events: ['write'] }];

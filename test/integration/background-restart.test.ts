@@ -68,16 +68,15 @@ test.each(['SIGTERM', 'SIGKILL'] as const)(
   },
 );
 
-test('an upload that was written before a stop and is closed during it is found', async () => {
+test('what is written to a directory or a mount that has come during a stop is found', async () => {
   const box = testSandbox();
-  const first = await protect(box, clamd, uploads(box.root));
-  const [uploader, file] = [Opener.start(box), box.path('upload')];
-  await uploader.must('hold-write', file);
-  await uploader.must('write-held', eicar());
-  await untilCheckpointAfter(first, file);
-  await first.stop('SIGKILL');
-  await uploader.must('close');
-  await expectFoundOnce(await first.again(), [file]);
+  const watch = ['missing', 'w'].map((name) => ({ path: box.path(name), events: ['write'] }));
+  box.write('w/old', eicar());
+  const first = await protect(box, clamd, { watch });
+  await first.stop();
+  box.mount('tmpfs', 'w/mount');
+  const files = ['missing/file', 'w/mount/file'].map((name) => box.write(name, eicar()));
+  await expectFoundOnce(await first.again(), files);
 });
 
 test('whenever it is killed, each infected file is reported', async () => {
@@ -169,4 +168,13 @@ test('where the directory is taken, full or no directory, it scans on and says s
     fs.rmSync(`${small}/filler`);
     await daemon.waitForScanner();
   }
+});
+
+test('a policy that gives the queue nothing to do needs no state directory', async () => {
+  const box = testSandbox();
+  const state = { directory: box.write(`${box.aside}/file`, '') };
+  const daemon = await protect(box, clamd, { state });
+  expect((await daemon.status()).problems).toEqual([]);
+  await daemon.reload({ ...daemon.policy, mode: 'monitor' });
+  await daemon.waitForLog({ event: 'degraded', cause: 'state' });
 });

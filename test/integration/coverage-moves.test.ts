@@ -24,6 +24,31 @@ test('an upload that is renamed or linked out of the watch at once is taken unde
   expect(paths.filter(existsSync)).toEqual([]);
 });
 
+test('a file or a tree that is moved into the watch and on at once is found', async () => {
+  const box = testSandbox();
+  box.write('staging/file', eicar());
+  box.write('staging/tree/file', eicar());
+  box.mkdir('done');
+  const daemon = await protect(box, clamd, uploads(box.mkdir('w')));
+  await daemon.whileStopped(() => {
+    for (const name of ['file', 'tree']) {
+      renameSync(box.path('staging', name), box.path('w', name));
+      renameSync(box.path('w', name), box.path('done', name));
+    }
+  });
+  await expectFoundOnce(daemon, [box.path('done/file'), box.path('done/tree/file')]);
+});
+
+test('a watch that is moved into place has its files scanned', async () => {
+  const box = testSandbox();
+  box.write('staging/file', eicar());
+  const elsewhere = box.mount('tmpfs', 'other');
+  const watch = [box.path('w'), elsewhere].map((path) => ({ path, events: ['write'] }));
+  const daemon = await protect(box, clamd, { watch });
+  renameSync(box.path('staging'), box.path('w'));
+  await expectFoundOnce(daemon, [box.path('w/file')]);
+});
+
 test('a directory that leaves the watch before the close is read has its new files scanned', async () => {
   const box = testSandbox();
   box.write('w/job/old', eicar());

@@ -6,7 +6,7 @@ import { expect } from 'vitest';
 import type { Checkpoint } from '../../src/background/format.js';
 import type { PrivateClamd } from '../../src/demo/private-clamd.js';
 import type { Daemon } from './daemon.js';
-import { until } from './project.js';
+import { run, until } from './project.js';
 
 export const LONG = { timeout: 200_000, interval: 100 };
 
@@ -29,6 +29,12 @@ export async function expectFoundOnce(daemon: Daemon, paths: string[]): Promise<
 export async function withoutClamd(daemon: Daemon, clamd: PrivateClamd): Promise<void> {
   await clamd.kill();
   await until('the outage', async () => (await daemon.status()).state === 'degraded');
+}
+
+/** The descriptors that its event loop has of a directory, or of what is in it. */
+export function heldBelow({ pid }: Daemon, directory: string): string[] {
+  const links = run('find', `/proc/${pid}/fd`, '-ignore_readdir_race', '-lname', `${directory}*`);
+  return links.split('\n').filter(Boolean);
 }
 
 export function queueFile(daemon: Daemon, name = 'checkpoint'): string {

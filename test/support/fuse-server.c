@@ -1,10 +1,10 @@
 // A FUSE server that shows the files of one directory, read-only, and hangs on request: a file
-// named hangs-on-open, hangs-on-read or hangs-on-close never gets that call answered, and one named
-// owner-only is refused to root, as by NFSv4 with root_squash. While DIRECTORY has a file
-// named fails-at, a read of the byte whose offset it holds gives EIO; with ends-at, files seem to
-// end there. Usage:
-// fuse-server DIRECTORY [FILE], with a mounted /dev/fuse as descriptor 3. FILE is opened before the
-// first request is served, as a mount helper opens its configuration.
+// whose name begins with hangs-on-open, hangs-on-read or hangs-on-close never gets that call
+// answered, and one named owner-only is refused to root, as by NFSv4 with root_squash. While
+// DIRECTORY has a file named fails-at, a read of the byte whose offset it holds gives EIO; with
+// ends-at, files seem to end there. Usage: fuse-server DIRECTORY [FILE], with a mounted /dev/fuse
+// as descriptor 3. FILE is opened before the first request is served, as a mount helper opens its
+// configuration.
 #define FUSE_USE_VERSION 31
 #include <err.h>
 #include <errno.h>
@@ -20,7 +20,7 @@
 enum { LIFETIME_SECONDS = 90 };
 
 static void hang_if(const char* path, const char* name) {
-  if (strcmp(path + 1, name) != 0) return;
+  if (strncmp(path + 1, name, strlen(name)) != 0) return;
   dprintf(STDOUT_FILENO, "hanging\n");
   for (;;) pause();
 }

@@ -30,10 +30,12 @@ export interface Kept {
   lost(why: string): void;
   /** It is taken at one moment, and all that it leaves out as done is in the log. */
   snapshot(): Promise<Snapshot>;
+  /** Whether the policy has regular work for the queue. If not, no disk is no trouble. */
+  isNeeded(): boolean;
   saved(segment: Segment): void;
 }
 
-export class Keeper {
+export class Checkpoints {
   private readonly saves = new Serial();
   private store: Store | undefined;
   private loaded = false;
@@ -65,7 +67,7 @@ export class Keeper {
         this.events.emit('trouble', 'state', null);
       } catch (error) {
         this.complain(causeOf(error));
-        this.changed(RETRY_MS);
+        if (this.kept.isNeeded()) this.changed(RETRY_MS);
         if (codeOf(error) !== 'ENOENT') return;
         // It has been removed, and is made again.
         await this.store?.close();
@@ -91,7 +93,7 @@ export class Keeper {
 
   private complain(why: string): void {
     const sentence = `The background queue cannot be kept in ${this.path}: ${why}. It is in memory alone, and will not outlast a restart.`;
-    this.events.emit('trouble', 'state', sentence);
+    this.events.emit('trouble', 'state', this.kept.isNeeded() ? sentence : null);
   }
 
   private async open(): Promise<Store> {

@@ -1,0 +1,77 @@
+// Queues the files that the quarantine cannot take yet: it has no room, or they have a writer.
+import type { Coverage } from '../coverage/coverage.js';
+import { laneKindOf } from '../coverage/kinds.js';
+import { type Decision, NOBODY } from '../model/decision.js';
+import type { Events, FileToQuarantine } from '../model/events.js';
+import { NO_NAME, type Raw, toRaw } from '../model/raw.js';
+import { addon } from '../sys/addon.js';
+import type { Backlog } from './backlog.js';
+import type { Filesystems } from './filesystems.js';
+import type { QueuedFile } from './queued-file.js';
+import { SETTLE_MS } from './turns.js';
+
+/** No walk finds these files again, so they may overfill the backlog. */
+const MAX_FULLNESS = 1.25;
+
+type Scanned = Omit<FileToQuarantine, 'fd'>;
+
+export interface QuarantineBacklogParts {
+  events: Events;
+  coverage: Coverage;
+  filesystems: Filesystems;
+  backlog: Backlog;
+  /** Of the policy in force. */
+  epoch(): string;
+  changed(): void;
+}
+
+export class QuarantineBacklog {
+  constructor(private readonly parts: QuarantineBacklogParts) {
+    const { events } = parts;
+    events.on('quarantine_postponed', (decision, fd) => this.awaitWriters(decision, fd));
+    events.on('quarantine_deferred', (decision, file) => this.defer(decision, file));
+    events.on('threat', (_decision, file) => file && parts.changed());
+    events.on('quarantined', () => parts.changed());
+  }
+
+  threatOf(decision: Decision, { handle, size, modifiedNs }: Scanned): QueuedFile {
+    const pathless = { ...decision, path: undefined };
+    const epoch = this.parts.epoch();
+    const threat = { epoch, decision: pathless, size, modifiedNs: String(modifiedNs) };
+    return { ...this.entryFor(decision, handle), byName: true, threat };
+  }
+
+  private entryFor({ path, file_id }: Decision, handle: Raw): QueuedFile {
+    const { targets, tree } = this.parts.coverage.plan;
+    const [major, minor, inode] = file_id.split(':');
+    // A file of a subvolume or an overlay has a device that no mount has.
+    const own = `${major}:${minor}`;
+    const device =
+      handle !== NO_NAME && targets.has(own) ? own : (tree.mountAt(toRaw(path))?.device ?? own);
+    return {
+      ...this.parts.filesystems.homeOn(device),
+      handle,
+      inode,
+      uses: [{ cause: 'unheard', access: 'write', path: toRaw(path), opener: NOBODY }],
+      queuedAt: Date.now(),
+    };
+  }
+
+  private awaitWriters(decision: Decision, fd: number): void {
+    const mount = this.parts.coverage.plan.tree.mountAt(toRaw(decision.path));
+    if (!mount) return;
+    const handle = laneKindOf(mount.type) === 'local' ? addon().handleOf(fd) : NO_NAME;
+    this.parts.backlog.add({ ...this.entryFor(decision, handle), afterWriters: true }, SETTLE_MS);
+    this.parts.changed();
+  }
+
+  private defer(decision: Decision, file: Scanned): void {
+    const { backlog, events } = this.parts;
+    if (backlog.fullness < MAX_FULLNESS) {
+      backlog.add(this.threatOf(decision, file), SETTLE_MS, true);
+      return this.parts.changed();
+    }
+    const detail = 'too many files are waiting; it is tried again at its next open';
+    events.emit('quarantine_failed', decision, detail);
+  }
+}
