@@ -61,39 +61,54 @@ void Parking::TakeOver() {
   socket_ = Fd();
   if (!gate_) return express_.reset();
   // Before anything is read here, which would get the same numbers.
-  Ledger ledger(std::move(ledger_));
-  AnswerWhatWasRead(ledger);
+  JudgeWhatWasRead();
   const MarkGroups groups{{gate_}, kPermissionEvents, express_};
   // Nobody withdraws the daemon's marks on files any more, and the guard's waiters would pin them.
   groups.Flush();
   lane_.emplace(context_, unmount_tracker_, groups);
 }
 
-void Parking::AnswerWhatWasRead(Ledger& ledger) {
+void Parking::JudgeWhatWasRead() {
   // All are looked at first: each answer wakes every waiter, and only a sleeping one shows its
   // call.
-  std::vector<std::pair<int, std::optional<Request>>> answers;
+  std::vector<int> allowed;
   const Clock::time_point start = Clock::now();
-  for (const Ledger::Entry& entry : ledger.List()) {
+  for (const Ledger::Entry& entry : Ledger(std::move(ledger_)).List()) {
     // An unknown one surely waits, and will sleep. A denied one may have run on long ago.
     const Clock::time_point give_up = start + (entry.fate == Ledger::Fate::kUnknown ? 1s : 50ms);
-    answers.emplace_back(entry.number, RequestToDeny(entry, give_up - Clock::now()));
+    if (std::optional<Request> request = RequestToDeny(entry, give_up - Clock::now())) {
+      denials_.push_back({entry.number, std::move(*request), Fd()});
+    } else {
+      allowed.push_back(entry.number);
+    }
     Worker::NoteProgress();
   }
-  for (const auto& [number, request] : answers) {
-    const bool waited = gate_->AnswerByNumber(number, !request) ||
-                        (express_ && express_->AnswerByNumber(number, !request));
-    Worker::NoteProgress();
-    if (!waited || !request) continue;
-    const DecisionMessage report{.event = ReportKind::kFallback,
-                                 .denied = true,
-                                 .reason = Reason::kStopped,
-                                 .path = request->path,
-                                 .file = request->file,
-                                 .text = "it died before it had answered",
-                                 .opener = request->opener};
-    context_.outbox.Send(report);
-  }
+  for (const int number : allowed) AnswerByNumber(number, true);
+  std::erase_if(denials_, [this](Denial& denial) {
+    denial.placeholder = Fd(fcntl(gate_->fd(), F_DUPFD_CLOEXEC, denial.number));
+    if (denial.placeholder.get() == denial.number) return false;
+    // Whatever has that number might give it up.
+    Deny(denial);
+    return true;
+  });
+}
+
+bool Parking::AnswerByNumber(int number, bool allow) const {
+  Worker::NoteProgress();
+  return gate_->AnswerByNumber(number, allow) ||
+         (express_ && express_->AnswerByNumber(number, allow));
+}
+
+void Parking::Deny(const Denial& denial) {
+  if (!AnswerByNumber(denial.number, false)) return;
+  const DecisionMessage report{.event = ReportKind::kFallback,
+                               .denied = true,
+                               .reason = Reason::kStopped,
+                               .path = denial.request.path,
+                               .file = denial.request.file,
+                               .text = "it died before it had answered",
+                               .opener = denial.request.opener};
+  context_.outbox.Send(report);
 }
 
 std::optional<Request> Parking::RequestToDeny(const Ledger::Entry& entry,
@@ -126,6 +141,7 @@ void Parking::LetGo(uint32_t request) {
   if (socket_) ReceiveParts();
   if (socket_) TakeOver();
   let_go_ = true;
+  for (const Denial& denial : std::exchange(denials_, {})) Deny(denial);
   if (lane_) return lane_->Stop(request);
   context_.outbox.Send(DoneReply{request});
 }

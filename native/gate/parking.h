@@ -15,16 +15,26 @@ class Parking : public Task {
   void Configure(const SharedRules& rules);
 
   // Call only once the daemon has gone. Denies whoever still waits in a guarded watch: they have
-  // passed the place where the guard could hold them for the next daemon.
+  // passed the place where the guard could hold them for the next daemon. No sooner, or one who
+  // tries again at once would be denied twice.
   void LetGo(uint32_t request);
 
   Rest OnIdle() override;
   void OnReadable(int source) override;
 
  private:
+  // An open that the daemon had read. Its number stays taken, or an event read here could get it.
+  struct Denial {
+    int number;
+    Request request;
+    Fd placeholder;
+  };
+
   void ReceiveParts();
   void TakeOver();
-  void AnswerWhatWasRead(Ledger& ledger);
+  void JudgeWhatWasRead();
+  bool AnswerByNumber(int number, bool allow) const;
+  void Deny(const Denial& denial);
   std::optional<Request> RequestToDeny(const Ledger::Entry& entry, Clock::duration patience);
 
   LaneContext context_;
@@ -34,6 +44,7 @@ class Parking : public Task {
   SharedGroup gate_;
   SharedGroup express_;
   Exemptions exemptions_;
+  std::vector<Denial> denials_;
   std::optional<GateLane> lane_;
   bool let_go_ = false;
 };

@@ -16,8 +16,9 @@ struct Request {
   std::string path;
   Treatment treatment;
   Opener opener;
-  bool heard = false;   // By a listener, which has yet to count it.
-  bool copied = false;  // Its event's file is a copy in memory.
+  bool heard = false;    // By a listener, which has yet to count it.
+  bool copied = false;   // Its event's file is a copy in memory.
+  bool hashing = false;  // It is oversize, and may yet turn out to be listed.
   bool denied = false;
   bool fell_back = false;
   bool timed_out = false;

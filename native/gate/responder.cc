@@ -57,8 +57,8 @@ void Responder::Settle(Request& request, const Outcome& found,
 
   if ((noteworthy && !folded) || ((waiting || heard) && lane_.rules->tracing)) {
     // A file that only a failure has left oversize may yet turn out to be listed.
-    const bool surely_unscannable =
-        IsUnscannable(reason) && (IsThreat(found.reason) || found.reason == reason);
+    const bool surely_unscannable = IsUnscannable(reason) && !request.hashing &&
+                                    (IsThreat(found.reason) || found.reason == reason);
     const bool take = IsThreat(reason)
                           ? request.treatment.quarantine
                           : surely_unscannable && request.treatment.TakesUnscannable() &&
@@ -86,7 +86,7 @@ void Responder::Report(const Request& request, const Outcome& outcome,
   const bool detection = IsDetection(outcome.reason) && !outcome.text.empty();
   const bool fallback = !detection && !IsRoutine(outcome.reason);
   const bool threat = IsThreat(outcome.reason);
-  const bool unscannable = IsUnscannable(outcome.reason);
+  const bool unscannable = IsUnscannable(outcome.reason) && !request.hashing;
   const bool notify = threat || (unscannable && treatment.on_unscannable != OnUnscannable::kLog);
   // By this the quarantine comes back for a file that it has no room for now.
   const Handle handle =

@@ -115,7 +115,9 @@ void Scans::LetGo(Scan& scan, Request request, const Outcome& outcome) {
   if (keep && request.event.waiting()) request.opener.ReadOrigin();
   // An oversize file is not reported, or taken, before it is known that its hash is not listed.
   const bool quiet = keep && IsOversize(request) && !std::exchange(request.fell_back, true);
+  request.hashing = IsOversize(request);
   responder_.Settle(request, outcome);
+  request.hashing = false;
   if (quiet) request.fell_back = false;
   if (keep) {
     scan.answered.push_back(std::move(request));

@@ -107,10 +107,7 @@ export class Areas {
         changed ||= writes && (!was?.writes || was.generation !== generation);
       }
     }
-    const writing = this.coverage.plan.watches.filter(({ watch }) =>
-      watch.events.includes('write'),
-    );
-    const checked = new Map(writing.map(({ watch }) => [watch.path, Date.now()]));
+    const checked = this.checkedNow();
     changed ||= !isDeepStrictEqual([...checked.keys()], [...this.checked.keys()]);
     this.checked = checked;
     if (this.prune() || changed) this.changed();
@@ -204,6 +201,21 @@ export class Areas {
     }
     this.stored = undefined;
     this.update();
+  }
+
+  /** A watch's time stands still while one of its mounts waits for its mark. */
+  private checkedNow(): Map<string, number> {
+    const { plan, plannedAt } = this.coverage;
+    const writing = plan.watches.filter(({ watch }) => watch.events.includes('write'));
+    return new Map(
+      writing.map(({ watch, mounts }) => {
+        const waits = mounts.some(
+          ({ mount, leftOut }) =>
+            !leftOut && !this.coverage.markOf(mount.device)?.marked.listener.length,
+        );
+        return [watch.path, (waits ? this.checked.get(watch.path) : undefined) ?? plannedAt];
+      }),
+    );
   }
 
   /** For a new area. If its watch is older, it may have been written to before it was marked. */

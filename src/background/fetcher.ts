@@ -9,10 +9,10 @@ import { hasWriter } from '../detections/writers.js';
 import type { Gate, Inspection } from '../gate/gate.js';
 import { LaneClosedError } from '../gate/requests.js';
 import { codeOf, whyUnreadable } from '../model/printable.js';
-import { bytesOf, isWithin, latin1Of, NO_NAME } from '../model/raw.js';
+import { bytesOf, isWithin, latin1Of, NO_NAME, type Raw } from '../model/raw.js';
 import { addon } from '../sys/addon.js';
 import { Leases } from '../sys/leases.js';
-import { openBehind } from '../sys/regular-file.js';
+import { closeFd, openBehind } from '../sys/regular-file.js';
 import { placeByHandle } from './handles.js';
 import { type Held, pathBehind } from './held.js';
 import { placeAt } from './no-links.js';
@@ -20,8 +20,8 @@ import { identityOf, isOpen, pathOf, type QueuedFile } from './queued-file.js';
 import type { Reported } from './reported.js';
 
 export type Fetched =
-  /** `stamp` stands for its state and its place. */
-  | ({ kind: 'handed'; stamp: string } & Inspection)
+  /** `stamp` stands for its state and its place. `links` are earlier names that it still has. */
+  | ({ kind: 'handed'; stamp: string; links: Raw[] } & Inspection)
   /** `taken` is false if the quarantine wants it again. */
   | { kind: 'quarantining'; taken: Promise<boolean> }
   /** It has no content, or has been reported as it is. */
@@ -53,6 +53,17 @@ function failureOf(error: unknown, { handle }: QueuedFile): Fetched {
     return { kind: 'away' };
   if (['ESTALE', 'ENOENT', 'ENOTDIR'].includes(code)) return GONE;
   return { kind: 'lost', reason: 'unreadable', why: whyUnreadable(cause) };
+}
+
+async function linksOf(file: QueuedFile, { dev, ino }: BigIntStats, but?: Raw): Promise<Raw[]> {
+  const links: Raw[] = [];
+  for (const name of file.earlierNames ?? []) {
+    const place = name === but ? undefined : await placeAt(name).catch(() => undefined);
+    if (place === undefined) continue;
+    const found = await promisify(fstat)(place, { bigint: true }).finally(() => closeFd(place));
+    if (found.dev === dev && found.ino === ino) links.push(name);
+  }
+  return links;
 }
 
 export class Fetcher {
@@ -158,7 +169,8 @@ export class Fetcher {
       return { kind: 'needless' };
     const remote = this.gate.lanes.get(lane) === 'remote';
     if (file.afterWriters && (await hasWriter(fd, remote))) return { kind: 'later' };
+    const links = stats.nlink > 1n ? await linksOf(file, stats, pathBehind(fd)) : [];
     const inspection = await this.gate.inspect(lane, fd, file.uses, heard);
-    return inspection.later ? { kind: 'later' } : { kind: 'handed', stamp, ...inspection };
+    return inspection.later ? { kind: 'later' } : { kind: 'handed', stamp, links, ...inspection };
   }
 }

@@ -28,6 +28,7 @@ const file = z.object({
   inode: z.optional(z.string()),
   lies: z.optional(raw),
   uses: z.array(z.object(use)).check(z.minLength(1)),
+  earlierNames: z.optional(z.array(raw)),
   queuedAt: time,
   byName: z.optional(z.boolean()),
   afterWriters: z.optional(z.boolean()),

@@ -5,6 +5,7 @@ import { latin1Of, lengthOf, NO_NAME, type Raw } from '../model/raw.js';
 import type { Home } from './filesystems.js';
 
 const MAX_USES_OF_FILE = 256;
+const MAX_EARLIER_NAMES = 16;
 
 export interface QueuedFile extends Home {
   /** Empty if its filesystem has none. Then a held descriptor leads to it, or else a path. */
@@ -14,6 +15,8 @@ export interface QueuedFile extends Home {
   /** Where a file with no handle was last seen, if not at the path of its last use. */
   lies?: Raw;
   uses: Use[];
+  /** Others under which it was written or came. Each has been renamed since, or is a link. */
+  earlierNames?: Raw[];
   /** By the wall clock, as are the other times. */
   queuedAt: number;
   /** This one of its names is meant, whatever others wait. */
@@ -51,8 +54,8 @@ export function keyOf(file: QueuedFile): string {
 }
 
 /** Roughly the kilobytes of memory that it takes. */
-export function weightOf({ uses }: QueuedFile): number {
-  let weight = 0;
+export function weightOf({ uses, earlierNames = [] }: QueuedFile): number {
+  let weight = earlierNames.reduce((bytes, name) => bytes + lengthOf(name), 0) >> 9;
   for (const { path, opener } of uses)
     weight += 1 + ((lengthOf(path) + lengthOf(opener.exe) + lengthOf(opener.cgroup)) >> 9);
   return weight;
@@ -81,10 +84,22 @@ function merged(known: Use[], more: Use[]): Use[] {
   return sure.length > 0 ? sure : uses;
 }
 
+function namesOf({ uses, earlierNames = [] }: QueuedFile): Raw[] {
+  return [
+    ...earlierNames,
+    ...uses.flatMap(({ cause, path }) => (cause === 'written' ? [path] : [])),
+  ];
+}
+
 export function joined(known: QueuedFile, file: QueuedFile): QueuedFile {
+  const uses = merged(known.uses, file.uses);
+  const names = new Set([...namesOf(known), ...namesOf(file)]);
+  names.delete(NO_NAME);
+  names.delete(pathOf({ ...file, uses }));
   return {
     ...known,
-    uses: merged(known.uses, file.uses),
+    uses,
+    earlierNames: names.size > 0 ? [...names].slice(-MAX_EARLIER_NAMES) : undefined,
     queuedAt: Math.min(known.queuedAt, file.queuedAt),
     lies: file.lies,
     threat: file.threat,

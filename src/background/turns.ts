@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Coverage } from '../coverage/coverage.js';
 import type { Quarantining } from '../detections/quarantining.js';
 import type { Reason, UnscannedReason } from '../model/decision.js';
-import { bytesOf, NO_NAME } from '../model/raw.js';
+import { bytesOf, NO_NAME, type Raw } from '../model/raw.js';
 import { within } from '../sys/within.js';
 import type { Backlog } from './backlog.js';
 import type { Fetched, Fetcher } from './fetcher.js';
@@ -131,6 +131,7 @@ export class Turns {
       const final = detected || reason === 'oversize' || reason === 'encrypted';
       if (final && !file.uses.every(isOpen))
         this.parts.reported.add(identityOf(file), fetched.stamp);
+      if (final) this.queueLinks(file, fetched.links);
       if (fetched.writer) this.awaitClose(file);
       // It is stored as it was.
       if (fetched.writer && file.unclosedAt !== undefined && !detected) return;
@@ -158,6 +159,17 @@ export class Turns {
     const { backlog, held } = this.parts;
     const delayMs = Math.min(SETTLE_MS + this.waitedMs(file) / 4, MAX_RETRY_MS);
     backlog.add({ ...file, postponedAt: file.postponedAt ?? Date.now() }, delayMs, held.has(file));
+  }
+
+  /** Each is reported, and taken, by itself. */
+  private queueLinks(file: QueuedFile, links: Raw[]): void {
+    for (const path of links) {
+      const uses = file.uses
+        .filter(({ cause }) => cause === 'written')
+        .map((use) => ({ ...use, path }));
+      if (uses.length > 0)
+        this.parts.backlog.add({ ...file, uses, earlierNames: undefined, byName: true }, SETTLE_MS);
+    }
   }
 
   private awaitClose(file: QueuedFile): void {

@@ -18,6 +18,8 @@ import { type Batch, openToList, walk, walkOrderOf } from './walk.js';
 
 const BATCH = 2000;
 const LIST_PATIENCE_MS = 180_000;
+/** Elsewhere a place in a directory may be a count, which shifts when entries go. */
+const WITH_LASTING_PLACES = /^(btrfs|ext[234]|nfs4?|xfs)$/;
 const PASSING = ['EMFILE', 'ENFILE', 'ENOMEM'];
 
 export interface Walk {
@@ -74,7 +76,8 @@ export class Walker {
     const mount = this.coverage.plan.tree.mountAt(directory);
     if (lane === undefined || !mount) return true;
     if (this.hung.isLeftAlone(lane)) return false;
-    const surveys = this.surveysOf(job, directory, done, laneKindOf(mount.type) === 'local');
+    if (this.intake.isFull()) await this.intake.room();
+    const surveys = this.surveysOf(job, directory, done, mount.type);
     try {
       for (;;) {
         const next = await this.hung.watch(lane, LIST_PATIENCE_MS, surveys.next());
@@ -83,7 +86,7 @@ export class Walker {
         for (const name of directories)
           below.push({ kind: 'directory', path: childOf(directory, name) });
         if (files.length === 0) continue;
-        if (!open) await this.intake.room();
+        if (!open || this.intake.isFull()) await this.intake.room();
         this.passOn(job, directory, mount.device, files);
       }
     } catch (error) {
@@ -121,13 +124,14 @@ export class Walker {
     }
   }
 
-  /** An open directory keeps its filesystem busy, so a part that may have to wait comes closed. */
+  /** An open directory keeps its filesystem busy, so it is closed for a wait where it can be. */
   private async *surveysOf(
     job: Walk,
     directory: Raw,
     done: boolean,
-    handles: boolean,
+    type: string,
   ): AsyncGenerator<Survey & { open: boolean }, void> {
+    const [handles, resumable] = [laneKindOf(type) === 'local', WITH_LASTING_PLACES.test(type)];
     let since: number | null | undefined;
     let survey: Survey | undefined;
     while (!survey?.ended) {
@@ -139,7 +143,7 @@ export class Walker {
           survey = await (since === null || done
             ? directoriesOf(fd)
             : gateCalls().surveyDirectory(fd, from, BATCH, since, handles));
-          if (survey.ended || (survey.files.length > 0 && this.intake.isFull())) break;
+          if (survey.ended || (resumable && survey.files.length > 0 && this.intake.isFull())) break;
           yield { ...survey, open: true };
         }
       } finally {

@@ -7,7 +7,7 @@ import type { Gate } from '../gate/gate.js';
 import { LeasedDirectories } from './leased-directories.js';
 import { type Interest, Marks, type MarkState, NO_INTEREST } from './marks.js';
 import { compileRules, longestFirst } from './rules.js';
-import { isAutomount, laneKindOf } from './kinds.js';
+import { isAutomount, laneKindOf, UNHEARD_MOVES } from './kinds.js';
 import { type Mount, MOUNTINFO, MountTree, readMounts, readOuterMounts } from './mountinfo.js';
 import { makePlan, type Plan, type Target } from './plan.js';
 import { Resolver } from './resolver.js';
@@ -42,6 +42,8 @@ export interface Posture {
 
 export class Coverage {
   plan: Plan = { tree: new MountTree([]), watches: [], targets: new Map() };
+  /** By the wall clock, when the places and mounts of `plan` began to be read. */
+  plannedAt = 0;
   /** The one that `plan` was made from. */
   private policy: Policy;
   private executables = { exempt: [] as Raw[], scanner: [] as Raw[] };
@@ -247,7 +249,7 @@ export class Coverage {
       watches.some(({ events }) => events.includes('write')) &&
       this.marks.get(device)?.marked.tree === 'none'
     ) {
-      limits.push('files that are moved in are not scanned until they are opened');
+      limits.push(UNHEARD_MOVES);
     }
     return limits.join('; ') || null;
   }
@@ -288,7 +290,7 @@ export class Coverage {
   }
 
   private async round(): Promise<void> {
-    const policy = this.wanted;
+    const [policy, began] = [this.wanted, Date.now()];
     const resolveAll = (paths: string[]): Promise<Raw[]> =>
       Promise.all(paths.map(async (path) => (await this.resolver.resolve(path)).path));
     const [placed, exempt, scanner] = await Promise.all([
@@ -299,6 +301,7 @@ export class Coverage {
     if (!this.stopWatching) return;
     const newPolicy = policy !== this.policy;
     this.policy = policy;
+    this.plannedAt = began;
     this.executables = { exempt, scanner };
     this.plan = makePlan(placed, new MountTree(readMounts()), policy.exclude.filesystems);
     const partial = [...this.plan.targets.values()].some(({ mounts }) => mounts[0]?.root !== ROOT);

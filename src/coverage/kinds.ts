@@ -54,3 +54,7 @@ export function whyLeftOut({ type, superOptions }: Mount, excludedTypes: string[
   }
   return null;
 }
+
+/** Of a filesystem that cannot name its files by handle, in a watch that scans writes. */
+export const UNHEARD_MOVES =
+  'files that are moved in are not scanned until they are opened, and one that is moved out just after its close may be missed';

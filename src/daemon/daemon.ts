@@ -140,6 +140,8 @@ export class Daemon {
     await this.guard.start();
     await this.background.start();
     this.control.serve(this.handlers());
+    // A guard that has started meanwhile may have called in vain.
+    await this.guard.sync();
     const watches = this.policy.watch.map(({ path }) => path);
     this.events.emit('started', watches);
     await this.heartbeat.start();

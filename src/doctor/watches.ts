@@ -1,4 +1,5 @@
 // Checks that each watch exists, that its filesystems can be marked, and that later mounts reach it.
+import { laneKindOf, UNHEARD_MOVES } from '../coverage/kinds.js';
 import type { PlannedWatch } from '../coverage/plan.js';
 import type { Policy } from '../policy/policy.js';
 import { spell } from '../model/raw.js';
@@ -18,6 +19,12 @@ function findingsFor({ watch, problem, mounts }: PlannedWatch, host: Host): Find
     const remedy = 'If it holds files to protect, mount it otherwise or stop excluding its type.';
     return warning('watch', `${spell(mount.point)} is not covered: ${leftOut}.`, remedy);
   });
+  for (const { mount, leftOut } of watch.events.includes('write') ? mounts : []) {
+    if (leftOut || laneKindOf(mount.type) === 'local') continue;
+    const remedy =
+      'Put uploads on a local filesystem, or keep "open" among the events wherever they go.';
+    findings.push(warning('watch', `On ${spell(mount.point)}, ${UNHEARD_MOVES}.`, remedy));
+  }
   const cutOff = mounts.find(
     ({ mount }) => !mount.propagation.some((tag) => /^(shared|master):/.test(tag)),
   );

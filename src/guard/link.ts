@@ -49,7 +49,10 @@ export class GuardLink {
     private readonly policy: () => Policy,
     private readonly scanners: () => ScannerStatus[],
   ) {
-    events.on('coverage_checked', () => this.socket && void this.sync());
+    events.on(
+      'coverage_checked',
+      () => (this.socket || this.state === 'absent') && void this.sync(),
+    );
     events.on('scanner_changed', () => this.hasScanner() && void this.beginGating());
   }
 
@@ -144,6 +147,8 @@ export class GuardLink {
       throw error;
     }
     this.parked.add(lane);
+    // The lane takes it by its number, which must not be free again if the guard ends first.
+    socket.allowHalfOpen = true;
     const parking = this.gate
       .park(lane, descriptorOf(socket))
       .catch(() => this.parked.delete(lane))

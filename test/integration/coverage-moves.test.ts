@@ -1,5 +1,5 @@
 // A written file is found wherever it goes next.
-import { existsSync, linkSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, linkSync, readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import { expectFoundOnce } from '../support/background.js';
@@ -22,6 +22,18 @@ test('an upload that is renamed or linked out of the watch at once is taken unde
   });
   for (const path of paths) await daemon.waitForLog({ event: 'quarantined', path, removed: true });
   expect(paths.filter(existsSync)).toEqual([]);
+});
+
+test('an upload that is given more names in the watch at once is taken under each', async () => {
+  const box = testSandbox();
+  const daemon = await protect(box, clamd, { ...uploads(box.mkdir('w')), on_detect: 'quarantine' });
+  const [first, ...others] = numbered(3, (index) => box.path(`w/${index}`));
+  await daemon.whileStopped(() => {
+    writeFileSync(first!, eicar());
+    for (const name of others) linkSync(first!, name);
+  });
+  await expectFoundOnce(daemon, [first!, ...others]);
+  await expect.poll(() => readdirSync(box.path('w'))).toEqual([]);
 });
 
 test('a file or a tree that is moved into the watch and on at once is found', async () => {
@@ -71,5 +83,7 @@ test('on an overlay, a file is followed through a rename, and is let go afterwar
     renameSync(`${merged}/w/draft`, path);
   }
   await expectFoundOnce(daemon, paths);
+  for (const command of ['status', 'doctor'])
+    expect((await daemon.cli(command)).stdout).toMatch(/moved\s+out\s+just\s+after/);
   await umountWhenIdle(box, merged);
 });

@@ -1,6 +1,6 @@
 // With `fallback.stopped: deny`, no infected file opens while the daemon is away, and no other
 // open is touched.
-import { chmodSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { chmodSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
@@ -165,6 +165,23 @@ test.for(['tmpfs', 'overlay'])(
   },
 );
 
+test('an opener that is denied at a kill and tries again at once waits for the next daemon', async () => {
+  const box = testSandbox();
+  const { host, good } = guardedHost(box, clamd);
+  const guard = await host.guard();
+  const daemon = await host.again();
+  await untilGuard(guard, 'standing_by');
+  clamd.freeze();
+  onTestFinished(() => clamd.thaw());
+  const tries = Opener.start(box, { uid: USER }).crowd('open', [good], 1, 2);
+  await until('its scan', async () => (await daemon.status()).counters.held_descriptors >= 2);
+  await daemon.stop('SIGKILL');
+  await guard.waitForLog({ event: 'fallback', reason: 'stopped', path: good });
+  clamd.thaw();
+  await daemon.again();
+  expect((await tries).map(({ result }) => result)).toEqual(['EPERM', 'ok']);
+});
+
 test('opens that a killed daemon had read, and not yet looked at, are denied in that watch alone', async () => {
   const box = testSandbox();
   const { host, bad, lax, outside } = guardedHost(box, clamd);
@@ -253,6 +270,19 @@ test("status is degraded without the guard, which follows the daemon's policy an
   await untilGuard(guard, 'standing_in');
   const opener = Opener.start(box, { uid: USER });
   expect([await opener.open(good), await opener.open(lax)]).toEqual(['ok', 'EPERM']);
+});
+
+test('a daemon finds a guard whose call it has missed', async () => {
+  const box = testSandbox();
+  const { host, good } = guardedHost(box, clamd);
+  const daemon = await host.again();
+  rmSync(daemon.controlSocket);
+  const guard = await host.guard();
+  await untilGuard(guard, 'standing_in');
+  // It looks with each look at the mounts.
+  box.mount('tmpfs', 'elsewhere');
+  await untilGuard(guard, 'standing_by');
+  expect(await tryOpen(good)).toBe('ok');
 });
 
 test('with --if-needed it ends once the policy in force has no such watch', async () => {

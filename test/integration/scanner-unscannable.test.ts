@@ -18,7 +18,7 @@ import { MIB, startPool, unix } from '../support/clamd.js';
 import { Daemon, type LogLine } from '../support/daemon.js';
 import { suiteSandbox, testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
-import { Opener, tryOpen, USER } from '../support/opener.js';
+import { crowd, Opener, tally, tryOpen, USER } from '../support/opener.js';
 import { until } from '../support/project.js';
 import { clean, idleClamd, numbered, protect, untilIdle } from '../support/protect.js';
 import type { Sandbox } from '../support/sandbox.js';
@@ -115,6 +115,20 @@ describe('a 200 MB upload', () => {
     expect(await daemon.json('scan', file)).toMatchObject({
       results: [{ verdict: 'error', detail: expect.stringMatching(/^oversize/) }],
     });
+  });
+
+  test('that is listed stays, however often it is opened before its hash is known', async () => {
+    const box = testSandbox();
+    const [listed, unlisted] = [upload(box, 'listed'), upload(box, 'unlisted')];
+    const allow = { sha256: [sha256(readFileSync(listed))] };
+    const daemon = await protect(box, clamd, { on_unscannable: 'quarantine', allow });
+    expect(tally(await crowd('open', [listed], { processes: 1, repeat: 400 }))).toEqual({
+      ok: 400,
+    });
+    await tryOpen(unlisted);
+    await daemon.waitForLog({ event: 'quarantined', path: unlisted });
+    await untilIdle(daemon);
+    expect(existsSync(listed)).toBe(true);
   });
 
   test('is released by its hash while no scanner answers', async () => {

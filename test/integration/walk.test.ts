@@ -5,12 +5,14 @@ import {
   openSync,
   renameSync,
   rmdirSync,
+  rmSync,
   symlinkSync,
   writeFileSync,
 } from 'node:fs';
 import { expect, test } from 'vitest';
 import { walk } from '../../src/background/walk.js';
 import { eicar } from '../../src/demo/samples.js';
+import { gateCalls } from '../../src/gate/native.js';
 import { spell, toRaw } from '../../src/model/raw.js';
 import { addon } from '../../src/sys/addon.js';
 import { testSandbox } from '../support/fixtures.js';
@@ -89,3 +91,24 @@ test('a directory that is removed while open just ends, and another failure has 
     errno: -20,
   });
 });
+
+test.each(['ext4', 'xfs'] as const)(
+  'on %s, a survey goes on through another descriptor, though entries have gone',
+  async (type) => {
+    const box = testSandbox();
+    const directory = box.mkdir(`${box.mount(type, 'disk')}/many`);
+    const names = numbered(3000, (index) => `${index}`);
+    for (const name of names) writeFileSync(`${directory}/${name}`, '');
+    const parts: string[][] = [];
+    for (let from = 0n, ended = false; !ended;) {
+      const fd = openSync(directory, 'r');
+      const survey = await gateCalls().surveyDirectory(fd, from, 500, 0, true);
+      closeSync(fd);
+      parts.push(survey.files.map(({ name }) => spell(name)));
+      for (const name of parts.at(-1)!.slice(0, 100)) rmSync(`${directory}/${name}`);
+      ({ next: from, ended } = survey);
+    }
+    expect(parts.length).toBeGreaterThan(2);
+    expect(parts.flat().sort()).toEqual(names.sort());
+  },
+);

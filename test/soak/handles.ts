@@ -5,10 +5,15 @@ import { setTimeout as sleep } from 'node:timers/promises';
 export interface Handles {
   descriptors: number;
   threads: number;
+  /** What each descriptor leads to, without the numbers that differ each time. */
+  targets: string[];
 }
 
 function descriptorTable(task: string): string[] {
-  return readdirSync(`${task}/fd`).map((fd) => `${fd} ${readlinkSync(`${task}/fd/${fd}`)}`);
+  const table = readdirSync(`${task}/fd`).map((fd) => `${fd} ${readlinkSync(`${task}/fd/${fd}`)}`);
+  // A thread opens its own list of descriptors when it first needs a path, and keeps that one.
+  const own = table.findIndex((entry) => entry.endsWith(` ${task}/fd`));
+  return own < 0 ? table : table.toSpliced(own, 1);
 }
 
 /** Null if a descriptor or a thread went away while it was being counted. */
@@ -17,7 +22,8 @@ function sample(pid: number): Handles | null {
     const tasks = readdirSync(`/proc/${pid}/task`);
     // Gate threads have tables of their own. Threads that share one list the same entries.
     const entries = new Set(tasks.flatMap((task) => descriptorTable(`/proc/${pid}/task/${task}`)));
-    return { descriptors: entries.size, threads: tasks.length };
+    const targets = [...entries].map((entry) => entry.replace(/^\d+ |:\[\d+\]$/g, ''));
+    return { descriptors: entries.size, threads: tasks.length, targets };
   } catch (error) {
     if (['ENOENT', 'ESRCH'].includes((error as NodeJS.ErrnoException).code ?? '')) return null;
     throw error;
@@ -33,9 +39,6 @@ export async function handlesOf(pid: number): Promise<Handles> {
     if (taken) samples.push(taken);
   }
   if (samples.length === 0) throw new Error(`Process ${pid} has ended, or never came to rest.`);
-  const least = (field: keyof Handles) => Math.min(...samples.map((each) => each[field]));
-  return {
-    descriptors: least('descriptors'),
-    threads: least('threads'),
-  };
+  const [fewest] = samples.toSorted((a, b) => a.descriptors - b.descriptors);
+  return { ...fewest!, threads: Math.min(...samples.map(({ threads }) => threads)) };
 }

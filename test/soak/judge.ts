@@ -9,7 +9,7 @@ import type { Ledger } from './ledger.js';
 import type { Absence, Lives } from './lives.js';
 import { FAIL_OPEN_PACE, type Load, type WrongAnswer } from './load.js';
 import type { Site } from './site.js';
-import { MANNERS, WRITE_WATCHES, type Written } from './written.js';
+import { isOnOverlay, MANNERS, WRITE_WATCHES, type Written } from './written.js';
 
 export const DEADLINE_MS = 2000;
 const LATENESS_MS = 250;
@@ -197,9 +197,16 @@ function leftNoTrace({ manner, start, end }: Written, absences: Absence[]): bool
   return manner === 'moved out' && absences.some((gap) => start >= gap.start && end <= gap.end);
 }
 
+/** The kernel tells of no move there. `status` and `doctor` say so. */
+function movedOnOverlay(file: Written): boolean {
+  const moves = ['moved in', 'linked in', 'in a directory', 'moved out'];
+  return isOnOverlay(file) && moves.includes(file.manner);
+}
+
 function judgeWrites({ ledger, lives }: Outcome): Check[] {
   const { unreported, unquarantined } = ledger.close();
-  const [traceless, missed] = split(unreported, (file) => leftNoTrace(file, lives.absences));
+  const [unheard, others] = split(unreported, movedOnOverlay);
+  const [traceless, missed] = split(others, (file) => leftNoTrace(file, lives.absences));
   const { infected, clean, reads } = ledger.counts;
   return [
     check(
@@ -207,6 +214,7 @@ function judgeWrites({ ledger, lives }: Outcome): Check[] {
       ledger.ways.size === MANNERS.length * Object.keys(WRITE_WATCHES).length && reads > 0,
       `${formatCount(infected)} infected, ${formatCount(clean)} clean, ${formatCount(reads)} reads`,
     ),
+    check('Moved in or out on the overlay, unheard', null, formatCount(unheard.length)),
     check('Written and moved out while no daemon ran', null, formatCount(traceless.length)),
     none(
       'No other infected file unreported',
@@ -220,10 +228,15 @@ function judgeWrites({ ledger, lives }: Outcome): Check[] {
 }
 
 function judgeGrowth([before, after]: Growth): Check[] {
-  const change = (field: keyof Footprint) =>
+  const change = (field: 'descriptors' | 'threads' | 'residentMiB') =>
     `${Math.round(before[field])} to ${Math.round(after[field])}`;
+  const kept = after.descriptors <= before.descriptors;
+  const added = [...after.targets];
+  for (const target of before.targets) {
+    if (added.includes(target)) added.splice(added.indexOf(target), 1);
+  }
   return [
-    check('No more descriptors', after.descriptors <= before.descriptors, change('descriptors')),
+    { ...check('No more descriptors', kept, change('descriptors')), cases: kept ? [] : added },
     check('No more threads', after.threads <= before.threads, change('threads')),
     check(
       `Resident memory within ${MEMORY_SLACK_MIB} MiB`,

@@ -8,7 +8,7 @@ import type { LogLine } from '../support/daemon.js';
 import { PROJECT } from '../support/project.js';
 import type { Sandbox } from '../support/sandbox.js';
 import { nowMs } from './clock.js';
-import type { WriterReport, Written } from './written.js';
+import { isOnOverlay, type WriterReport, type Written } from './written.js';
 
 /** A file whose account is closed is deleted at this age, so that a long run does not fill the disk. */
 const KEEP_MS = 30_000;
@@ -38,7 +38,8 @@ export class Ledger {
   hear(lines: LogLine[]): void {
     for (const line of lines) {
       if (line['event'] !== 'detection') continue;
-      const path = String(line['path']);
+      // On an overlay, that is how a file is named whose other link has been kept.
+      const path = String(line['path']).replace(/ \(deleted\)$/, '');
       if (basename(path).startsWith('clean-')) this.wronged.push(path);
       this.detected.add(path);
     }
@@ -98,8 +99,11 @@ export class Ledger {
   }
 }
 
-function isOwedToQuarantine({ watch, kept }: Written): boolean {
-  return watch === 'quarantining' && kept.some((path) => existsSync(path));
+function isOwedToQuarantine(file: Written): boolean {
+  const { watch, manner, kept, names } = file;
+  // An overlay tells of no new link, so only the name that was written is known there.
+  const known = isOnOverlay(file) && manner.endsWith('linked') ? names.slice(0, 1) : kept;
+  return watch === 'quarantining' && known.some((path) => existsSync(path));
 }
 
 /** Leaves a directory that still holds something. */

@@ -34,3 +34,7 @@ export interface Written extends Span {
 }
 
 export type WriterReport = { file: Written } | { reads: number } | { error: string };
+
+export function isOnOverlay({ names }: Written): boolean {
+  return names[0]!.includes('/overlay/');
+}
