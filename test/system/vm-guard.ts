@@ -111,7 +111,7 @@ export function beforeTheShutdown(): void {
     await write('/usr/local/bin/uploads', loop);
     await write('/usr/local/bin/probe', PROBE);
     await write('/etc/systemd/system/uploads.service', UPLOADS);
-    await vm.sh('systemctl enable --now --no-reload uploads');
+    await vm.sh(`: >${TRIES}; systemctl enable --now --no-reload uploads`);
     await expectNoGap();
   });
 }
