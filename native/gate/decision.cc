@@ -51,7 +51,7 @@ class OrdinaryRead : public OpenFacts {
 std::optional<Outcome> Decide(const Rules& rules, OpenFacts& open, Depth depth) {
   if (const std::optional<Reason> reason = WhyLetThrough(open, depth)) return Outcome{*reason, {}};
   const std::optional<Treatment>& treatment = open.Place().treatment;
-  const std::optional<Outcome> outcome =
+  std::optional<Outcome> outcome =
       OutcomeWithoutScan(rules, open.file, open.cached, treatment ? &*treatment : nullptr);
   if (outcome || !treatment || !treatment->enforce || !rules.no_scanner) return outcome;
   // A hash needs no scanner.

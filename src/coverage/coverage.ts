@@ -156,7 +156,7 @@ export class Coverage {
 
   /** Resolves once those watches are marked. A round gives a file server only a moment for that. */
   async guardedMarked(): Promise<void> {
-    for (let work; (work = this.guardedMarks().find(({ busy }) => busy)?.busy);) {
+    for (let work; (work = this.guardedMarks().find(({ busy }) => busy !== null)?.busy);) {
       await work;
       await this.refresh();
     }

@@ -17,15 +17,7 @@ import {
 import { testSandbox } from '../support/fixtures.js';
 import { crowd, Opener, tally } from '../support/opener.js';
 import { run, until } from '../support/project.js';
-import {
-  clean,
-  numbered,
-  PATIENTLY,
-  protect,
-  startClamd,
-  suiteClamd,
-  untilIdle,
-} from '../support/protect.js';
+import { clean, numbered, PATIENTLY, protect, startClamd, suiteClamd } from '../support/protect.js';
 import { launch } from '../support/commands.js';
 
 const clamd = suiteClamd();

@@ -51,6 +51,8 @@ Before=fangate.service
 User=alice
 ExecStart=/bin/bash /usr/local/bin/uploads ${INFECTED} ${CLEAN}
 ExecStop=/bin/bash /usr/local/bin/probe
+# bash handles SIGTERM, and so would first wait out the guard.
+KillSignal=SIGKILL
 StandardOutput=append:${TRIES}
 [Install]
 WantedBy=multi-user.target
