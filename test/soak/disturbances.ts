@@ -10,6 +10,7 @@ import { until } from '../support/project.js';
 import type { Sandbox } from '../support/sandbox.js';
 import { nowMs, type Span } from './clock.js';
 import type { Dice } from './dice.js';
+import { heldBy } from './handles.js';
 import type { Lives, StopSignal } from './lives.js';
 import { VOLUMES, writeUserFiles } from './load.js';
 
@@ -103,7 +104,13 @@ export class Disturbances {
 
     // The unmount is not lazy, so it succeeds only once the last open and scan there have ended.
     rmSync(link);
-    await until(`${point} to stop being busy`, () => this.tryUnmount(point) || sleep(200, false));
+    const unmounted = () => this.tryUnmount(point) || sleep(200, false);
+    await until(`${point} to stop being busy`, unmounted).catch((cause: unknown) => {
+      const { daemon, guard } = this.lives;
+      const held = [daemon, guard].map(({ pid }) => heldBy(pid, point).join(', ') || 'nothing');
+      const holders = `Of this ${type}, the daemon holds ${held[0]}, and the guard ${held[1]}.`;
+      throw new Error(`${messageOf(cause)} ${holders}`, { cause });
+    });
     rmdirSync(point);
     for (const path of leftovers) rmSync(path, { recursive: true });
     await this.pause(stream, 0, 2);

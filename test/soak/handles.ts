@@ -42,3 +42,7 @@ export async function handlesOf(pid: number): Promise<Handles> {
   const [fewest] = samples.toSorted((a, b) => a.descriptors - b.descriptors);
   return { ...fewest!, threads: Math.min(...samples.map(({ threads }) => threads)) };
 }
+
+export function heldBy(pid: number, directory: string): string[] {
+  return sample(pid)?.targets.filter((target) => target.startsWith(directory)) ?? [];
+}
