@@ -4,6 +4,7 @@ import { formatSize } from '../policy/values.js';
 import { greet } from '../scan/clamd/greeting.js';
 import { clamdLimitFindings } from './clamd-limits.js';
 import { failure, type Finding, ok, warning } from './finding.js';
+import { heldFileFindings } from './held-files.js';
 
 const ANSWER_MS = 3000;
 const DAY_MS = 86_400_000;
@@ -28,8 +29,8 @@ export function signatureFinding(address: string, version: string | null, now: n
     : warning('signatures', `The signatures of ${at} are ${days} days old.`, UPDATE);
 }
 
-async function probe(address: ScannerAddress): Promise<Finding[]> {
-  const { problem, version } = await greet(address, ANSWER_MS);
+async function probe(address: ScannerAddress, policy: Policy): Promise<Finding[]> {
+  const { problem, version, pid } = await greet(address, ANSWER_MS);
   if (problem) {
     const remedy = 'Start it ("systemctl restart clamav-daemon"), or correct scanner.address.';
     return [failure('clamd', `clamd at ${address.text} ${problem}.`, remedy)];
@@ -37,6 +38,7 @@ async function probe(address: ScannerAddress): Promise<Finding[]> {
   return [
     ok('clamd', `clamd at ${address.text} answers${version ? `: ${version}` : ''}.`),
     signatureFinding(address.text, version, Date.now()),
+    ...(pid ? await heldFileFindings(pid, policy) : []),
   ];
 }
 
@@ -54,6 +56,8 @@ function sizeFinding({ scanner, watch }: Policy): Finding {
 }
 
 export async function scannerFindings(policy: Policy): Promise<Finding[]> {
-  const probes = await Promise.all(policy.scanner.addresses.map(probe));
+  const probes = await Promise.all(
+    policy.scanner.addresses.map((address) => probe(address, policy)),
+  );
   return [...probes.flat(), sizeFinding(policy), ...(await clamdLimitFindings(policy))];
 }

@@ -6,7 +6,7 @@ import type { Status } from '../../src/model/results.js';
 import type { PrivateClamd } from '../../src/demo/private-clamd.js';
 import { messageOf } from '../../src/model/printable.js';
 import { range } from '../support/long-run.js';
-import { until } from '../support/project.js';
+import { run, until } from '../support/project.js';
 import type { Sandbox } from '../support/sandbox.js';
 import { nowMs, type Span } from './clock.js';
 import type { Dice } from './dice.js';
@@ -16,11 +16,15 @@ import { VOLUMES, writeUserFiles } from './load.js';
 
 const VOLUME_TYPES = ['tmpfs', 'ext4', 'overlay'] as const;
 const SIGNALS = ['SIGKILL', 'SIGTERM'] as const;
+/** No freeze of clamd's lasts as long. */
+const LONGEST_SCAN_MS = 8000;
 
 export class Disturbances {
   readonly counts = { kills: 0, freezes: 0, reloads: 0, mounts: 0 };
   /** From clamd's failure until a daemon's status shows it up again. */
   readonly outages: Span[] = [];
+  /** Volumes that stayed busy for that reason alone: see `unmount`. */
+  keptByClamd = 0;
   private over = new AbortController();
 
   constructor(
@@ -93,7 +97,7 @@ export class Disturbances {
     const stream = `volume-${slot}`;
     const point = join(this.directory, `mount-${this.counts.mounts++}`);
     const type = this.dice.pick(stream, VOLUME_TYPES);
-    const leftovers = this.mount(type, point);
+    const [leftovers, mountedAt] = [this.mount(type, point), nowMs()];
     await this.waitFor(`${point} to be covered`, ({ watches }) =>
       watches[0]!.filesystems.some((each) => each.mount_point === point && each.covered),
     );
@@ -102,15 +106,8 @@ export class Disturbances {
     symlinkSync(point, link);
     await this.pause(stream, 3, 12);
 
-    // The unmount is not lazy, so it succeeds only once the last open and scan there have ended.
     rmSync(link);
-    const unmounted = () => this.tryUnmount(point) || sleep(200, false);
-    await until(`${point} to stop being busy`, unmounted).catch((cause: unknown) => {
-      const { daemon, guard } = this.lives;
-      const held = [daemon, guard].map(({ pid }) => heldBy(pid, point).join(', ') || 'nothing');
-      const holders = `Of this ${type}, the daemon holds ${held[0]}, and the guard ${held[1]}.`;
-      throw new Error(`${messageOf(cause)} ${holders}`, { cause });
-    });
+    await this.unmount(point, mountedAt);
     rmdirSync(point);
     for (const path of leftovers) rmSync(path, { recursive: true });
     await this.pause(stream, 0, 2);
@@ -130,6 +127,29 @@ export class Disturbances {
     const image = this.box.image(type, 8 * 2 ** 20);
     writeUserFiles(this.box.mountImage(image, point));
     return [image];
+  }
+
+  /** It is not lazy, so it succeeds only once the last open and scan there have ended. */
+  private async unmount(point: string, mountedAt: number): Promise<void> {
+    const since = nowMs();
+    const unmounted = () => {
+      if (this.tryUnmount(point)) return true;
+      // clamd keeps what a daemon had passed it just before its end, until its own.
+      const orphaned =
+        nowMs() - since > LONGEST_SCAN_MS &&
+        this.lives.absences.some(({ end }) => end > mountedAt) &&
+        heldBy(this.clamd.pid ?? 0, point).length > 0;
+      if (!orphaned) return sleep(200, false);
+      run('umount', '--lazy', point);
+      return ++this.keptByClamd;
+    };
+    await until(`${point} to stop being busy`, unmounted).catch((cause: unknown) => {
+      const { daemon, guard } = this.lives;
+      const holders = Object.entries({ daemon, guard, clamd: this.clamd }).map(
+        ([name, { pid }]) => `${name}: ${heldBy(pid ?? 0, point).join(', ') || 'nothing'}`,
+      );
+      throw new Error(`${messageOf(cause)} Held by ${holders.join('; ')}.`, { cause });
+    });
   }
 
   private tryUnmount(point: string): boolean {

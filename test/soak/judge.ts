@@ -124,6 +124,7 @@ function judgeRun({ minutes, opens, seconds, trouble, lives }: Outcome): Check[]
       kills.length > 0 && stops.length > 0,
       `${kills.length} kills, ${stops.length} stops, away for ${Math.round(awayMs / 1000)} s`,
     ),
+    check('Volumes that clamd kept busy after that', null, formatCount(trouble.keptByClamd)),
   ];
 }
 

@@ -10,6 +10,7 @@ const SCAN = Buffer.from('zFILDES\0\0');
 const BEGIN_AND_SCAN = Buffer.concat([Buffer.from('zIDSESSION\0'), SCAN]);
 /** Busy or idle, a session takes one of clamd's MaxQueue places, for which others may be waiting. */
 const LIFETIME_MS = 250;
+const MAX_ABANDONED = 100;
 
 class Session {
   scans = 0;
@@ -33,6 +34,11 @@ class Session {
     });
   }
 
+  /** For a scan that has been given up. */
+  whenAnswered(then: () => void): void {
+    this.resolve = then;
+  }
+
   private take(text: string): void {
     const { resolve } = this;
     if (!resolve) return this.onIdleEnd();
@@ -45,6 +51,7 @@ class Session {
 
 export class Sessions {
   private idle: Session[] = [];
+  private readonly abandoned = new Set<Session>();
   private closed = false;
 
   constructor(
@@ -64,6 +71,7 @@ export class Sessions {
       const verdict = result.kind === 'clean' || result.kind === 'infected';
       if (verdict && session.scans === 1) this.availability.answeredBy(session.socket.pid);
       if (verdict && !session.expired && !this.closed) this.idle.push(session);
+      else if (result === cancellation.result && !this.closed) this.abandon(session);
       else session.socket.close();
 
       // clamd may have closed a session just as we took it up again.
@@ -75,7 +83,15 @@ export class Sessions {
 
   close(): void {
     this.closed = true;
-    for (const session of this.idle.splice(0)) session.socket.close();
+    for (const session of [...this.idle, ...this.abandoned]) this.forget(session);
+  }
+
+  /** clamd keeps a descriptor for good if it finds the connection closed when it comes to read it. */
+  private abandon(session: Session): void {
+    this.abandoned.add(session);
+    session.whenAnswered(() => this.forget(session));
+    const [oldest = session] = this.abandoned;
+    if (this.abandoned.size > MAX_ABANDONED) this.forget(oldest);
   }
 
   private open(): Session {
@@ -93,6 +109,7 @@ export class Sessions {
 
   private forget(session: Session): void {
     session.socket.close();
+    this.abandoned.delete(session);
     this.idle = this.idle.filter((other) => other !== session);
   }
 }
