@@ -36,12 +36,13 @@ export const guarding = (...others: string[]) => ({
 
 /** Prints "held" if an open of the infected file waits. */
 const PROBE = `
+  exec 2>/dev/null
   cat ${INFECTED} & opener=$!
   while [ -e /proc/$opener ]; do
     if [[ $(</proc/$opener/wchan) == fanotify* ]]; then
       sleep 1; kill -KILL $opener && echo held; break
     fi
-  done 2>/dev/null`;
+  done`;
 
 /** An ordinary service. Ordered so, it starts before the daemon and stops after it. */
 const UPLOADS = `
