@@ -17,7 +17,7 @@
     'conditions': [
       ['testing!=""', {'defines': ['FANGATE_TEST_BUILD']}],
       ['sanitize!=""', {
-        'cflags_cc': ['-O1', '-g', '-fsanitize=<(sanitize)', '-fno-sanitize-recover=all'],
+        'cflags_cc': ['-O1', '-g1', '-fsanitize=<(sanitize)', '-fno-sanitize-recover=all'],
         'ldflags': ['-fsanitize=<(sanitize)'],
       }],
     ],
