@@ -72,6 +72,8 @@ export async function holdForWriting(
 
 /** What `exclude.paths` holds once the lines of the doctor's remedies are pasted below it. */
 export function pasted(findings: Finding[]): string[] {
-  const lines = findings.flatMap(({ remedy }) => remedy?.split('\n').slice(1) ?? []);
+  const lines = findings
+    .filter(({ check }) => check !== 'clamd.conf')
+    .flatMap(({ remedy }) => remedy?.split('\n').slice(1) ?? []);
   return parse(['exclude:', '  paths:', ...lines].join('\n')).exclude.paths ?? [];
 }
