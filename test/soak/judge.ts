@@ -198,9 +198,9 @@ function leftNoTrace({ manner, start, end }: Written, absences: Absence[]): bool
   return manner === 'moved out' && absences.some((gap) => start >= gap.start && end <= gap.end);
 }
 
-/** The kernel tells of no move there. `status` and `doctor` say so. */
+/** The kernel tells of no move or link there. `status` and `doctor` say so. */
 function movedOnOverlay(file: Written): boolean {
-  const moves = ['moved in', 'linked in', 'in a directory', 'moved out'];
+  const moves = ['moved in', 'linked in', 'relinked', 'in a directory', 'moved out'];
   return isOnOverlay(file) && moves.includes(file.manner);
 }
 
@@ -208,6 +208,12 @@ function judgeWrites({ ledger, lives }: Outcome): Check[] {
   const { unreported, unquarantined } = ledger.close();
   const [unheard, others] = split(unreported, movedOnOverlay);
   const [traceless, missed] = split(others, (file) => leftNoTrace(file, lives.absences));
+  const lost = unheard.filter(({ names }) => names.some((name) => ledger.missed.has(name)));
+  const [explained, left] = split(
+    unquarantined,
+    ({ manner, names }) =>
+      manner === 'renamed later' && names.some((name) => ledger.stayed.has(name)),
+  );
   const { infected, clean, reads } = ledger.counts;
   return [
     check(
@@ -215,14 +221,24 @@ function judgeWrites({ ledger, lives }: Outcome): Check[] {
       ledger.ways.size === MANNERS.length * Object.keys(WRITE_WATCHES).length && reads > 0,
       `${formatCount(infected)} infected, ${formatCount(clean)} clean, ${formatCount(reads)} reads`,
     ),
-    check('Moved in or out on the overlay, unheard', null, formatCount(unheard.length)),
+    check(
+      'Moved or linked on the overlay, unheard',
+      null,
+      `${formatCount(unheard.length)}; ${formatCount(lost.length)} logged as missed`,
+    ),
     check('Written and moved out while no daemon ran', null, formatCount(traceless.length)),
     none(
       'No other infected file unreported',
       spellFiles(missed, lives),
       `; ${formatCount(infected - unreported.length)} reported`,
     ),
-    none('No reported file left out of the quarantine', spellFiles(unquarantined, lives)),
+    {
+      ...check('Renamed while it was being taken, and logged', null, formatCount(explained.length)),
+      cases: explained.flatMap(({ names }) =>
+        names.flatMap((name) => ledger.stayed.get(name) ?? []),
+      ),
+    },
+    none('No other reported file left out of the quarantine', spellFiles(left, lives)),
     none('No clean file reported or removed', ledger.wronged),
     none('No write, move or read failed', ledger.errors),
   ];

@@ -24,6 +24,9 @@ export class Ledger {
   readonly wronged: string[] = [];
   private readonly open = new Set<Written>();
   private readonly detected = new Set<string>();
+  /** By name, the infected files that the log says went unscanned, and those that it says stayed. */
+  readonly missed = new Set<string>();
+  readonly stayed = new Map<string, string>();
 
   constructor(
     private readonly box: Sandbox,
@@ -37,9 +40,13 @@ export class Ledger {
 
   hear(lines: LogLine[]): void {
     for (const line of lines) {
-      if (line['event'] !== 'detection') continue;
       // On an overlay, that is how a file is named whose other link has been kept.
       const path = String(line['path']).replace(/ \(deleted\)$/, '');
+      if (line['event'] === 'missed' && basename(path).startsWith('infected-'))
+        this.missed.add(path);
+      if (line['event'] === 'quarantine_failed' || line['removed'] === false)
+        this.stayed.set(path, String(line['msg']));
+      if (line['event'] !== 'detection') continue;
       if (basename(path).startsWith('clean-')) this.wronged.push(path);
       this.detected.add(path);
     }
