@@ -1,4 +1,4 @@
-// Queues the files that the quarantine cannot take yet: it has no room, or they have a writer.
+// Queues the files that the quarantine cannot take yet: it has no room, or they are in use.
 import type { Coverage } from '../coverage/coverage.js';
 import { laneKindOf } from '../coverage/kinds.js';
 import { type Decision, NOBODY } from '../model/decision.js';
@@ -7,6 +7,7 @@ import { NO_NAME, type Raw, toRaw } from '../model/raw.js';
 import { addon } from '../sys/addon.js';
 import type { Backlog } from './backlog.js';
 import type { Filesystems } from './filesystems.js';
+import { pathBehind } from './held.js';
 import type { QueuedFile } from './queued-file.js';
 import { SETTLE_MS } from './turns.js';
 
@@ -61,7 +62,11 @@ export class QuarantineBacklog {
     const mount = this.parts.coverage.plan.tree.mountAt(toRaw(decision.path));
     if (!mount) return;
     const handle = laneKindOf(mount.type) === 'local' ? addon().handleOf(fd) : NO_NAME;
-    this.parts.backlog.add({ ...this.entryFor(decision, handle), afterWriters: true }, SETTLE_MS);
+    const lies = handle === NO_NAME ? pathBehind(fd) : undefined;
+    this.parts.backlog.add(
+      { ...this.entryFor(decision, handle), lies, afterWriters: true },
+      SETTLE_MS,
+    );
     this.parts.changed();
   }
 

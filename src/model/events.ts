@@ -48,7 +48,7 @@ export interface EventMap {
   /** Follows the `decision` of an infected file, and of an unscannable one if the policy asks. */
   threat: [decision: Decision, file: FileToQuarantine | null];
   quarantined: [decision: Decision, taken: { id: string; removed: boolean; note: string | null }];
-  /** A process has the file open for writing, so it stays for now. `fd` is lent for the call. */
+  /** The file has a writer, or has just been renamed, so it stays for now. `fd` is lent for the call. */
   quarantine_postponed: [decision: Decision, fd: number];
   /** The quarantine has no room for the file now, and the background queue is to bring it back. */
   quarantine_deferred: [decision: Decision, file: Omit<FileToQuarantine, 'fd'>];

@@ -35,7 +35,7 @@ export interface Scanned {
   /** Whether it is still what was scanned. */
   unchanged: () => Promise<boolean>;
   hasWriter: () => Promise<boolean>;
-  /** Called if it stays for a writer's sake, even when no copy can be made. */
+  /** Called if it stays for a writer's sake, even when no copy can be made, or has just moved. */
   postpone: () => void;
 }
 
@@ -221,6 +221,12 @@ async function addName(
   }
 }
 
+async function hasMoved({ d, fd, place }: Subject): Promise<boolean> {
+  const now = await locate(fd, d.path);
+  await now?.parent.close();
+  return now !== null && !place?.path.equals(now.path);
+}
+
 async function remove(file: Subject): Promise<Omit<Taken, 'id'>> {
   const { d, fd, place } = file;
   // In this order, since a writer that has come and gone has left a change.
@@ -240,6 +246,7 @@ async function remove(file: Subject): Promise<Omit<Taken, 'id'>> {
     return { removed: false, note: WRITER };
   }
   if (place ? failure : !(await isUnlinked(fd, d.path))) {
+    if (await hasMoved(file)) file.postpone();
     return { removed: false, note: `it could not be removed: ${failure}.` };
   }
   const links = nlink === 1n ? '1 other hard link remains' : `${nlink} other hard links remain`;

@@ -54,6 +54,17 @@ test.each(Object.entries(impostors))('a %s swapped in at the last is put back', 
   expect(tree(box.root)).toEqual(['file']);
 });
 
+test('a file that is renamed while it is being copied is asked for again', async () => {
+  const { box, scan } = setUp();
+  const file = box.write('file', 'bad');
+  before('rename', /\/file$/, () => fs.renameSync(file, box.path('moved')));
+  const { take, postpone } = scan(file);
+  expect(await take()).toMatchObject({ removed: false });
+  expect(postpone).toHaveBeenCalledOnce();
+  expect(await take()).toMatchObject({ removed: true });
+  expect(postpone).toHaveBeenCalledOnce();
+});
+
 test('when the name is taken yet again, both newcomers survive', async () => {
   const { box, scan } = setUp();
   const file = box.write('file', 'bad');
