@@ -12,8 +12,7 @@ export interface Handles {
 function descriptorTable(task: string): string[] {
   const table = readdirSync(`${task}/fd`).map((fd) => `${fd} ${readlinkSync(`${task}/fd/${fd}`)}`);
   // A thread opens its own list of descriptors when it first needs a path, and keeps that one.
-  const own = table.findIndex((entry) => /\/task\/\d+\/fd$/.test(entry));
-  return own < 0 ? table : table.toSpliced(own, 1);
+  return table.filter((entry) => !/\/task\/\d+\/fd$/.test(entry));
 }
 
 /** Null if a descriptor or a thread went away while it was being counted. */

@@ -198,17 +198,22 @@ function leftNoTrace({ manner, start, end }: Written, absences: Absence[]): bool
   return manner === 'moved out' && absences.some((gap) => start >= gap.start && end <= gap.end);
 }
 
-/** The kernel tells of no move or link there. `status` and `doctor` say so. */
+/** The kernel tells of no move there. `status` and `doctor` say so. */
 function movedOnOverlay(file: Written): boolean {
-  const moves = ['moved in', 'linked in', 'relinked', 'in a directory', 'moved out'];
+  const moves = ['moved in', 'linked in', 'in a directory', 'moved out'];
   return isOnOverlay(file) && moves.includes(file.manner);
+}
+
+/** Only a descriptor follows it, and the queue holds that for a few seconds. */
+function renamedOnOverlay(file: Written): boolean {
+  return isOnOverlay(file) && ['renamed', 'renamed later', 'relinked'].includes(file.manner);
 }
 
 function judgeWrites({ ledger, lives }: Outcome): Check[] {
   const { unreported, unquarantined } = ledger.close();
-  const [unheard, others] = split(unreported, movedOnOverlay);
+  const [unheard, heard] = split(unreported, movedOnOverlay);
+  const [lost, others] = split(heard, renamedOnOverlay);
   const [traceless, missed] = split(others, (file) => leftNoTrace(file, lives.absences));
-  const lost = unheard.filter(({ names }) => names.some((name) => ledger.missed.has(name)));
   const [explained, left] = split(
     unquarantined,
     ({ manner, names }) =>
@@ -221,10 +226,11 @@ function judgeWrites({ ledger, lives }: Outcome): Check[] {
       ledger.ways.size === MANNERS.length * Object.keys(WRITE_WATCHES).length && reads > 0,
       `${formatCount(infected)} infected, ${formatCount(clean)} clean, ${formatCount(reads)} reads`,
     ),
+    check('Moved in or out on the overlay, unheard', null, formatCount(unheard.length)),
     check(
-      'Moved or linked on the overlay, unheard',
-      null,
-      `${formatCount(unheard.length)}; ${formatCount(lost.length)} logged as missed`,
+      'No more lost there to a rename than were logged',
+      lost.length <= ledger.missed,
+      `${formatCount(lost.length)} lost, ${formatCount(ledger.missed)} logged with the clean ones`,
     ),
     check('Written and moved out while no daemon ran', null, formatCount(traceless.length)),
     none(

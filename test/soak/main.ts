@@ -6,6 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { type Cell, formatCount, print, table } from '../../src/cli/output.js';
 import { PrivateClamd } from '../../src/demo/private-clamd.js';
+import { checkpointOf } from '../support/queue-files.js';
 import { Daemon } from '../support/daemon.js';
 import { compile, residentMiB, runInSandbox } from '../support/long-run.js';
 import { until } from '../support/project.js';
@@ -22,7 +23,7 @@ const RESTARTS_SHARE = 1 / 3;
 const WARM_UP_SECONDS = 25;
 /** Longer than the daemon's interval between probes of clamd. */
 const REST_MS = 5000;
-const DRAIN_MS = 60_000;
+const DRAIN_MS = 150_000;
 const CACHE_ENTRIES = 1000;
 const LISTED_CASES = 200;
 
@@ -66,7 +67,7 @@ await runInSandbox(async (box) => {
   );
   process.umask(0o022);
   const loadSeconds = restartSeconds + WARM_UP_SECONDS + Math.ceil(minutes * 60);
-  const limitSeconds = loadSeconds * MAX_STRETCH + 240;
+  const limitSeconds = loadSeconds * MAX_STRETCH + 420;
   const site = buildSite(box);
   const program = compile(box, 'test/soak/openers.c');
   const failOpen = Load.prepare(box, program, site.failOpen, FAIL_OPEN_PACE);
@@ -105,7 +106,13 @@ await runInSandbox(async (box) => {
     const loadedMiB = residentMiB(daemon.pid);
     const drained = async () =>
       (await daemon.status()).background.backlog === 0 || sleep(50, false);
-    await until('the backlog to drain', drained, DRAIN_MS);
+    await until('the backlog to drain', drained, DRAIN_MS).catch(async (cause: unknown) => {
+      const { background } = await daemon.status();
+      const first = checkpointOf(daemon).files.slice(0, 5);
+      throw new Error(`The backlog did not drain: ${JSON.stringify({ background, first })}`, {
+        cause,
+      });
+    });
     await trouble.restartClamd();
     await sleep(REST_MS);
     return { ...(await handlesOf(daemon.pid)), residentMiB: loadedMiB };

@@ -1,12 +1,12 @@
 // Ways to see what the background queue has found, and to have it wait.
-import { readFileSync, statSync } from 'node:fs';
-import { join } from 'node:path';
-import { gunzipSync } from 'node:zlib';
+import { statSync } from 'node:fs';
 import { expect } from 'vitest';
-import type { Checkpoint } from '../../src/background/format.js';
 import type { PrivateClamd } from '../../src/demo/private-clamd.js';
 import type { Daemon } from './daemon.js';
 import { run, until } from './project.js';
+import { checkpointOf } from './queue-files.js';
+
+export { checkpointOf, queueFile } from './queue-files.js';
 
 export const LONG = { timeout: 200_000, interval: 100 };
 
@@ -35,14 +35,6 @@ export async function withoutClamd(daemon: Daemon, clamd: PrivateClamd): Promise
 export function heldBelow({ pid }: Daemon, directory: string): string[] {
   const links = run('find', `/proc/${pid}/fd`, '-ignore_readdir_race', '-lname', `${directory}*`);
   return links.split('\n').filter(Boolean);
-}
-
-export function queueFile(daemon: Daemon, name = 'checkpoint'): string {
-  return join(String(daemon.policy.state?.['directory'] ?? daemon.stateDirectory), 'queue', name);
-}
-
-export function checkpointOf(daemon: Daemon): Checkpoint {
-  return JSON.parse(gunzipSync(readFileSync(queueFile(daemon))).toString());
 }
 
 /** Waits for a checkpoint that is too new for any walk to come upon `file` by its time. */
