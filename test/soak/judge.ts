@@ -15,6 +15,8 @@ export const DEADLINE_MS = 2000;
 const LATENESS_MS = 250;
 /** Scans that queued up during an outage may still miss their deadline after it. */
 const RECOVERY_MS = DEADLINE_MS;
+/** The queue is saved a second after a change, and that save takes time. */
+const CHECKPOINT_MS = 2500;
 /** V8 sizes its heap by recent load, and malloc keeps some of what was freed. */
 const MEMORY_SLACK_MIB = 16;
 
@@ -198,6 +200,17 @@ function leftNoTrace({ manner, start, end }: Written, absences: Absence[]): bool
   return manner === 'moved out' && absences.some((gap) => start >= gap.start && end <= gap.end);
 }
 
+/** Whether it left the watch too shortly before a kill to be in a checkpoint. */
+function leftBeforeKill({ manner, end }: Written, absences: Absence[]): boolean {
+  const isNear = (gap: Absence) => end >= gap.start - CHECKPOINT_MS && end <= gap.end;
+  return manner === 'moved out' && absences.some((gap) => gap.signal === 'SIGKILL' && isNear(gap));
+}
+
+/** The next daemon judges a file that waits for the quarantine by where it was found. */
+function leftBeforeRestart({ manner, end }: Written, absences: Absence[]): boolean {
+  return manner === 'moved out' && absences.some((gap) => end <= gap.end);
+}
+
 /** The kernel tells of no move there. `status` and `doctor` say so. */
 function movedOnOverlay(file: Written): boolean {
   const moves = ['moved in', 'linked in', 'in a directory', 'moved out'];
@@ -213,9 +226,11 @@ function judgeWrites({ ledger, lives }: Outcome): Check[] {
   const { unreported, unquarantined } = ledger.close();
   const [unheard, heard] = split(unreported, movedOnOverlay);
   const [lost, others] = split(heard, renamedOnOverlay);
-  const [traceless, missed] = split(others, (file) => leftNoTrace(file, lives.absences));
+  const [traceless, seen] = split(others, (file) => leftNoTrace(file, lives.absences));
+  const [unsaved, missed] = split(seen, (file) => leftBeforeKill(file, lives.absences));
+  const [outside, owed] = split(unquarantined, (file) => leftBeforeRestart(file, lives.absences));
   const [explained, left] = split(
-    unquarantined,
+    owed,
     ({ manner, names }) =>
       manner === 'renamed later' && names.some((name) => ledger.stayed.has(name)),
   );
@@ -232,6 +247,11 @@ function judgeWrites({ ledger, lives }: Outcome): Check[] {
       lost.length <= ledger.missed,
       `${formatCount(lost.length)} lost, ${formatCount(ledger.missed)} logged with the clean ones`,
     ),
+    {
+      ...check('Moved out just before a kill, and lost', null, formatCount(unsaved.length)),
+      cases: spellFiles(unsaved, lives),
+    },
+    check('Moved out, reported, and not taken after a restart', null, formatCount(outside.length)),
     check('Written and moved out while no daemon ran', null, formatCount(traceless.length)),
     none(
       'No other infected file unreported',
