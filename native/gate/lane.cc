@@ -3,6 +3,8 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include <utility>
+
 #include "gate/decision.h"
 #include "gate/marking.h"
 #include "sys/faults.h"
@@ -240,7 +242,7 @@ std::optional<Request> Lane::RequestFor(const Use& use, const FileProbe& file) c
   if (use.cause == Cause::kOpened || use.cause == Cause::kOpenedToWrite) {
     request.treatment.enforce = request.treatment.quarantine = false;
   } else if (std::string now = PathOf(file.fd, file.state); now.size() > 1 && now != use.path) {
-    request.path = std::move(now);
+    request.judged_at = std::exchange(request.path, std::move(now));
   }
   return request;
 }

@@ -16,9 +16,10 @@ struct Request {
   std::string path;
   Treatment treatment;
   Opener opener;
-  bool heard = false;    // By a listener, which has yet to count it.
-  bool copied = false;   // Its event's file is a copy in memory.
-  bool hashing = false;  // It is oversize, and may yet turn out to be listed.
+  std::string judged_at{};  // The path that `treatment` is for, if the file has left it.
+  bool heard = false;       // By a listener, which has yet to count it.
+  bool copied = false;      // Its event's file is a copy in memory.
+  bool hashing = false;     // It is oversize, and may yet turn out to be listed.
   bool denied = false;
   bool fell_back = false;
   bool timed_out = false;

@@ -108,6 +108,7 @@ void Responder::Report(const Request& request, const Outcome& outcome,
       .count = count,
       .remote = lane_.kind == LaneKind::kRemote,
       .handle = handle.bytes(),
+      .judged_at = quarantine ? std::string_view(request.judged_at) : "",
   };
   const bool sent =
       lane_.outbox.Send(report, detection || notify ? Outbox::kDetection : Outbox::kRoutine,

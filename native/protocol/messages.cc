@@ -57,6 +57,7 @@ Json ToJson(const DecisionMessage& decision) {
       .Number("count", decision.count)
       .Flag("remote", decision.remote)
       .Text("handle", decision.handle)
+      .Text("judged_at", decision.judged_at)
       .Number("size", decision.file.stamp.size)
       .Text("modified_ns", std::to_string(decision.file.stamp.modified_ns));
 }

@@ -42,6 +42,7 @@ struct DecisionMessage {
   uint64_t count = 1;
   bool remote = false;
   std::string_view handle{};
+  std::string_view judged_at{};
 };
 
 struct ChangeMessage {

@@ -19,7 +19,7 @@ import { CatchUp } from './catch-up.js';
 import { Checkpoints, type Directories, type Snapshot } from './checkpoints.js';
 import { Fetcher } from './fetcher.js';
 import { Filesystems } from './filesystems.js';
-import type { Checkpoint } from './format.js';
+import type { Checkpoint, Journaled } from './format.js';
 import { Held } from './held.js';
 import { HungLanes } from './hung-lanes.js';
 import { openWrites } from './open-writes.js';
@@ -111,6 +111,7 @@ export class Background {
     });
     this.forQuarantine = new QuarantineBacklog({
       ...{ events, coverage, filesystems, backlog, changed },
+      added: (file) => this.checkpoints.added({ file }),
       epoch: () => this.turns.epoch,
     });
     const intake: Intake = {
@@ -137,6 +138,7 @@ export class Background {
     });
     this.checkpoints = new Checkpoints(events, directory, {
       adopt: (checkpoint, directories) => this.adopt(checkpoint, directories),
+      replay: (entry) => this.replay(entry),
       lost: (why) => this.lost(why),
       snapshot: () => this.snapshot(),
       isNeeded: () => parts.policy().watch.some(needsQueue),
@@ -203,7 +205,9 @@ export class Background {
     if (extent !== 'file') {
       const since = extent === 'departed' ? this.areas.unheardSince(device) : 0;
       if (extent === 'departed') this.unclosed.recallAll(path);
-      return this.trees.add({ ...common, ...use, extent, since });
+      const tree = { ...common, ...use, extent, since };
+      this.checkpoints.added({ tree });
+      return this.trees.add(tree);
     }
     const file: QueuedFile = { ...common, uses: [use] };
     if (handle === NO_NAME) {
@@ -213,6 +217,7 @@ export class Background {
     }
     if (this.backlog.fullness >= 1) return this.overflowed(cause !== 'written');
     if (cause === 'written') this.unclosed.forget(file);
+    this.checkpoints.added({ file });
     this.add(file, delayOf(wanted));
   }
 
@@ -257,6 +262,11 @@ export class Background {
     this.backlog.adopt(checkpoint, SETTLE_MS);
     for (const tree of checkpoint.trees) this.trees.add(tree);
     void this.catchUp.wake();
+  }
+
+  private replay(entry: Journaled): void {
+    if ('tree' in entry) this.trees.add(entry.tree);
+    else this.backlog.add(entry.file, SETTLE_MS);
   }
 
   private async snapshot(): Promise<Snapshot> {

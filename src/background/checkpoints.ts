@@ -1,5 +1,5 @@
-// Keeps the queue on disk. It writes a checkpoint a second after each change, and so needs no clean
-// stop, and leaves the disk alone while nothing happens.
+// Keeps the queue on disk. It writes a checkpoint a second after each change, and a journal in
+// between, and so needs no clean stop. It leaves the disk alone while nothing happens.
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { output } from 'zod/mini';
 import type { Events } from '../model/events.js';
@@ -7,7 +7,15 @@ import { codeOf, messageOf } from '../model/printable.js';
 import { causeOf } from '../sys/directory.js';
 import { Serial } from '../sys/serial.js';
 import type { Segment } from './backlog.js';
-import { CHECKPOINT, type Checkpoint, decode, DIRECTORIES, encode } from './format.js';
+import {
+  CHECKPOINT,
+  type Checkpoint,
+  decode,
+  DIRECTORIES,
+  encode,
+  type Journaled,
+} from './format.js';
+import { Journal, JOURNAL_PREFIX } from './journal.js';
 import { Store } from './store.js';
 
 const SAVE_AFTER_MS = 1000;
@@ -26,6 +34,8 @@ export interface Snapshot extends Checkpoint {
 
 export interface Kept {
   adopt(checkpoint: Checkpoint, directories: Directories | undefined): void;
+  /** What came after that checkpoint. Some of it may be in there too, or have been dealt with. */
+  replay(entry: Journaled): void;
   /** What was stored cannot be used. `why` is a sentence without its full stop. */
   lost(why: string): void;
   /** It is taken at one moment, and all that it leaves out as done is in the log. */
@@ -38,6 +48,7 @@ export interface Kept {
 export class Checkpoints {
   private readonly saves = new Serial();
   private store: Store | undefined;
+  private journal: Journal | undefined;
   private loaded = false;
   private readonly segmentsOnDisk = new Set<string>();
   private directoriesOnDisk: Directories | undefined;
@@ -55,6 +66,12 @@ export class Checkpoints {
     if (this.started) this.timer ??= setTimeout(() => void this.save(), afterMs).unref();
   }
 
+  /** Says that the queue has a new entry, which no walk might find again. */
+  added(entry: Journaled): void {
+    this.journal?.add(entry);
+    this.changed();
+  }
+
   /** The first that reaches the directory also takes over what it holds. Never fails. */
   save(): Promise<void> {
     this.started = true;
@@ -70,8 +87,9 @@ export class Checkpoints {
         if (this.kept.isNeeded()) this.changed(RETRY_MS);
         if (codeOf(error) !== 'ENOENT') return;
         // It has been removed, and is made again.
+        await this.journal?.end();
         await this.store?.close();
-        this.store = this.directoriesOnDisk = undefined;
+        this.store = this.journal = this.directoriesOnDisk = undefined;
       } finally {
         clearTimeout(hung);
       }
@@ -98,6 +116,7 @@ export class Checkpoints {
 
   private async open(): Promise<Store> {
     const store = (this.store ??= await Store.open(this.path));
+    const journal = (this.journal ??= new Journal(store));
     if (this.loaded) return store;
     const names = await store.names();
     for (const name of names) if (name.startsWith('files-')) this.segmentsOnDisk.add(name);
@@ -106,21 +125,29 @@ export class Checkpoints {
       .then((bytes) => decode(DIRECTORIES, bytes))
       .catch(() => undefined);
     this.loaded = true;
-    if (names.length === 0) return store;
-    let checkpoint: Checkpoint;
-    try {
-      checkpoint = decode(CHECKPOINT, await this.read('checkpoint'));
-    } catch (error) {
-      const why = codeOf(error) ? `cannot be read: ${causeOf(error)}` : messageOf(error);
-      this.kept.lost(`checkpoint ${why}`);
-      return store;
+    const journals = names.filter((name) => name.startsWith(JOURNAL_PREFIX));
+    if (names.length > journals.length) {
+      const checkpoint = await this.read('checkpoint')
+        .then((bytes) => decode(CHECKPOINT, bytes))
+        .catch((error: unknown) => this.lose('checkpoint', error));
+      if (checkpoint) this.kept.adopt(checkpoint, directories);
     }
-    this.kept.adopt(checkpoint, directories);
+    for (const name of journals) {
+      await journal
+        .replay(name, (entry) => this.kept.replay(entry))
+        .catch((error: unknown) => this.lose(name, error));
+    }
     return store;
+  }
+
+  private lose(name: string, error: unknown): undefined {
+    const why = codeOf(error) ? `cannot be read: ${causeOf(error)}` : messageOf(error);
+    this.kept.lost(`${name} ${why}`);
   }
 
   /** In this order, so that nothing on disk ever counts on what is not there yet. */
   private async write(store: Store): Promise<void> {
+    const removeJournals = this.journal?.turn();
     const { segments, directories, ...rest } = await this.kept.snapshot();
     const listed = segments.map(({ name, count, oldest }) => ({ name, count, oldest }));
     const checkpoint = encode({ ...rest, segments: listed });
@@ -138,6 +165,7 @@ export class Checkpoints {
       await store.sync();
     } finally {
       // After a failure too, since they may be what fills the disk. One that is missed costs a walk.
+      await removeJournals?.();
       const wanted = new Set(segments.map(({ name }) => name));
       for (const name of this.segmentsOnDisk) {
         if (wanted.has(name)) continue;

@@ -16,7 +16,7 @@ import { closeFd, openBehind } from '../sys/regular-file.js';
 import { placeByHandle } from './handles.js';
 import { type Held, pathBehind } from './held.js';
 import { placeAt } from './no-links.js';
-import { identityOf, isOpen, pathOf, type QueuedFile } from './queued-file.js';
+import { identityOf, isOpen, judgedUses, pathOf, type QueuedFile } from './queued-file.js';
 import type { Reported } from './reported.js';
 
 export type Fetched =
@@ -132,7 +132,7 @@ export class Fetcher {
     fd: number,
     stats: BigIntStats,
   ): Fetched | undefined {
-    const { threat, handle } = file;
+    const { threat, handle, judgedAt } = file;
     if (!threat || stats.nlink === 0n) return undefined;
     const [size, modifiedNs] = [threat.size, BigInt(threat.modifiedNs)];
     const same = handle !== NO_NAME || threat.decision.file_id.endsWith(`:${stats.ino}`);
@@ -140,7 +140,7 @@ export class Fetcher {
       return undefined;
     const remote = this.gate.lanes.get(lane) === 'remote';
     const taken = this.quarantining.resume({
-      decision: { ...threat.decision, path: bytesOf(pathOf(file)) },
+      decision: { ...threat.decision, path: bytesOf(pathOf(file)), judgedAt },
       file: { fd, remote, size, modifiedNs, handle },
     });
     return { kind: 'quarantining', taken };
@@ -170,7 +170,7 @@ export class Fetcher {
     const remote = this.gate.lanes.get(lane) === 'remote';
     if (file.afterWriters && (await hasWriter(fd, remote))) return { kind: 'later' };
     const links = stats.nlink > 1n ? await linksOf(file, stats, pathBehind(fd)) : [];
-    const inspection = await this.gate.inspect(lane, fd, file.uses, heard);
+    const inspection = await this.gate.inspect(lane, fd, judgedUses(file), heard);
     return inspection.later ? { kind: 'later' } : { kind: 'handed', stamp, links, ...inspection };
   }
 }

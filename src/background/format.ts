@@ -1,5 +1,6 @@
 // What the queue stores. Each file is one JSON object with a `version`, in gzip, whose checksum
-// shows any damage. A name is a string with a character for each byte.
+// shows any damage. A journal has such an object on each line, as plain text. A name is a string
+// with a character for each byte.
 import { gunzipSync, gzipSync } from 'node:zlib';
 import type { output, ZodMiniType } from 'zod/mini';
 import type { Decision } from '../model/decision.js';
@@ -27,6 +28,7 @@ const file = z.object({
   handle: raw,
   inode: z.optional(z.string()),
   lies: z.optional(raw),
+  judgedAt: z.optional(raw),
   uses: z.array(z.object(use)).check(z.minLength(1)),
   earlierNames: z.optional(z.array(raw)),
   queuedAt: time,
@@ -102,6 +104,9 @@ export const CHECKPOINT = z.object({
 /** By area, what known-directories.ts keeps. */
 export const DIRECTORIES = z.object({ areas: z.array(z.tuple([z.string(), z.base64()])) });
 
+const JOURNALED = z.union([z.object({ file }), z.object({ tree })]);
+
+export type Journaled = output<typeof JOURNALED>;
 export type Spilled = output<typeof SEGMENT>['files'][number];
 export type Checkpoint = output<typeof CHECKPOINT>;
 export type StoredSegment = output<typeof segment>;
@@ -109,21 +114,40 @@ export type StoredArea = output<typeof area>;
 export type Debt = output<typeof debt>;
 export type Tree = output<typeof tree>;
 
+function spell(content: object): string {
+  return JSON.stringify({ version: VERSION, ...content });
+}
+
+/** Undefined if it is damaged. */
+function parse<T>(schema: ZodMiniType<T>, text: () => string): T | undefined {
+  let json: { version?: unknown } | null;
+  try {
+    json = JSON.parse(text()) as typeof json;
+  } catch {
+    return undefined;
+  }
+  if (typeof json?.version === 'number' && json.version !== VERSION)
+    throw new Error(`has format version ${json.version}, which this fangate does not know`);
+  return json?.version === VERSION ? schema.safeParse(json).data : undefined;
+}
+
 export function encode(content: object): Buffer {
-  return gzipSync(JSON.stringify({ version: VERSION, ...content }), { level: 1 });
+  return gzipSync(spell(content), { level: 1 });
 }
 
 /** Throws with the end of a sentence about the file. */
 export function decode<T>(schema: ZodMiniType<T>, bytes: Buffer): T {
-  let json: { version?: unknown } | null;
-  try {
-    json = JSON.parse(gunzipSync(bytes, { maxOutputLength: MAX_BYTES }).toString()) as typeof json;
-  } catch (cause) {
-    throw new Error('is damaged', { cause });
-  }
-  if (typeof json?.version === 'number' && json.version !== VERSION)
-    throw new Error(`has format version ${json.version}, which this fangate does not know`);
-  const result = schema.safeParse(json);
-  if (json?.version !== VERSION || !result.success) throw new Error('is damaged');
-  return result.data;
+  const content = parse(schema, () => gunzipSync(bytes, { maxOutputLength: MAX_BYTES }).toString());
+  if (content === undefined) throw new Error('is damaged');
+  return content;
+}
+
+/** It ends the line before, which a full disk may have cut short. */
+export function encodeLine(entry: Journaled): string {
+  return `\n${spell(entry)}`;
+}
+
+/** A crash can leave half a line, which gives undefined. Throws for an unknown version. */
+export function decodeLine(line: string): Journaled | undefined {
+  return parse(JOURNALED, () => line);
 }

@@ -24,6 +24,7 @@ export interface QuarantineBacklogParts {
   /** Of the policy in force. */
   epoch(): string;
   changed(): void;
+  added(file: QueuedFile): void;
 }
 
 export class QuarantineBacklog {
@@ -36,13 +37,13 @@ export class QuarantineBacklog {
   }
 
   threatOf(decision: Decision, { handle, size, modifiedNs }: Scanned): QueuedFile {
-    const pathless = { ...decision, path: undefined };
+    const pathless = { ...decision, path: undefined, judgedAt: undefined };
     const epoch = this.parts.epoch();
     const threat = { epoch, decision: pathless, size, modifiedNs: String(modifiedNs) };
     return { ...this.entryFor(decision, handle), byName: true, threat };
   }
 
-  private entryFor({ path, file_id }: Decision, handle: Raw): QueuedFile {
+  private entryFor({ path, judgedAt, file_id }: Decision, handle: Raw): QueuedFile {
     const { targets, tree } = this.parts.coverage.plan;
     const [major, minor, inode] = file_id.split(':');
     // A file of a subvolume or an overlay has a device that no mount has.
@@ -53,6 +54,7 @@ export class QuarantineBacklog {
       ...this.parts.filesystems.homeOn(device),
       handle,
       inode,
+      judgedAt,
       uses: [{ cause: 'unheard', access: 'write', path: toRaw(path), opener: NOBODY }],
       queuedAt: Date.now(),
     };
@@ -63,20 +65,18 @@ export class QuarantineBacklog {
     if (!mount) return;
     const handle = laneKindOf(mount.type) === 'local' ? addon().handleOf(fd) : NO_NAME;
     const lies = handle === NO_NAME ? pathBehind(fd) : undefined;
-    this.parts.backlog.add(
-      { ...this.entryFor(decision, handle), lies, afterWriters: true },
-      SETTLE_MS,
-    );
-    this.parts.changed();
+    this.add({ ...this.entryFor(decision, handle), lies, afterWriters: true }, false);
   }
 
   private defer(decision: Decision, file: Scanned): void {
     const { backlog, events } = this.parts;
-    if (backlog.fullness < MAX_FULLNESS) {
-      backlog.add(this.threatOf(decision, file), SETTLE_MS, true);
-      return this.parts.changed();
-    }
+    if (backlog.fullness < MAX_FULLNESS) return this.add(this.threatOf(decision, file), true);
     const detail = 'too many files are waiting; it is tried again at its next open';
     events.emit('quarantine_failed', decision, detail);
+  }
+
+  private add(file: QueuedFile, urgent: boolean): void {
+    this.parts.backlog.add(file, SETTLE_MS, urgent);
+    this.parts.added(file);
   }
 }

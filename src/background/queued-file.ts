@@ -14,6 +14,8 @@ export interface QueuedFile extends Home {
   inode?: string;
   /** Where a file with no handle was last seen, if not at the path of its last use. */
   lies?: Raw;
+  /** For one that the quarantine comes back for: see Decision. */
+  judgedAt?: Raw;
   uses: Use[];
   /** Others under which it was written or came. Each has been renamed since, or is a link. */
   earlierNames?: Raw[];
@@ -40,6 +42,13 @@ export interface QueuedFile extends Home {
 
 export function pathOf({ uses }: QueuedFile): Raw {
   return uses.at(-1)?.path ?? NO_NAME;
+}
+
+/** Its uses, each at the path whose watch says what becomes of the file. */
+export function judgedUses({ uses, judgedAt }: QueuedFile): Use[] {
+  return uses.map((use) =>
+    judgedAt && use.cause === 'unheard' ? { ...use, path: judgedAt } : use,
+  );
 }
 
 /** The same for every entry of one file. */
@@ -102,6 +111,7 @@ export function joined(known: QueuedFile, file: QueuedFile): QueuedFile {
     earlierNames: names.size > 0 ? [...names].slice(-MAX_EARLIER_NAMES) : undefined,
     queuedAt: Math.min(known.queuedAt, file.queuedAt),
     lies: file.lies,
+    judgedAt: file.judgedAt ?? known.judgedAt,
     threat: file.threat,
     // Whoever has just used it does not wait for its writers.
     afterWriters: file.afterWriters && known.afterWriters,

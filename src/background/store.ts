@@ -1,6 +1,15 @@
 // The queue's directory, which one daemon holds at a time.
 import { constants } from 'node:fs';
-import { type FileHandle, mkdir, open, readdir, readFile, rename, rm } from 'node:fs/promises';
+import {
+  appendFile,
+  type FileHandle,
+  mkdir,
+  open,
+  readdir,
+  readFile,
+  rename,
+  rm,
+} from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { addon } from '../sys/addon.js';
 import { Directory, syncDirectory, withFile } from '../sys/directory.js';
@@ -40,6 +49,19 @@ export class Store {
 
   read(name: string): Promise<Buffer> {
     return readFile(this.directory.at(name));
+  }
+
+  async *lines(name: string): AsyncGenerator<string> {
+    const file = await open(this.directory.at(name));
+    try {
+      yield* file.readLines({ autoClose: false });
+    } finally {
+      await file.close();
+    }
+  }
+
+  append(name: string, text: string): Promise<void> {
+    return appendFile(this.directory.at(name), text, { mode: 0o600 });
   }
 
   /** The name holds the old content or the new. After `sync` it is the new, even if power fails. */

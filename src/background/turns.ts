@@ -11,7 +11,7 @@ import type { Fetched, Fetcher } from './fetcher.js';
 import type { Filesystems } from './filesystems.js';
 import type { Held } from './held.js';
 import type { HungLanes } from './hung-lanes.js';
-import { identityOf, isOpen, keyOf, pathOf, type QueuedFile } from './queued-file.js';
+import { identityOf, isOpen, judgedUses, keyOf, pathOf, type QueuedFile } from './queued-file.js';
 import type { Reported } from './reported.js';
 import type { Tally } from './tally.js';
 import type { Unclosed } from './unclosed.js';
@@ -87,7 +87,7 @@ export class Turns {
     if ([...this.active].some((other) => identityOf(other) === identity))
       return backlog.add(file, SETTLE_MS, true);
     const device = filesystems.find(file);
-    const lanes = file.uses.map((use) => {
+    const lanes = judgedUses(file).map((use) => {
       const role = isOpen(use) || use.path === NO_NAME ? 'listener' : undefined;
       return device && coverage.laneFor(use.path, device, role);
     });

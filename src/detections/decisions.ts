@@ -4,7 +4,7 @@ import { closeFile } from '../gate/gate.js';
 import type { DecisionMessage } from '../gate/protocol.js';
 import type { Decision } from '../model/decision.js';
 import type { Events } from '../model/events.js';
-import { bytesOf } from '../model/raw.js';
+import { bytesOf, NO_NAME } from '../model/raw.js';
 import { spellOpener } from '../report/opener.js';
 import type { LongPaths } from './long-paths.js';
 
@@ -20,6 +20,7 @@ export function decisionOf(message: DecisionMessage): Decision {
     monitored,
     ...(count > 1 && { count }),
     path: bytesOf(message.path),
+    ...(message.judged_at !== NO_NAME && { judgedAt: message.judged_at }),
     opener: spellOpener(opener),
     ...(text && (event === 'detection' ? { signature: text } : { detail: text })),
   };

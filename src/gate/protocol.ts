@@ -242,6 +242,8 @@ export interface DecisionMessage {
   modified_ns: string;
   /** Of a local file that is to be quarantined. */
   handle: Raw;
+  /** Where a file that is to be quarantined was written, if that is not `path`. */
+  judged_at: Raw;
 }
 
 export interface ChangeMessage extends Change {

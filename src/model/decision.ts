@@ -68,6 +68,8 @@ export interface Decision {
   access: Access;
   /** The path's exact bytes. Above 16 KiB, `...` and its end. */
   path: Buffer;
+  /** Where it was written, if it has been moved since. The watch there says what becomes of it. */
+  judgedAt?: Raw;
   /** `MAJOR:MINOR:INODE`, which identifies the file where the path does not. */
   file_id: string;
   opener: Opener;

@@ -3,11 +3,11 @@ import * as fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { eicar, infectedProgram } from '../../src/demo/samples.js';
-import { checkpointOf, detected, LONG } from '../support/background.js';
+import { checkpointOf, detected, LONG, withoutClamd } from '../support/background.js';
 import { testSandbox } from '../support/fixtures.js';
-import { crowd, tally, tryOpen } from '../support/opener.js';
+import { crowd, Opener, tally, tryOpen } from '../support/opener.js';
 import { run, until } from '../support/project.js';
-import { numbered, protect, suiteClamd, untilIdle } from '../support/protect.js';
+import { numbered, protect, startClamd, suiteClamd, untilIdle } from '../support/protect.js';
 import type { Sandbox } from '../support/sandbox.js';
 
 const clamd = suiteClamd();
@@ -86,6 +86,41 @@ test("the quarantine's backlog outlasts a crash, and is judged by the policy tha
   await untilIdle(second);
   expect(fs.existsSync(spared)).toBe(true);
 });
+
+test.each(['restart', 'reload'])(
+  'an upload that had left the watch, and waits for room or for a writer, is taken after a %s',
+  async (change) => {
+    const box = testSandbox();
+    const disk = fullDisk(box);
+    const own = await startClamd(box);
+    let daemon = await protect(box, own, {
+      on_detect,
+      watch: [{ path: box.mkdir('w'), events: ['write'] }],
+      quarantine: { directory: `${disk}/held` },
+    });
+    await withoutClamd(daemon, own);
+    const [large, live] = [`${box.mkdir('out')}/large`, box.path('out/live')];
+    const content = Buffer.concat([infectedProgram(), Buffer.alloc(2 * 2 ** 20)]);
+    fs.renameSync(box.write('w/large', content), large);
+    fs.renameSync(box.write('w/live', content), live);
+    await own.start();
+    for (const path of [large, live]) await daemon.waitForLog({ event: 'quarantine_failed', path });
+    const writer = Opener.start(box, { uid: 0 });
+    await writer.must('hold-write', live);
+    await until('a wait for the writer', () =>
+      checkpointOf(daemon).files.some(({ afterWriters }) => afterWriters),
+    );
+
+    if (change === 'restart') await daemon.stop();
+    else await daemon.reload(daemon.policy);
+    fs.rmSync(`${disk}/filler`);
+    if (change === 'restart') daemon = await daemon.again();
+    await writer.must('close');
+    for (const path of [large, live])
+      await daemon.waitForLog({ event: 'quarantined', path, removed: true }, { limitMs: 40_000 });
+  },
+  90_000,
+);
 
 test('on an overlay, a file that is renamed while it waits for the quarantine is logged', async () => {
   const box = testSandbox();

@@ -10,6 +10,7 @@ import {
   expectFoundOnce,
   queueFile,
   untilCheckpointAfter,
+  untilLeftAlone,
   withoutClamd,
 } from '../support/background.js';
 import { testSandbox } from '../support/fixtures.js';
@@ -92,6 +93,66 @@ test('whenever it is killed, each infected file is reported', async () => {
   await expect.poll(() => [...new Set(detected(...daemons))], PATIENTLY).toEqual(files.sort());
 });
 
+test('what it heard of just before a kill is found, though no walk would come upon it', async () => {
+  const box = testSandbox();
+  const read = box.write('monitored/file', eicar());
+  const watch = [
+    { path: box.mkdir('w'), events: ['write'] },
+    { path: box.path('monitored'), mode: 'monitor' },
+  ];
+  box.write('out/tree/file', eicar());
+  const own = await startClamd(box);
+  const first = await protect(box, own, { watch });
+  const reader = Opener.start(box);
+  await withoutClamd(first, own);
+  await untilLeftAlone(first);
+  fs.renameSync(box.write('w/file', eicar()), box.path('out/file'));
+  await reader.must('read', read);
+  await until('the queue', async () => (await first.status()).background.backlog === 2);
+  fs.renameSync(box.path('out/tree'), box.path('w/tree'));
+  fs.renameSync(box.path('w/tree'), box.path('out/moved'));
+  await sleep(200);
+  await first.stop('SIGKILL');
+  await own.start();
+  const second = await first.again();
+  await expectFoundOnce(second, [read, box.path('out/file'), box.path('out/moved/file')]);
+  expect(second.lines({ event: 'detection', path: read })).toMatchObject([{ pid: reader.pid }]);
+  await untilLeftAlone(second);
+  expect(fs.readdirSync(queueFile(second, '.')).sort()).toEqual([
+    'checkpoint',
+    'directories',
+    'lock',
+  ]);
+});
+
+test('a line of a journal that was cut short costs no other, and an unknown version costs a walk', async () => {
+  const box = testSandbox();
+  const old = box.write('w/old', eicar());
+  const own = await startClamd(box);
+  const first = await protect(box, own, uploads(box.path('w')));
+  await withoutClamd(first, own);
+  await untilLeftAlone(first);
+  const idle = fs.readFileSync(queueFile(first));
+  const moved = `${box.mkdir('out')}/file`;
+  fs.renameSync(box.write('w/file', eicar()), moved);
+  await until('a checkpoint', () => checkpointOf(first).files.length === 1);
+  const line = JSON.stringify({ version: 1, file: checkpointOf(first).files[0] });
+  await first.stop();
+  fs.writeFileSync(queueFile(first), idle);
+  fs.writeFileSync(queueFile(first, 'journal-0'), `\n${line.slice(0, 40)}\n${line}\n\0\0`);
+  await own.start();
+  const second = await first.again();
+  await expectFoundOnce(second, [moved]);
+  expect(second.lines({ event: 'degraded', cause: 'queue' })).toEqual([]);
+
+  await second.stop();
+  fs.writeFileSync(queueFile(first, 'journal-0'), '\n{"version":2}');
+  const third = await second.again();
+  const { msg } = await third.waitForLog({ event: 'degraded', cause: 'queue' });
+  expect(msg).toContain('journal-0 has format version 2');
+  await expectFoundOnce(third, [old]);
+});
+
 test.each(['ext4', 'xfs'] as const)(
   'on %s, what waits is found though the disk returns as another device',
   async (type) => {
@@ -142,8 +203,7 @@ test('a state directory inside the watch is private, makes no work, and is left 
   const watch = [{ path: box.root, events: ['open', 'write'] }];
   const daemon = await protect(box, clamd, { watch, state: { directory: box.path('state') } });
   await expectFoundOnce(daemon, [box.write('file', eicar())]);
-  const written = () => fs.statSync(queueFile(daemon)).ctimeMs;
-  await until('the disk to be left alone', () => Date.now() - written() > 2500);
+  await untilLeftAlone(daemon, 2500);
   expect(fs.statSync(box.path('state/queue')).mode & 0o777).toBe(0o700);
   expect(await daemon.status()).toMatchObject({ state: 'protecting', scanner: { scans: 1 } });
 });

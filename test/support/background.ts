@@ -4,7 +4,7 @@ import { expect } from 'vitest';
 import type { PrivateClamd } from '../../src/demo/private-clamd.js';
 import type { Daemon } from './daemon.js';
 import { run, until } from './project.js';
-import { checkpointOf } from './queue-files.js';
+import { checkpointOf, queueFile } from './queue-files.js';
 
 export { checkpointOf, queueFile } from './queue-files.js';
 
@@ -43,4 +43,10 @@ export async function untilCheckpointAfter(daemon: Daemon, file: string): Promis
   await until('a checkpoint', () =>
     checkpointOf(daemon).areas.every(({ since }) => since > ctimeMs + 100),
   );
+}
+
+/** Waits until no checkpoint is due, so that the next comes a full second after a change. */
+export async function untilLeftAlone(daemon: Daemon, restMs = 1500): Promise<void> {
+  const changed = () => statSync(queueFile(daemon, '.')).ctimeMs;
+  await until('the disk to be left alone', () => Date.now() - changed() > restMs);
 }
