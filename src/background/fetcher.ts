@@ -17,6 +17,7 @@ import { placeByHandle } from './handles.js';
 import { type Held, pathBehind } from './held.js';
 import { placeAt } from './no-links.js';
 import { identityOf, isOpen, judgedUses, pathOf, type QueuedFile } from './queued-file.js';
+import { Renamed } from './renamed.js';
 import type { Reported } from './reported.js';
 
 export type Fetched =
@@ -32,6 +33,11 @@ export type Fetched =
   | { kind: 'away' }
   /** With `renumbered`, what has its name now may be the same file: a server can change inodes. */
   | { kind: 'lost'; reason: 'gone' | 'unreadable'; why: string; renumbered?: boolean };
+
+interface Opened {
+  fd: number;
+  stats: BigIntStats;
+}
 
 const PASSING = ['EAGAIN', 'EMFILE', 'ENFILE', 'ENOMEM'];
 const GONE = { kind: 'lost', reason: 'gone', why: 'it has gone' } as const;
@@ -68,6 +74,7 @@ async function linksOf(file: QueuedFile, { dev, ino }: BigIntStats, but?: Raw): 
 
 export class Fetcher {
   private readonly leases = new Leases();
+  private readonly renamed = new Renamed();
 
   constructor(
     private readonly gate: Gate,
@@ -98,22 +105,39 @@ export class Fetcher {
     }
   }
 
-  private async open(
+  private async open(file: QueuedFile, device: string, lane: number): Promise<Opened> {
+    const path = file.lies ?? pathOf(file);
+    const { handle, inode = '0' } = file;
+    const openAt = (find: () => Promise<number>): Promise<Opened> =>
+      this.openPlace(file, device, lane, find);
+    if (handle !== NO_NAME)
+      return openAt(() => placeByHandle(this.coverage.plan, device, handle, path));
+    if (path === NO_NAME) throw new Unopened(GONE);
+    const byPath = (): Promise<number> =>
+      placeAt(path).catch((error: unknown) => {
+        // A path from a bind mount or another namespace may have led nowhere.
+        if (path === pathOf(file)) throw error;
+        return placeAt(pathOf(file));
+      });
+    return openAt(byPath).catch(async (error: unknown) => {
+      // A new file may have its inode by now, and must not be laid to an opener or an old verdict.
+      const sought = inode !== '0' && !file.threat && !file.uses.some(isOpen);
+      const failure = failureOf(error, file);
+      if (!sought || failure.kind !== 'lost' || failure.reason !== 'gone') throw error;
+      const found = await this.renamed.find(path, inode, file.queuedAt).catch(() => undefined);
+      if (!found) throw error;
+      return openAt(() => placeAt(found));
+    });
+  }
+
+  private async openPlace(
     file: QueuedFile,
     device: string,
     lane: number,
-  ): Promise<{ fd: number; stats: BigIntStats }> {
+    find: () => Promise<number>,
+  ): Promise<Opened> {
     const leased = await this.leases.list();
-    const path = file.lies ?? pathOf(file);
-    if (file.handle === NO_NAME && path === NO_NAME) throw new Unopened(GONE);
-    const place =
-      file.handle === NO_NAME
-        ? await placeAt(path).catch((error: unknown) => {
-            // A path from a bind mount or another namespace may have led nowhere.
-            if (path === pathOf(file)) throw error;
-            return placeAt(pathOf(file));
-          })
-        : await placeByHandle(this.coverage.plan, device, file.handle, path);
+    const place = await find();
     let stats!: BigIntStats;
     const { fd } = await openBehind(place, (found) => {
       stats = found;

@@ -43,21 +43,27 @@ test('each file that ends without a verdict is counted under one reason', async 
   });
 });
 
-test('on an overlay, no descriptor is held for long, and a file that is lost is logged', async () => {
+test('on an overlay, no descriptor is held for long, and a file is found in its directory or logged', async () => {
   const box = testSandbox();
   const { merged } = box.overlay('fs');
   const own = await startClamd(box);
   const daemon = await protect(box, own, uploads(merged));
   await withoutClamd(daemon, own);
-  const [early, late] = [box.write('fs/early', eicar()), box.write('fs/late', eicar())];
-  await until('the backlog', async () => (await daemon.status()).background.backlog === 2);
-  fs.renameSync(early, `${early}-moved`);
+  const [early, replaced, relinked, far] = ['early', 'replaced', 'relinked', 'far'].map((name) =>
+    box.write(`fs/${name}`, eicar()),
+  );
+  await until('the backlog', async () => (await daemon.status()).background.backlog === 4);
+  const other = box.mkdir('fs/other');
+  fs.renameSync(early, `${other}/early`);
+  fs.linkSync(relinked, `${relinked}-moved`);
+  fs.unlinkSync(relinked);
   await expect.poll(() => heldBelow(daemon, merged), PATIENTLY).toEqual([]);
-  fs.renameSync(late, `${late}-moved`);
-  box.write('fs/late', clean());
+  fs.renameSync(replaced, `${replaced}-moved`);
+  box.write('fs/replaced', clean());
+  fs.renameSync(far, `${other}/far`);
   await own.start();
-  await expectFoundOnce(daemon, [`${early}-moved`]);
-  await daemon.waitForLog({ event: 'missed', path: late });
+  await expectFoundOnce(daemon, [`${other}/early`, `${replaced}-moved`, `${relinked}-moved`]);
+  await daemon.waitForLog({ event: 'missed', path: far });
   expect((await daemon.status()).background.unscanned.gone).toBe(1);
 });
 
