@@ -15,8 +15,8 @@ export const DEADLINE_MS = 2000;
 const LATENESS_MS = 250;
 /** Scans that queued up during an outage may still miss their deadline after it. */
 const RECOVERY_MS = DEADLINE_MS;
-/** The queue is saved a second after a change, and that save takes time. */
-const CHECKPOINT_MS = 2500;
+/** From an event to the queue's journal, with every processor busy. */
+const HEARING_MS = 250;
 /** V8 sizes its heap by recent load, and malloc keeps some of what was freed. */
 const MEMORY_SLACK_MIB = 16;
 
@@ -195,20 +195,10 @@ function judgeFailClosed({ failClosed: load, trouble, lives, site }: Outcome): C
   ];
 }
 
-/** Whether it was in the watch only while no daemon could hear of it. */
+/** Whether it was in the watch only while no daemon could hear of it, or as one was killed. */
 function leftNoTrace({ manner, start, end }: Written, absences: Absence[]): boolean {
-  return manner === 'moved out' && absences.some((gap) => start >= gap.start && end <= gap.end);
-}
-
-/** Whether it left the watch too shortly before a kill to be in a checkpoint. */
-function leftBeforeKill({ manner, end }: Written, absences: Absence[]): boolean {
-  const isNear = (gap: Absence) => end >= gap.start - CHECKPOINT_MS && end <= gap.end;
-  return manner === 'moved out' && absences.some((gap) => gap.signal === 'SIGKILL' && isNear(gap));
-}
-
-/** The next daemon judges a file that waits for the quarantine by where it was found. */
-function leftBeforeRestart({ manner, end }: Written, absences: Absence[]): boolean {
-  return manner === 'moved out' && absences.some((gap) => end <= gap.end);
+  const deafFrom = (gap: Absence) => gap.start - (gap.signal === 'SIGKILL' ? HEARING_MS : 0);
+  return manner === 'moved out' && absences.some((gap) => start >= deafFrom(gap) && end <= gap.end);
 }
 
 /** The kernel tells of no move there. `status` and `doctor` say so. */
@@ -217,20 +207,12 @@ function movedOnOverlay(file: Written): boolean {
   return isOnOverlay(file) && moves.includes(file.manner);
 }
 
-/** Only a descriptor follows it, and the queue holds that for a few seconds. */
-function renamedOnOverlay(file: Written): boolean {
-  return isOnOverlay(file) && ['renamed', 'renamed later', 'relinked'].includes(file.manner);
-}
-
 function judgeWrites({ ledger, lives }: Outcome): Check[] {
   const { unreported, unquarantined } = ledger.close();
   const [unheard, heard] = split(unreported, movedOnOverlay);
-  const [lost, others] = split(heard, renamedOnOverlay);
-  const [traceless, seen] = split(others, (file) => leftNoTrace(file, lives.absences));
-  const [unsaved, missed] = split(seen, (file) => leftBeforeKill(file, lives.absences));
-  const [outside, owed] = split(unquarantined, (file) => leftBeforeRestart(file, lives.absences));
+  const [traceless, missed] = split(heard, (file) => leftNoTrace(file, lives.absences));
   const [explained, left] = split(
-    owed,
+    unquarantined,
     ({ manner, names }) =>
       manner === 'renamed later' && names.some((name) => ledger.stayed.has(name)),
   );
@@ -242,16 +224,6 @@ function judgeWrites({ ledger, lives }: Outcome): Check[] {
       `${formatCount(infected)} infected, ${formatCount(clean)} clean, ${formatCount(reads)} reads`,
     ),
     check('Moved in or out on the overlay, unheard', null, formatCount(unheard.length)),
-    check(
-      'No more lost there to a rename than were logged',
-      lost.length <= ledger.missed,
-      `${formatCount(lost.length)} lost, ${formatCount(ledger.missed)} logged with the clean ones`,
-    ),
-    {
-      ...check('Moved out just before a kill, and lost', null, formatCount(unsaved.length)),
-      cases: spellFiles(unsaved, lives),
-    },
-    check('Moved out, reported, and not taken after a restart', null, formatCount(outside.length)),
     check('Written and moved out while no daemon ran', null, formatCount(traceless.length)),
     none(
       'No other infected file unreported',

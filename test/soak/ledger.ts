@@ -24,8 +24,6 @@ export class Ledger {
   readonly wronged: string[] = [];
   private readonly open = new Set<Written>();
   private readonly detected = new Set<string>();
-  /** How many files the log says went unscanned. It folds them, and so names only some. */
-  missed = 0;
   /** By name, what the log says of each file that the quarantine has left. */
   readonly stayed = new Map<string, string>();
 
@@ -43,7 +41,6 @@ export class Ledger {
     for (const line of lines) {
       // On an overlay, that is how a file is named whose other link has been kept.
       const path = String(line['path']).replace(/ \(deleted\)$/, '');
-      if (line['event'] === 'missed') this.missed += Number(line['count']);
       if (line['event'] === 'quarantine_failed' || line['removed'] === false)
         this.stayed.set(path, String(line['msg']));
       if (line['event'] !== 'detection') continue;
