@@ -163,9 +163,12 @@ export class Checkpoints {
       if (added) await store.sync();
       await store.write('checkpoint', checkpoint);
       await store.sync();
+      await removeJournals?.();
+    } catch (error) {
+      await this.journal?.giveWay(error);
+      throw error;
     } finally {
       // After a failure too, since they may be what fills the disk. One that is missed costs a walk.
-      await removeJournals?.();
       const wanted = new Set(segments.map(({ name }) => name));
       for (const name of this.segmentsOnDisk) {
         if (wanted.has(name)) continue;

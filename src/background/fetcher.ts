@@ -12,10 +12,10 @@ import { codeOf, whyUnreadable } from '../model/printable.js';
 import { bytesOf, isWithin, latin1Of, NO_NAME, type Raw } from '../model/raw.js';
 import { addon } from '../sys/addon.js';
 import { Leases } from '../sys/leases.js';
-import { closeFd, openBehind } from '../sys/regular-file.js';
+import { openBehind } from '../sys/regular-file.js';
 import { placeByHandle } from './handles.js';
 import { type Held, pathBehind } from './held.js';
-import { placeAt } from './no-links.js';
+import { placeAt, statsAt } from './no-links.js';
 import { identityOf, isOpen, judgedUses, pathOf, type QueuedFile } from './queued-file.js';
 import { Renamed } from './renamed.js';
 import type { Reported } from './reported.js';
@@ -64,10 +64,8 @@ function failureOf(error: unknown, { handle }: QueuedFile): Fetched {
 async function linksOf(file: QueuedFile, { dev, ino }: BigIntStats, but?: Raw): Promise<Raw[]> {
   const links: Raw[] = [];
   for (const name of file.earlierNames ?? []) {
-    const place = name === but ? undefined : await placeAt(name).catch(() => undefined);
-    if (place === undefined) continue;
-    const found = await promisify(fstat)(place, { bigint: true }).finally(() => closeFd(place));
-    if (found.dev === dev && found.ino === ino) links.push(name);
+    const found = name === but ? undefined : await statsAt(name).catch(() => undefined);
+    if (found?.dev === dev && found.ino === ino) links.push(name);
   }
   return links;
 }
@@ -121,10 +119,10 @@ export class Fetcher {
       });
     return openAt(byPath).catch(async (error: unknown) => {
       // A new file may have its inode by now, and must not be laid to an opener or an old verdict.
-      const sought = inode !== '0' && !file.threat && !file.uses.some(isOpen);
+      const sought = inode !== '0' && !file.threat && !file.afterWriters && !file.uses.some(isOpen);
       const failure = failureOf(error, file);
       if (!sought || failure.kind !== 'lost' || failure.reason !== 'gone') throw error;
-      const found = await this.renamed.find(path, inode, file.queuedAt).catch(() => undefined);
+      const found = await this.renamed.find(path, inode, file.queuedAt);
       if (!found) throw error;
       return openAt(() => placeAt(found));
     });

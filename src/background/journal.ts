@@ -2,6 +2,7 @@
 // file that has left its watch by then, or learn who opened one. It is not synced: that would cost
 // every entry a wait for the disk, and helps only when the power fails.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { isForLackOfRoom } from '../quarantine/room.js';
 import { randomName } from '../sys/directory.js';
 import { Serial } from '../sys/serial.js';
 import { decodeLine, encodeLine, type Journaled } from './format.js';
@@ -13,13 +14,17 @@ const REST_MS = 5;
 /** Beyond these, for a disk that is slow or a checkpoint that is late, entries wait for the latter. */
 const MAX_UNWRITTEN = 2 ** 20;
 const MAX_LENGTH = 32 * 2 ** 20;
+/** It is far larger than the checkpoint, which has the better claim to the last of a disk. */
+const FULL_DISK_PAUSE_MS = 60_000;
 
 export class Journal {
   private readonly writes = new Serial();
   private name = randomName(JOURNAL_PREFIX);
   private readonly onDisk = new Set<string>();
   private unwritten = '';
+  /** Of all its files. */
   private length = 0;
+  private pausedUntil = 0;
 
   constructor(private readonly store: Store) {}
 
@@ -34,6 +39,7 @@ export class Journal {
 
   add(entry: Journaled): void {
     if (this.unwritten.length >= MAX_UNWRITTEN || this.length >= MAX_LENGTH) return;
+    if (performance.now() < this.pausedUntil) return;
     const line = encodeLine(entry);
     if (!this.unwritten) void this.writes.run(() => this.write());
     this.unwritten += line;
@@ -42,30 +48,46 @@ export class Journal {
 
   /** Begins a new file. Gives a way to remove the others, once a checkpoint has taken their place. */
   turn(): () => Promise<void> {
-    const past = [...this.onDisk];
+    const [past, length] = [[...this.onDisk], this.length];
     this.name = randomName(JOURNAL_PREFIX);
-    this.length = 0;
-    return () =>
-      this.writes.run(async () => {
-        for (const name of past) {
-          await this.store.remove(name);
-          this.onDisk.delete(name);
-        }
-      });
+    return async () => {
+      await this.writes.run(() => this.remove(past));
+      this.length = Math.max(this.length - length, 0);
+    };
+  }
+
+  /** If `error` says that the disk is full, gives back what it has taken, and pauses. */
+  giveWay(error: unknown): Promise<void> {
+    return this.writes.run(() => this.clearIfFull(error));
   }
 
   /** Call before the store is closed, since its directory is reached by a descriptor. */
   end(): Promise<void> {
-    this.length = Infinity;
+    this.pausedUntil = Infinity;
     return this.writes.run(() => Promise.resolve());
   }
 
   private async write(): Promise<void> {
     const lines = this.unwritten;
     this.unwritten = '';
+    if (performance.now() < this.pausedUntil) return;
     this.onDisk.add(this.name);
-    // The next checkpoint meets the same fault, and reports it.
-    await this.store.append(this.name, lines).catch(() => undefined);
+    // The next checkpoint meets any other fault too, and reports it.
+    await this.store.append(this.name, lines).catch((error: unknown) => this.clearIfFull(error));
     await sleep(REST_MS);
+  }
+
+  private async clearIfFull(error: unknown): Promise<void> {
+    if (!isForLackOfRoom(error)) return;
+    this.pausedUntil = Math.max(this.pausedUntil, performance.now() + FULL_DISK_PAUSE_MS);
+    this.length = 0;
+    await this.remove([...this.onDisk]).catch(() => undefined);
+  }
+
+  private async remove(names: string[]): Promise<void> {
+    for (const name of names) {
+      await this.store.remove(name);
+      this.onDisk.delete(name);
+    }
   }
 }

@@ -110,7 +110,8 @@ export function joined(known: QueuedFile, file: QueuedFile): QueuedFile {
     uses,
     earlierNames: names.size > 0 ? [...names].slice(-MAX_EARLIER_NAMES) : undefined,
     queuedAt: Math.min(known.queuedAt, file.queuedAt),
-    lies: file.lies,
+    // The journal's copy of an entry is older than the checkpoint's. A new use knows better.
+    lies: file.lies ?? (file.queuedAt === known.queuedAt ? known.lies : undefined),
     judgedAt: file.judgedAt ?? known.judgedAt,
     threat: file.threat,
     // Whoever has just used it does not wait for its writers.

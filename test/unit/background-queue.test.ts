@@ -40,6 +40,16 @@ test('with no handle, it is one entry for each path', () => {
   expect(queue.size).toBe(2);
 });
 
+test('where a file lies outlasts a second copy of its entry, but not a new use', () => {
+  const queue = new Queue(() => {});
+  const file = used('written', { handle: '' });
+  for (const entry of [{ ...file, lies: '/b' }, file]) queue.add(entry, 0);
+  const taken = queue.take();
+  expect(taken.lies).toBe('/b');
+  for (const entry of [taken, { ...file, queuedAt: file.queuedAt + 1 }]) queue.add(entry, 0);
+  expect(queue.take().lies).toBeUndefined();
+});
+
 test('a reader hastens the turn of a file that was opened to write, and takes the place of that use', () => {
   const queue = new Queue(() => {});
   queue.add(used('opened_to_write'), 5000);
