@@ -7,7 +7,8 @@
   },
   'targets': [{
     'target_name': 'fangate',
-    'sources': ['<!@(ls */*.cc)'],
+    # scripts/build-native writes these.
+    'sources': ['<!@(ls build/units/*.cc)'],
     'include_dirs': ['<!(node -p "path.resolve(require(\'node-addon-api\').include_dir)")'],
     'defines': ['NAPI_VERSION=8', 'NAPI_CPP_EXCEPTIONS', 'NODE_ADDON_API_CPP_EXCEPTIONS_ALL'],
     'cflags!': ['-O3', '-fno-exceptions'],

@@ -8,13 +8,13 @@ namespace fangate {
 namespace {
 
 // write() clears such a mark by itself. FAN_CLOSE_WRITE is for root's writes through a mapping.
-constexpr unsigned kIgnore = FAN_MARK_ADD | FAN_MARK_IGNORED_MASK;
+constexpr unsigned kIgnoreUntilWritten = FAN_MARK_ADD | FAN_MARK_IGNORED_MASK;
 constexpr uint64_t kChanges = FAN_ATTRIB | FAN_CLOSE_WRITE;
 
 }  // namespace
 
 bool KeepBareMark(const MarkGroups& groups, int file) {
-  return !groups.express || groups.Mark(kIgnore, FAN_MODIFY, file, false);
+  return !groups.express || groups.Mark(kIgnoreUntilWritten, FAN_MODIFY, file, false);
 }
 
 bool StopIgnoring(const MarkGroups& groups, int file) {
@@ -34,7 +34,7 @@ void FileMarks::LeaveToKernel(const Rules& rules, const FileProbe& file) {
     return counters_.CountFailure(Failure::kIgnoreMark);
   }
   bool& ignored = Note(file).ignored;
-  if (!groups_.Mark(kIgnore, groups_.EventsUnder(rules), file.fd,
+  if (!groups_.Mark(kIgnoreUntilWritten, groups_.EventsUnder(rules), file.fd,
                     rules.MayBeSubvolume(file.state.id.device))) {
     return counters_.CountFailure(Failure::kIgnoreMark);
   }
@@ -52,7 +52,7 @@ void FileMarks::SendExpress(const FileProbe& file, uint64_t events) {
   Note(file);
   // In this order, or an open could miss both.
   if (!groups_.express->Mark(FAN_MARK_ADD, events, file.fd) ||
-      !groups_.Mark(kIgnore, events, file.fd, false)) {
+      !groups_.Mark(kIgnoreUntilWritten, events, file.fd, false)) {
     counters_.CountFailure(Failure::kIgnoreMark);
   }
 }
@@ -60,7 +60,7 @@ void FileMarks::SendExpress(const FileProbe& file, uint64_t events) {
 void FileMarks::IgnoreReadCloses(const FileProbe& file) {
   if (Has(file.key)) return;
   Note(file);
-  groups_.silenced.front()->MarkPath(kIgnore, FAN_CLOSE_NOWRITE, file.fd);
+  groups_.silenced.front()->MarkPath(kIgnoreUntilWritten, FAN_CLOSE_NOWRITE, file.fd);
 }
 
 bool FileMarks::Withdraw(const Rules& rules, const HandleEvent& change) {

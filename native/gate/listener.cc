@@ -10,7 +10,7 @@ namespace {
 using namespace std::chrono_literals;
 using Ending = HeardOpens::Ending;
 
-MarkGroups NewGroups(const LaneContext& lane) {
+MarkGroups HearingGroups(const LaneContext& lane) {
   MarkGroups groups{{}, kUseEvents, {}};
   if (lane.kind == LaneKind::kLocal && lane.rules->features.directory_events) {
     groups.silenced.push_back(
@@ -23,7 +23,7 @@ MarkGroups NewGroups(const LaneContext& lane) {
 }  // namespace
 
 Listener::Listener(const LaneContext& context, int unmount_tracker, RecentOpeners& openers)
-    : Lane(context, unmount_tracker, NewGroups(context)), openers_(openers) {}
+    : Lane(context, unmount_tracker, HearingGroups(context)), openers_(openers) {}
 
 bool Listener::MarkFilesystem(Set<Access> events, int top) {
   const uint64_t uses = (events.Has(Access::kOpen) ? FAN_OPEN : 0) |
