@@ -4,13 +4,13 @@
 
 namespace {
 
-// Unless they are set, glibc raises these limits to the largest block that was ever freed, and each
-// thread's arena then keeps that much: some 10 MiB in all under load.
+// Unless they are set, glibc raises these limits with the largest mapped block that it has freed,
+// and each thread's arena then keeps more: some 10 MiB in all under load. The first is above the
+// size of a file's chunks (src/scan/borrowed-file.ts): mapping each doubles the cost of streaming.
 void KeepMallocLean() {
 #ifdef __GLIBC__
-  constexpr int kDefaultBytes = 128 * 1024;
-  mallopt(M_MMAP_THRESHOLD, kDefaultBytes);
-  mallopt(M_TRIM_THRESHOLD, kDefaultBytes);
+  mallopt(M_MMAP_THRESHOLD, 512 * 1024);
+  mallopt(M_TRIM_THRESHOLD, 128 * 1024);
 #endif
 }
 
