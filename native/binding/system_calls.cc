@@ -9,6 +9,7 @@
 #include "binding/on_own_thread.h"
 #include "sys/attributes.h"
 #include "sys/listing.h"
+#include "sys/mappings.h"
 #include "sys/sockets.h"
 #include "threads/closer.h"
 #include "threads/last_resort.h"
@@ -101,6 +102,11 @@ void ExportFiles(Napi::Object exports) {
   Export<ToFd>(exports, "hasWriters", [](Napi::Env env, int fd) {
     return InThreadPool(
         env, [fd] { return ProbeWriters(fd); }, FromWriters);
+  });
+  Export<ToBig, ToRaw>(exports, "possibleMappersOf", [](Napi::Env env, auto... arguments) {
+    return InThreadPool(
+        env, [=] { return PossibleMappersOf(arguments...); },
+        FromRawList<std::vector<std::string>>);
   });
   Export<ToFd>(exports, "longPathOf",
                [](Napi::Env env, int fd) { return FromBytes(env, LongPathOf(fd)); });

@@ -174,7 +174,7 @@ export class Background {
   }
 
   status(): BackgroundStatus {
-    const others = [...this.turns.active, ...this.trees.all(), ...this.catchUp.owed()];
+    const others = [...this.turns.files(), ...this.trees.all(), ...this.catchUp.owed()];
     const oldest = Math.min(this.backlog.oldest(), ...others.map(({ queuedAt }) => queuedAt));
     return {
       backlog: this.backlog.size + others.length,
@@ -275,7 +275,7 @@ export class Background {
     const taking = this.parts.quarantining
       .pending()
       .map(({ decision, file }) => this.forQuarantine.threatOf(decision, file));
-    const pending = [...this.turns.active, ...taking, ...files, ...this.unclosed.files()];
+    const pending = [...this.turns.files(), ...taking, ...files, ...this.unclosed.files()];
     const snapshot = {
       files: pending.map((file) => this.held.located(file)),
       segments,

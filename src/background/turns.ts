@@ -1,6 +1,5 @@
 // Gives the backlog's files their turns, a few at a time, and decides what becomes of each.
 import { randomUUID } from 'node:crypto';
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Coverage } from '../coverage/coverage.js';
 import type { Quarantining } from '../detections/quarantining.js';
 import type { Reason, UnscannedReason } from '../model/decision.js';
@@ -11,12 +10,15 @@ import type { Fetched, Fetcher } from './fetcher.js';
 import type { Filesystems } from './filesystems.js';
 import type { Held } from './held.js';
 import type { HungLanes } from './hung-lanes.js';
+import { Queue } from './queue.js';
 import { identityOf, isOpen, judgedUses, keyOf, pathOf, type QueuedFile } from './queued-file.js';
 import type { Reported } from './reported.js';
+import { type Line, Slots } from './slots.js';
 import type { Tally } from './tally.js';
 import type { Unclosed } from './unclosed.js';
 
-const AT_ONCE = 4;
+/** Of the threats that are next for the quarantine. The others go round in the backlog. */
+const THREATS_WEIGHT = 500;
 /** For its user to be done with it, and with its filesystem. */
 export const SETTLE_MS = 250;
 const MAX_FAILURES = 3;
@@ -45,12 +47,30 @@ export class Turns {
   /** Stands for the policy in force. */
   epoch = randomUUID();
   /** The files that are having their turn. One that hangs gives up its slot, and stays here. */
-  readonly active = new Set<QueuedFile>();
-  private readonly slots = new Set<Promise<unknown>>();
-  private draining = false;
+  private readonly active = new Set<QueuedFile>();
+  /** These have slots of their own, so that a slow quarantine holds up no scan. */
+  private readonly threats = new Queue(() => void this.threatSlots.drain());
+  private readonly threatSlots: Slots;
+  private readonly scanSlots: Slots;
   private halted = false;
 
-  constructor(private readonly parts: TurnParts) {}
+  constructor(private readonly parts: TurnParts) {
+    const slotsFor = (line: Backlog | Queue, begin: Line['begin']): Slots =>
+      new Slots({
+        isOpen: () => parts.canScan(),
+        take: () => (this.halted ? undefined : line.take()),
+        begin: (file) => begin(parts.held.located(file)),
+      });
+    this.threatSlots = slotsFor(this.threats, (file) => this.begin(file));
+    this.scanSlots = slotsFor(parts.backlog, async (file) =>
+      file.threat ? this.lineUp(file) : this.begin(file),
+    );
+  }
+
+  /** The files that have left the backlog, and are not done with. */
+  files(): QueuedFile[] {
+    return [...this.active, ...this.threats.files()];
+  }
 
   /** What has not been concluded by now stays pending. */
   halt(): void {
@@ -61,22 +81,13 @@ export class Turns {
     this.epoch = randomUUID();
   }
 
-  async drain(): Promise<void> {
-    if (this.draining) return;
-    this.draining = true;
-    for (let file; await this.room(), (file = !this.halted && this.parts.backlog.take());) {
-      const slot: Promise<unknown> = this.begin(this.parts.held.located(file)).then(() =>
-        this.slots.delete(slot),
-      );
-      this.slots.add(slot);
-    }
-    this.draining = false;
+  drain(): Promise<void> {
+    return this.scanSlots.drain();
   }
 
-  private async room(): Promise<void> {
-    while (this.slots.size >= AT_ONCE || !this.parts.canScan()) {
-      await (this.slots.size >= AT_ONCE ? Promise.race(this.slots) : sleep(RETRY_MS));
-    }
+  private lineUp(file: QueuedFile): void {
+    if (this.threats.weight < THREATS_WEIGHT) this.threats.add(file, 0);
+    else this.postpone(file);
   }
 
   /** Its links may lie in watches of both modes. */

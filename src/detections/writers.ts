@@ -6,7 +6,7 @@ import { basename } from 'node:path';
 import { promisify } from 'node:util';
 import { isRemote } from '../coverage/kinds.js';
 import { MountTree, parseMountinfo } from '../coverage/mountinfo.js';
-import { fromLatin1 } from '../model/raw.js';
+import { fromLatin1, latin1Of } from '../model/raw.js';
 import { addon } from '../sys/addon.js';
 import { within } from '../sys/within.js';
 
@@ -97,13 +97,23 @@ async function hasMapping(pid: string, file: Sought): Promise<boolean> {
   return false;
 }
 
-async function search(fd: number, remote: boolean, ways: (typeof hasMapping)[]): Promise<boolean> {
+async function anyDescriptor(file: Sought): Promise<boolean> {
+  for (const pid of (await readdir('/proc')).filter((name) => /^\d+$/.test(name)))
+    if (await hasDescriptor(pid, file)) return true;
+  return false;
+}
+
+async function anyMapping(file: Sought): Promise<boolean> {
+  for (const pid of await addon().possibleMappersOf(file.stats.ino, fromLatin1(file.path)))
+    if (await hasMapping(latin1Of(pid), file)) return true;
+  return false;
+}
+
+async function search(fd: number, remote: boolean, ways: (typeof anyMapping)[]): Promise<boolean> {
   const stats = await promisify(fstat)(fd, { bigint: true });
   const path = await pathBehind(`/proc/self/fd/${fd}`).catch(() => '');
   const file: Sought = { stats, device: deviceOf(stats), path, remote, trees: new Map() };
-  for (const pid of (await readdir('/proc')).filter((name) => /^\d+$/.test(name))) {
-    for (const has of ways) if (await has(pid, file)) return true;
-  }
+  for (const finds of ways) if (await finds(file)) return true;
   return false;
 }
 
@@ -121,9 +131,9 @@ async function isInProc(...what: Parameters<typeof search>): Promise<boolean> {
 /** By a descriptor or by a shared mapping. `fd` has the file open for reading. */
 export async function hasWriter(fd: number, remote: boolean): Promise<boolean> {
   const byLease = remote ? null : await addon().hasWriters(fd);
-  if (byLease === null) return isInProc(fd, remote, [hasDescriptor, hasMapping]);
+  if (byLease === null) return isInProc(fd, remote, [anyDescriptor, anyMapping]);
   if (byLease) return true;
   // A mapping holds the file beneath an overlay, which a lease on the overlay does not see.
   const { type } = await statfs(`/proc/self/fd/${fd}`);
-  return type === OVERLAY_MAGIC && isInProc(fd, remote, [hasMapping]);
+  return type === OVERLAY_MAGIC && isInProc(fd, remote, [anyMapping]);
 }

@@ -47,6 +47,8 @@ export interface SystemCalls {
    * reading. Null where leases cannot tell. NFS and SMB say true unless the server has delegated it.
    */
   hasWriters(fd: number): Promise<boolean | null>;
+  /** The ids of the processes whose list of mappings mentions that inode number or that path. */
+  possibleMappersOf(inode: bigint, path: Raw): Promise<Raw[]>;
   /** For any close that may be slow: see native/threads/closer.h. */
   closeInBackground(fd: number): void;
   /**

@@ -3,7 +3,7 @@ import * as fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { eicar, infectedProgram } from '../../src/demo/samples.js';
-import { checkpointOf, detected, LONG, withoutClamd } from '../support/background.js';
+import { checkpointOf, detected, heldBelow, LONG, withoutClamd } from '../support/background.js';
 import { testSandbox } from '../support/fixtures.js';
 import { crowd, Opener, tally, tryOpen } from '../support/opener.js';
 import { run, until } from '../support/project.js';
@@ -65,6 +65,36 @@ test('a full quarantine is degraded, reads no file in vain, and takes it once th
   await untilIdle(daemon);
   expect((await daemon.status()).state).toBe('protecting');
 });
+
+test('files that wait for a slow quarantine hold up no scan, and are all taken in the end', async () => {
+  const box = testSandbox();
+  const files = numbered(24, (index) => box.write(`taken/${index}`, eicar()));
+  const disk = box.mountImage(box.image('ext4', 16 * 2 ** 20), `${box.aside}/slow`);
+  const { bfree, bsize } = fs.statfsSync(disk);
+  run('sh', '-c', 'head -c "$1" /dev/zero >"$2" || true', 'sh', `${bfree * bsize}`, `${disk}/fill`);
+  const daemon = await protect(box, clamd, {
+    watch: [
+      { path: box.path('taken'), on_detect },
+      { path: box.mkdir('uploads'), events: ['write'] },
+    ],
+    quarantine: { directory: `${disk}/held` },
+  });
+  for (const file of files) await tryOpen(file);
+  await until('refusals', () => daemon.lines({ event: 'quarantine_failed' }).length === 24);
+
+  run('fsfreeze', '--freeze', disk);
+  try {
+    await until('the next tries', () => heldBelow(daemon, box.path('taken')).length >= 4);
+    await sleep(2500);
+    const path = box.write('uploads/file', eicar());
+    // In line behind them it would wait for over 20 s.
+    await daemon.waitForLog({ event: 'detection', path }, { limitMs: 10_000 });
+  } finally {
+    run('fsfreeze', '--unfreeze', disk);
+  }
+  fs.rmSync(`${disk}/fill`);
+  await expect.poll(() => fs.readdirSync(box.path('taken')), LONG).toEqual([]);
+}, 120_000);
 
 test("the quarantine's backlog outlasts a crash, and is judged by the policy that follows", async () => {
   const box = testSandbox();

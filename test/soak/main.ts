@@ -37,6 +37,15 @@ function readOptions(): { minutes: number; seed: number } {
   return { minutes, seed };
 }
 
+async function printProgress(minute: number, daemon: Daemon): Promise<void> {
+  const resident = `${Math.round(residentMiB(daemon.pid))} MiB resident`;
+  const backlog = await daemon.status().then(
+    ({ background }) => `${background.backlog} queued, for up to ${background.oldest_seconds} s`,
+    () => 'then it was stopped',
+  );
+  print(`${minute} min: ${resident}, ${backlog}`);
+}
+
 /** Gives whether every promise was kept. */
 function printVerdict(outcome: Outcome): boolean {
   const decisions = Object.entries(outcome.decisions)
@@ -93,7 +102,7 @@ await runInSandbox(async (box) => {
       ledger.hear(lives.takeLines());
       ledger.settle();
       if (++tick % 60 === 0 && !lives.away && !lives.daemon.exit)
-        print(`${tick / 60} min: ${Math.round(residentMiB(lives.daemon.pid))} MiB resident`);
+        void printProgress(tick / 60, lives.daemon);
     }, 1000);
     await Promise.all([
       trouble.during(opening, options),
