@@ -75,16 +75,12 @@ export class Backlog {
 
   /** One that is `urgent` goes ahead of the segments, while there is room. */
   add(file: QueuedFile, delayMs: number, urgent = false): void {
-    const { weight } = this.queue;
-    const fits =
-      urgent || this.queue.has(keyOf(file))
-        ? weight < QUEUE_WEIGHT + SPARE_WEIGHT
-        : weight < QUEUE_WEIGHT && !this.spilling;
-    if (fits) return this.queue.add(file, delayMs);
-    // One that has been put off rests each time round, or a backlog of such would spin.
-    const restMs = file.postponedAt === undefined ? 0 : Math.round(delayMs);
-    this.spill({ file, dueAt: Math.round(Date.now() + delayMs), restMs });
-    this.refill();
+    this.enter(file, delayMs, urgent, file.postponedAt === undefined ? 0 : delayMs);
+  }
+
+  /** For one that goes round again without having had its turn. */
+  putOff(file: QueuedFile, delayMs: number): void {
+    this.enter(file, delayMs, false, delayMs);
   }
 
   take(): QueuedFile | undefined {
@@ -106,6 +102,18 @@ export class Backlog {
     for (const file of files) this.add(file, delayMs);
     this.segments = [...segments, ...this.segments];
     for (const { count } of segments) this.packed += count;
+    this.refill();
+  }
+
+  /** One that has been put off rests each time round, or a backlog of such would spin. */
+  private enter(file: QueuedFile, delayMs: number, urgent: boolean, restMs: number): void {
+    const { weight } = this.queue;
+    const fits =
+      urgent || this.queue.has(keyOf(file))
+        ? weight < QUEUE_WEIGHT + SPARE_WEIGHT
+        : weight < QUEUE_WEIGHT && !this.spilling;
+    if (fits) return this.queue.add(file, delayMs);
+    this.spill({ file, dueAt: Math.round(Date.now() + delayMs), restMs: Math.round(restMs) });
     this.refill();
   }
 

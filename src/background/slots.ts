@@ -2,7 +2,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { QueuedFile } from './queued-file.js';
 
-const AT_ONCE = 4;
 const POLL_MS = 500;
 
 export interface Line {
@@ -17,7 +16,10 @@ export class Slots {
   private readonly taken = new Set<Promise<unknown>>();
   private draining = false;
 
-  constructor(private readonly line: Line) {}
+  constructor(
+    private readonly count: number,
+    private readonly line: Line,
+  ) {}
 
   async drain(): Promise<void> {
     if (this.draining) return;
@@ -30,7 +32,7 @@ export class Slots {
   }
 
   private async room(): Promise<void> {
-    while (this.taken.size >= AT_ONCE || !this.line.isOpen())
-      await (this.taken.size >= AT_ONCE ? Promise.race(this.taken) : sleep(POLL_MS));
+    while (this.taken.size >= this.count || !this.line.isOpen())
+      await (this.taken.size >= this.count ? Promise.race(this.taken) : sleep(POLL_MS));
   }
 }

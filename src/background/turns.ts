@@ -17,6 +17,9 @@ import { type Line, Slots } from './slots.js';
 import type { Tally } from './tally.js';
 import type { Unclosed } from './unclosed.js';
 
+/** Together fewer than the calls that may hang (hung-lanes.ts), so one server cannot use up those. */
+const SCAN_SLOTS = 4;
+const THREAT_SLOTS = 1;
 /** Of the threats that are next for the quarantine. The others go round in the backlog. */
 const THREATS_WEIGHT = 500;
 /** For its user to be done with it, and with its filesystem. */
@@ -48,21 +51,21 @@ export class Turns {
   epoch = randomUUID();
   /** The files that are having their turn. One that hangs gives up its slot, and stays here. */
   private readonly active = new Set<QueuedFile>();
-  /** These have slots of their own, so that a slow quarantine holds up no scan. */
+  /** These have a slot of their own, so that a slow quarantine takes none from the scans. */
   private readonly threats = new Queue(() => void this.threatSlots.drain());
   private readonly threatSlots: Slots;
   private readonly scanSlots: Slots;
   private halted = false;
 
   constructor(private readonly parts: TurnParts) {
-    const slotsFor = (line: Backlog | Queue, begin: Line['begin']): Slots =>
-      new Slots({
+    const slotsFor = (count: number, line: Backlog | Queue, begin: Line['begin']): Slots =>
+      new Slots(count, {
         isOpen: () => parts.canScan(),
         take: () => (this.halted ? undefined : line.take()),
         begin: (file) => begin(parts.held.located(file)),
       });
-    this.threatSlots = slotsFor(this.threats, (file) => this.begin(file));
-    this.scanSlots = slotsFor(parts.backlog, async (file) =>
+    this.threatSlots = slotsFor(THREAT_SLOTS, this.threats, (file) => this.begin(file));
+    this.scanSlots = slotsFor(SCAN_SLOTS, parts.backlog, async (file) =>
       file.threat ? this.lineUp(file) : this.begin(file),
     );
   }
@@ -87,7 +90,7 @@ export class Turns {
 
   private lineUp(file: QueuedFile): void {
     if (this.threats.weight < THREATS_WEIGHT) this.threats.add(file, 0);
-    else this.postpone(file);
+    else this.parts.backlog.putOff(file, MAX_RETRY_MS);
   }
 
   /** Its links may lie in watches of both modes. */

@@ -84,7 +84,7 @@ test('files that wait for a slow quarantine hold up no scan, and are all taken i
 
   run('fsfreeze', '--freeze', disk);
   try {
-    await until('the next tries', () => heldBelow(daemon, box.path('taken')).length >= 4);
+    await until('the next try', () => heldBelow(daemon, box.path('taken')).length > 0);
     await sleep(2500);
     const path = box.write('uploads/file', eicar());
     // In line behind them it would wait for over 20 s.
