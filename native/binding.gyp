@@ -19,7 +19,8 @@
       ['testing!=""', {'defines': ['FANGATE_TEST_BUILD']}],
       ['sanitize!=""', {
         'cflags_cc': ['-O1', '-g1', '-fsanitize=<(sanitize)', '-fno-sanitize-recover=all'],
-        'ldflags': ['-fsanitize=<(sanitize)'],
+        # Node has uninstrumented copies of some templates, such as shared_ptr's. Keep to our own.
+        'ldflags': ['-fsanitize=<(sanitize)', '-Wl,-Bsymbolic-functions'],
       }],
     ],
   }],
