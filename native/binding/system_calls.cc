@@ -8,6 +8,7 @@
 #include "binding/in_thread_pool.h"
 #include "binding/on_own_thread.h"
 #include "sys/attributes.h"
+#include "sys/descent.h"
 #include "sys/listing.h"
 #include "sys/mappings.h"
 #include "sys/sockets.h"
@@ -59,6 +60,13 @@ Napi::Value FromListing(Napi::Env env, const Listing& listing) {
   return result;
 }
 
+Napi::Value FromDescent(Napi::Env env, Descent& descent) {
+  Napi::Object result = Napi::Object::New(env);
+  result["steps"] = descent.steps;
+  result["fd"] = descent.directory.Release();
+  return result;
+}
+
 Napi::Value FromWriters(Napi::Env env, Writers writers) {
   if (writers == Writers::kUnknown) return env.Null();
   return Napi::Value::From(env, writers == Writers::kSome);
@@ -93,6 +101,11 @@ void ExportFiles(Napi::Object exports) {
     return InThreadPool(
         env, [=] { return ListDirectory(fd, enough); }, FromListing);
   });
+  Export<ToList<ToRaw>>(exports, "descend",
+                        [](Napi::Env env, const std::vector<std::string>& names) {
+                          return InThreadPool(
+                              env, [names] { return Descend(names); }, FromDescent);
+                        });
   Export<ToFd, ToRaw, ToBytes>(exports, "writeXattr",
                                [](Napi::Env, auto... arguments) { WriteXattr(arguments...); });
   Export<ToFd, ToBig, ToBig>(exports, "setTimes",

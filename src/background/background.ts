@@ -14,7 +14,7 @@ import type { Watch } from '../model/watch.js';
 import type { Policy } from '../policy/policy.js';
 import { within } from '../sys/within.js';
 import { Areas } from './areas.js';
-import { Backlog } from './backlog.js';
+import { Backlogs } from './backlogs.js';
 import { CatchUp } from './catch-up.js';
 import { Checkpoints, type Directories, type Snapshot } from './checkpoints.js';
 import { Fetcher } from './fetcher.js';
@@ -72,7 +72,7 @@ export class Background {
   private readonly reported = new Reported();
   private readonly held: Held;
   private readonly tally: Tally;
-  private readonly backlog: Backlog;
+  private readonly backlog: Backlogs;
   private readonly unclosed = new Unclosed((file) => this.backlog.add(file, SETTLE_MS));
   private readonly turns: Turns;
   private readonly forQuarantine: QuarantineBacklog;
@@ -95,8 +95,8 @@ export class Background {
     const held = (this.held = new Held(heldLimit));
     const tally = (this.tally = new Tally(events));
     const hung = new HungLanes((lane) => gate.lanes.get(lane) === 'local');
-    const backlog = (this.backlog = new Backlog({
-      due: () => void this.turns.drain(),
+    const backlog = (this.backlog = new Backlogs({
+      due: () => this.turns.drain(),
       read: (name) => this.checkpoints.read(name),
       lost: (why) => this.lost(why),
     }));
@@ -228,7 +228,7 @@ export class Background {
 
   private async roomForWalk(): Promise<void> {
     const until = performance.now() + WALK_PAUSE_MS;
-    const ahead = (): boolean => this.backlog.size > WALK_AHEAD && performance.now() < until;
+    const ahead = (): boolean => this.backlog.scans.size > WALK_AHEAD && performance.now() < until;
     while (this.backlog.fullness > 1 / 2 || ahead())
       await sleep(POLL_MS, undefined, { ref: false });
   }

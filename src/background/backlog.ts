@@ -1,23 +1,17 @@
-// All the files that wait. The first few thousand are in a Queue. The rest follow in order, packed
+// A line of files that wait. The first thousands are in a Queue. The rest follow in order, packed
 // into segments, which leave memory once they are on disk.
 import { messageOf } from '../model/printable.js';
 import { causeOf, randomName } from '../sys/directory.js';
-import {
-  type Checkpoint,
-  decode,
-  encode,
-  SEGMENT,
-  type Spilled,
-  type StoredSegment,
-} from './format.js';
+import { decode, encode, SEGMENT, type Spilled, type StoredSegment } from './format.js';
 import { Queue } from './queue.js';
 import { joined, keyOf, type QueuedFile, weightOf } from './queued-file.js';
 
 export const MAX_FILES = 1_000_000;
 const SEGMENT_WEIGHT = 500;
-const QUEUE_WEIGHT = 2000;
 /** For further uses of the files that are in the queue, and for those that cannot wait. */
 const SPARE_WEIGHT = 1500;
+/** Urgent files can keep the queue full. A segment is let in all the same once this much has left. */
+const OVERTAKING_WEIGHT = 2 * SEGMENT_WEIGHT;
 /** This is the bound where there is no disk. */
 const MAX_UNSAVED_BYTES = 6 * 2 ** 20;
 
@@ -44,8 +38,12 @@ export class Backlog {
   private packed = 0;
   private unsavedBytes = 0;
   private loading = false;
+  private weightTakenSinceLoad = 0;
 
-  constructor(private readonly hooks: BacklogHooks) {
+  constructor(
+    private readonly hooks: BacklogHooks,
+    private readonly queueWeight: number,
+  ) {
     this.queue = new Queue(() => hooks.due());
   }
 
@@ -75,16 +73,21 @@ export class Backlog {
 
   /** One that is `urgent` goes ahead of the segments, while there is room. */
   add(file: QueuedFile, delayMs: number, urgent = false): void {
-    this.enter(file, delayMs, urgent, file.postponedAt === undefined ? 0 : delayMs);
-  }
-
-  /** For one that goes round again without having had its turn. */
-  putOff(file: QueuedFile, delayMs: number): void {
-    this.enter(file, delayMs, false, delayMs);
+    const { weight } = this.queue;
+    const fits =
+      urgent || this.queue.has(keyOf(file))
+        ? weight < this.queueWeight + SPARE_WEIGHT
+        : weight < this.queueWeight && !this.spilling;
+    if (fits) return this.queue.add(file, delayMs);
+    // One that has been put off rests each time round, or a backlog of such would spin.
+    const restMs = file.postponedAt === undefined ? 0 : Math.round(delayMs);
+    this.spill({ file, dueAt: Math.round(Date.now() + delayMs), restMs });
+    this.refill();
   }
 
   take(): QueuedFile | undefined {
     const file = this.queue.take();
+    if (file && this.spilling) this.weightTakenSinceLoad += weightOf(file);
     this.refill();
     return file;
   }
@@ -98,22 +101,9 @@ export class Backlog {
     delete segment.bytes;
   }
 
-  adopt({ files, segments }: Pick<Checkpoint, 'files' | 'segments'>, delayMs: number): void {
-    for (const file of files) this.add(file, delayMs);
+  adopt(segments: StoredSegment[]): void {
     this.segments = [...segments, ...this.segments];
     for (const { count } of segments) this.packed += count;
-    this.refill();
-  }
-
-  /** One that has been put off rests each time round, or a backlog of such would spin. */
-  private enter(file: QueuedFile, delayMs: number, urgent: boolean, restMs: number): void {
-    const { weight } = this.queue;
-    const fits =
-      urgent || this.queue.has(keyOf(file))
-        ? weight < QUEUE_WEIGHT + SPARE_WEIGHT
-        : weight < QUEUE_WEIGHT && !this.spilling;
-    if (fits) return this.queue.add(file, delayMs);
-    this.spill({ file, dueAt: Math.round(Date.now() + delayMs), restMs: Math.round(restMs) });
     this.refill();
   }
 
@@ -137,7 +127,8 @@ export class Backlog {
     // A copy, since the original is a view of a larger buffer.
     const bytes = Buffer.from(encode({ files }));
     const oldest = Math.min(...files.map(({ file }) => file.queuedAt));
-    this.segments.push({ name: randomName('files-'), count: files.length, oldest, bytes });
+    const threats = files.every(({ file }) => file.threat) || undefined;
+    this.segments.push({ name: randomName('files-'), count: files.length, oldest, threats, bytes });
     this.packed += files.length;
     this.unsavedBytes += bytes.length;
   }
@@ -150,8 +141,11 @@ export class Backlog {
   }
 
   private refill(): void {
-    if (this.loading || !this.spilling || this.queue.weight > QUEUE_WEIGHT - SEGMENT_WEIGHT) return;
+    const hasRoom = this.queue.weight <= this.queueWeight - SEGMENT_WEIGHT;
+    const isOverdue = this.weightTakenSinceLoad >= OVERTAKING_WEIGHT;
+    if (this.loading || !this.spilling || !(hasRoom || isOverdue)) return;
     this.loading = true;
+    this.weightTakenSinceLoad = 0;
     void this.loadNext().then(() => {
       this.loading = false;
       this.refill();

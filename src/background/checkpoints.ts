@@ -149,7 +149,12 @@ export class Checkpoints {
   private async write(store: Store): Promise<void> {
     const removeJournals = this.journal?.turn();
     const { segments, directories, ...rest } = await this.kept.snapshot();
-    const listed = segments.map(({ name, count, oldest }) => ({ name, count, oldest }));
+    const listed = segments.map(({ name, count, oldest, threats }) => ({
+      name,
+      count,
+      oldest,
+      threats,
+    }));
     const checkpoint = encode({ ...rest, segments: listed });
     try {
       let added = false;

@@ -27,12 +27,20 @@ export type Fetched =
   | { kind: 'quarantining'; taken: Promise<boolean> }
   /** It has no content, or has been reported as it is. */
   | { kind: 'needless' }
+  /** It is too large for this turn. */
+  | { kind: 'large' }
   /** It is in use, or we are short of something. */
   | { kind: 'later' }
   /** Its filesystem may come back. */
   | { kind: 'away' }
   /** With `renumbered`, what has its name now may be the same file: a server can change inodes. */
   | { kind: 'lost'; reason: 'gone' | 'unreadable'; why: string; renumbered?: boolean };
+
+export interface Terms {
+  /** Of the policy in force. */
+  epoch: string;
+  maxScanBytes: number;
+}
 
 interface Opened {
   fd: number;
@@ -82,20 +90,20 @@ export class Fetcher {
     private readonly reported: Reported,
   ) {}
 
-  /** `epoch` is that of the policy in force. */
-  async fetch(file: QueuedFile, device: string, lane: number, epoch: string): Promise<Fetched> {
+  async fetch(file: QueuedFile, device: string, lane: number, terms: Terms): Promise<Fetched> {
+    const { epoch, maxScanBytes } = terms;
+    const inspect = async (fd: number, stats: BigIntStats, heard: boolean): Promise<Fetched> =>
+      stats.size > maxScanBytes ? { kind: 'large' } : this.inspect(file, lane, fd, stats, heard);
     const loan = file.threat ? undefined : this.held.borrow(file);
     try {
       if (loan) {
         const stats = await promisify(fstat)(loan.fd, { bigint: true });
-        return await this.inspect(file, lane, loan.fd, stats, true);
+        return await inspect(loan.fd, stats, true);
       }
       const { fd, stats } = await this.open(file, device, lane);
       const taking = file.threat?.epoch === epoch ? this.resume(file, lane, fd, stats) : undefined;
       if (taking) return taking;
-      return await this.inspect(file, lane, fd, stats, false).finally(() =>
-        addon().closeInBackground(fd),
-      );
+      return await inspect(fd, stats, false).finally(() => addon().closeInBackground(fd));
     } catch (error) {
       return failureOf(error, file);
     } finally {

@@ -85,6 +85,8 @@ const segment = z.object({
   name: z.string().check(z.regex(/^files-[0-9a-f]+$/)),
   count: int32,
   oldest: time,
+  /** Its files wait for the quarantine. */
+  threats: z.optional(z.boolean()),
 });
 
 /** A part of the backlog. It is written once, and removed once it has been read. */

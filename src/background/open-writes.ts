@@ -7,6 +7,7 @@ import { NOBODY, type Opener } from '../model/decision.js';
 import { fromLatin1, isWithin, NO_NAME, type Raw, toRaw } from '../model/raw.js';
 import type { Policy } from '../policy/policy.js';
 import { addon } from '../sys/addon.js';
+import { isProcessId } from '../sys/processes.js';
 import { closeFd } from '../sys/regular-file.js';
 import type { Area } from './areas.js';
 import type { Filesystems } from './filesystems.js';
@@ -32,7 +33,7 @@ function targetOf(link: string): Raw {
 async function* writersIn(areas: Area[]): AsyncGenerator<{ path: Raw; opener: Opener<Raw> }> {
   let links = 0;
   // Our own are mostly the queue's.
-  const isOther = (name: string): boolean => /^\d+$/.test(name) && Number(name) !== process.pid;
+  const isOther = (name: string): boolean => isProcessId(name) && Number(name) !== process.pid;
   for (const pid of readdirSync('/proc').filter(isOther)) {
     for (const fd of orNothing(() => readdirSync(`/proc/${pid}/fd`)) ?? []) {
       if (++links % LINKS_PER_TURN === 0) await setImmediate();

@@ -5,7 +5,7 @@ import { type Decision, NOBODY } from '../model/decision.js';
 import type { Events, FileToQuarantine } from '../model/events.js';
 import { NO_NAME, type Raw, toRaw } from '../model/raw.js';
 import { addon } from '../sys/addon.js';
-import type { Backlog } from './backlog.js';
+import type { Backlogs } from './backlogs.js';
 import type { Filesystems } from './filesystems.js';
 import { pathBehind } from './held.js';
 import type { QueuedFile } from './queued-file.js';
@@ -20,7 +20,7 @@ export interface QuarantineBacklogParts {
   events: Events;
   coverage: Coverage;
   filesystems: Filesystems;
-  backlog: Backlog;
+  backlog: Backlogs;
   /** Of the policy in force. */
   epoch(): string;
   changed(): void;
@@ -65,18 +65,18 @@ export class QuarantineBacklog {
     if (!mount) return;
     const handle = laneKindOf(mount.type) === 'local' ? addon().handleOf(fd) : NO_NAME;
     const lies = handle === NO_NAME ? pathBehind(fd) : undefined;
-    this.add({ ...this.entryFor(decision, handle), lies, afterWriters: true }, false);
+    this.add({ ...this.entryFor(decision, handle), lies, afterWriters: true });
   }
 
   private defer(decision: Decision, file: Scanned): void {
     const { backlog, events } = this.parts;
-    if (backlog.fullness < MAX_FULLNESS) return this.add(this.threatOf(decision, file), true);
+    if (backlog.fullness < MAX_FULLNESS) return this.add(this.threatOf(decision, file));
     const detail = 'too many files are waiting; it is tried again at its next open';
     events.emit('quarantine_failed', decision, detail);
   }
 
-  private add(file: QueuedFile, urgent: boolean): void {
-    this.parts.backlog.add(file, SETTLE_MS, urgent);
+  private add(file: QueuedFile): void {
+    this.parts.backlog.add(file, SETTLE_MS);
     this.parts.added(file);
   }
 }

@@ -29,7 +29,7 @@ export class Store {
     let lock: FileHandle | undefined;
     try {
       // A forged entry could have any file quarantined, or none scanned.
-      const { uid, mode } = await directory.handle.stat();
+      const { uid, mode } = await directory.stat();
       if (uid !== process.geteuid?.() || mode & 0o022)
         throw new Error('users other than root can write there');
       lock = await open(directory.at(LOCK), constants.O_RDONLY | constants.O_CREAT, 0o600);

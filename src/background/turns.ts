@@ -1,27 +1,29 @@
 // Gives the backlog's files their turns, a few at a time, and decides what becomes of each.
 import { randomUUID } from 'node:crypto';
+import pLimit from 'p-limit';
 import type { Coverage } from '../coverage/coverage.js';
 import type { Quarantining } from '../detections/quarantining.js';
+import { SMALL_AT_ONCE } from '../detections/taking-line.js';
 import type { Reason, UnscannedReason } from '../model/decision.js';
 import { bytesOf, NO_NAME, type Raw } from '../model/raw.js';
 import { within } from '../sys/within.js';
 import type { Backlog } from './backlog.js';
+import type { Backlogs } from './backlogs.js';
 import type { Fetched, Fetcher } from './fetcher.js';
 import type { Filesystems } from './filesystems.js';
 import type { Held } from './held.js';
 import type { HungLanes } from './hung-lanes.js';
-import { Queue } from './queue.js';
 import { identityOf, isOpen, judgedUses, keyOf, pathOf, type QueuedFile } from './queued-file.js';
 import type { Reported } from './reported.js';
-import { type Line, Slots } from './slots.js';
+import { Slots } from './slots.js';
 import type { Tally } from './tally.js';
 import type { Unclosed } from './unclosed.js';
 
-/** Together fewer than the calls that may hang (hung-lanes.ts), so one server cannot use up those. */
-const SCAN_SLOTS = 4;
-const THREAT_SLOTS = 1;
-/** Of the threats that are next for the quarantine. The others go round in the backlog. */
-const THREATS_WEIGHT = 500;
+/** A turn is a chain of short steps, and on a busy host each waits for the event loop to come round. */
+const SCAN_SLOTS = 12;
+/** More would only wait for a worker, and keep their filesystems busy. */
+const LARGE_SCANS = 4;
+const SMALL_BYTES = 2 ** 20;
 /** For its user to be done with it, and with its filesystem. */
 export const SETTLE_MS = 250;
 const MAX_FAILURES = 3;
@@ -34,7 +36,7 @@ const OPEN_PATIENCE_MS = 5000;
 export interface TurnParts {
   coverage: Coverage;
   quarantining: Quarantining;
-  backlog: Backlog;
+  backlog: Backlogs;
   filesystems: Filesystems;
   fetcher: Fetcher;
   held: Held;
@@ -51,28 +53,30 @@ export class Turns {
   epoch = randomUUID();
   /** The files that are having their turn. One that hangs gives up its slot, and stays here. */
   private readonly active = new Set<QueuedFile>();
-  /** These have a slot of their own, so that a slow quarantine takes none from the scans. */
-  private readonly threats = new Queue(() => void this.threatSlots.drain());
-  private readonly threatSlots: Slots;
-  private readonly scanSlots: Slots;
+  private readonly slots: Slots[];
+  private readonly largeScans = pLimit(LARGE_SCANS);
   private halted = false;
 
   constructor(private readonly parts: TurnParts) {
-    const slotsFor = (count: number, line: Backlog | Queue, begin: Line['begin']): Slots =>
+    const { backlog, quarantining, held } = parts;
+    const slotsFor = (count: number, line: Backlog, isOpen: () => boolean): Slots =>
       new Slots(count, {
-        isOpen: () => parts.canScan(),
+        isOpen,
         take: () => (this.halted ? undefined : line.take()),
-        begin: (file) => begin(parts.held.located(file)),
+        // Each of a threat's links has an entry, and they are taken one after another.
+        groupOf: (file) => file.threat && identityOf(file),
+        begin: (file) => this.begin(held.located(file)),
       });
-    this.threatSlots = slotsFor(THREAT_SLOTS, this.threats, (file) => this.begin(file));
-    this.scanSlots = slotsFor(SCAN_SLOTS, parts.backlog, async (file) =>
-      file.threat ? this.lineUp(file) : this.begin(file),
-    );
+    this.slots = [
+      slotsFor(SCAN_SLOTS, backlog.scans, () => parts.canScan()),
+      // A threat that has changed needs another scan.
+      slotsFor(SMALL_AT_ONCE, backlog.threats, () => parts.canScan() && quarantining.hasPlace()),
+    ];
   }
 
   /** The files that have left the backlog, and are not done with. */
   files(): QueuedFile[] {
-    return [...this.active, ...this.threats.files()];
+    return [...this.active, ...this.slots.flatMap((slots) => slots.waiting())];
   }
 
   /** What has not been concluded by now stays pending. */
@@ -84,13 +88,8 @@ export class Turns {
     this.epoch = randomUUID();
   }
 
-  drain(): Promise<void> {
-    return this.scanSlots.drain();
-  }
-
-  private lineUp(file: QueuedFile): void {
-    if (this.threats.weight < THREATS_WEIGHT) this.threats.add(file, 0);
-    else this.parts.backlog.putOff(file, MAX_RETRY_MS);
+  drain(): void {
+    for (const slots of this.slots) void slots.drain();
   }
 
   /** Its links may lie in watches of both modes. */
@@ -111,21 +110,34 @@ export class Turns {
       return { lane, share };
     });
     for (const { lane, share } of shares) {
-      if (device && typeof lane === 'number') await this.scan(share, device, lane);
+      if (device && typeof lane === 'number') await this.turn(share, device, lane);
       else await this.conclude(share, { kind: 'away' });
     }
     if (!backlog.has(keyOf(file)) && !file.byName) held.done(file);
   }
 
-  private async scan(file: QueuedFile, device: string, lane: number): Promise<void> {
-    const { hung, fetcher } = this.parts;
-    if (hung.isLeftAlone(lane)) return this.conclude(file, { kind: 'later' });
-    const fetching = fetcher.fetch(file, device, lane, this.epoch);
-    const inTime = await hung.watch(lane, OPEN_PATIENCE_MS, fetching);
-    const done = fetching.then((fetched) => this.conclude(file, fetched));
-    // One that hangs gives up its place to the next.
-    if (inTime?.kind === 'quarantining') await within(OPEN_PATIENCE_MS, done);
-    else if (inTime) await hung.watch(lane, OPEN_PATIENCE_MS, done);
+  /** One that hangs gives up its place to the next. */
+  private async turn(
+    file: QueuedFile,
+    device: string,
+    lane: number,
+    maxScanBytes = SMALL_BYTES,
+  ): Promise<void> {
+    const { hung, fetcher, held } = this.parts;
+    const attempt = async (): Promise<{ kind?: Fetched['kind']; done: Promise<void> }> => {
+      if (this.halted || hung.isLeftAlone(lane))
+        return { done: this.conclude(file, { kind: 'later' }) };
+      const terms = { epoch: this.epoch, maxScanBytes };
+      const fetching = fetcher.fetch(held.located(file), device, lane, terms);
+      const kind = (await hung.watch(lane, OPEN_PATIENCE_MS, fetching))?.kind;
+      if (kind === 'large') return { kind, done: Promise.resolve() };
+      const done = fetching.then((fetched) => this.conclude(file, fetched));
+      if (kind && kind !== 'quarantining') await hung.watch(lane, OPEN_PATIENCE_MS, done);
+      return { kind, done };
+    };
+    const { kind, done } = await hung.inTurn(lane, attempt);
+    if (kind === 'quarantining') await within(OPEN_PATIENCE_MS, done);
+    else if (kind === 'large') await this.largeScans(() => this.turn(file, device, lane, Infinity));
   }
 
   private async conclude(file: QueuedFile, fetched: Fetched): Promise<void> {

@@ -22,7 +22,7 @@ import { withoutScanner } from '../scan/no-scanner.js';
 import { FALLBACK_REASONS } from '../model/decision.js';
 
 /** Node's own, the control socket's clients, quarantine, background scans and a batch of events. */
-const RESERVED_DESCRIPTORS = 112;
+const RESERVED_DESCRIPTORS = 144;
 const MIN_BUDGET = 8;
 const MAX_BUDGET = 8192;
 

@@ -1,4 +1,4 @@
-// Takes infected files to the quarantine, one at a time, and says what became of each threat.
+// Takes infected files to the quarantine, and says what became of each threat.
 import { fstat } from 'node:fs';
 import { promisify } from 'node:util';
 import { closeFile } from '../gate/gate.js';
@@ -9,9 +9,8 @@ import type { Policy } from '../policy/policy.js';
 import { isForLackOfRoom } from '../quarantine/room.js';
 import { Quarantine } from '../quarantine/store.js';
 import { addon } from '../sys/addon.js';
-import { Serial } from '../sys/serial.js';
-import { within } from '../sys/within.js';
 import { FullQuarantine } from './full-quarantine.js';
+import { TakingLine } from './taking-line.js';
 import { hasWriter } from './writers.js';
 
 /** Each holds a descriptor. The rest wait in the background queue. */
@@ -19,8 +18,6 @@ const MAX_WAITING_FOR_QUARANTINE = 24;
 /** Further openers of those files, whose notifications wait to learn the id. */
 const MAX_FOLLOWERS = 256;
 const MAX_LATELY = 4096;
-/** After this a file on a hung server no longer holds up the ones behind it. */
-const QUARANTINE_PATIENCE_MS = 30_000;
 
 /** The quarantine's id, or that the file must be brought again, or undefined if it has failed. */
 type Result = string | typeof LATER | undefined;
@@ -32,7 +29,7 @@ export interface Threat {
 }
 
 export class Quarantining {
-  private readonly line = new Serial();
+  private readonly line = new TakingLine();
   /** By file id, so that many openers of one file cause one copy. */
   private readonly taking = new Map<string, Threat & { taken: Promise<Result> }>();
   private readonly full: FullQuarantine;
@@ -54,6 +51,10 @@ export class Quarantining {
       if (file) void this.quarantine(decision, file).then(handled);
       else handled();
     });
+  }
+
+  hasPlace(): boolean {
+    return this.taking.size < MAX_WAITING_FOR_QUARANTINE;
   }
 
   /** What it has yet to finish. */
@@ -93,15 +94,12 @@ export class Quarantining {
       this.followers++;
       return begun.taken.finally(() => this.followers--);
     }
-    if (fd < 0 || this.taking.size >= MAX_WAITING_FOR_QUARANTINE || this.full.isResting(file_id)) {
+    if (fd < 0 || !this.hasPlace() || this.full.isResting(file_id)) {
       closeFile(fd, remote);
       return LATER;
     }
-    const taken = new Promise<Result>((resolve) => {
-      void this.line.run(() =>
-        within(QUARANTINE_PATIENCE_MS, this.take(decision, file).then(resolve)),
-      );
-    });
+    const device = file_id.slice(0, file_id.lastIndexOf(':'));
+    const taken = this.line.run(device, file, () => this.take(decision, file), LATER);
     this.taking.set(file_id, { decision, file, taken });
     try {
       return await taken;

@@ -8,6 +8,7 @@ import { isRemote } from '../coverage/kinds.js';
 import { MountTree, parseMountinfo } from '../coverage/mountinfo.js';
 import { fromLatin1, latin1Of } from '../model/raw.js';
 import { addon } from '../sys/addon.js';
+import { processIds } from '../sys/processes.js';
 import { within } from '../sys/within.js';
 
 const OVERLAY_MAGIC = 0x794c7630;
@@ -98,8 +99,7 @@ async function hasMapping(pid: string, file: Sought): Promise<boolean> {
 }
 
 async function anyDescriptor(file: Sought): Promise<boolean> {
-  for (const pid of (await readdir('/proc')).filter((name) => /^\d+$/.test(name)))
-    if (await hasDescriptor(pid, file)) return true;
+  for (const pid of await processIds()) if (await hasDescriptor(pid, file)) return true;
   return false;
 }
 

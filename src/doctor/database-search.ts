@@ -9,6 +9,7 @@ import { codeOf } from '../model/printable.js';
 import { bytesOf, fromLatin1, isWithin, latin1Of, type Raw, toRaw } from '../model/raw.js';
 import { type Database, databaseAt, suggestsDatabase } from '../quarantine/databases.js';
 import { Directory } from '../sys/directory.js';
+import { processIds } from '../sys/processes.js';
 import { within } from '../sys/within.js';
 
 export interface Limits {
@@ -28,7 +29,7 @@ const USUAL_PLACES =
 async function serverDirectories(): Promise<Set<Raw>> {
   const found = new Set<string>();
   const target = (link: string): Promise<string> => readlink(link, 'latin1').catch(() => '');
-  for (const pid of (await readdir('/proc')).filter((name) => /^\d+$/.test(name))) {
+  for (const pid of await processIds()) {
     if (!SERVER.test(await readFile(`/proc/${pid}/comm`, 'latin1').catch(() => ''))) continue;
     found.add(await target(`/proc/${pid}/cwd`));
     const fds = await readdir(`/proc/${pid}/fd`).catch(() => []);

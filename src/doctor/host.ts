@@ -1,6 +1,7 @@
 // Checks the privileges and namespaces of this process, which a daemon started here would share,
 // and looks for a rival scanner.
-import { readdir, readFile, readlink } from 'node:fs/promises';
+import { readFile, readlink } from 'node:fs/promises';
+import { processIds } from '../sys/processes.js';
 import { failure, type Finding, ok, warning } from './finding.js';
 
 export interface Host {
@@ -41,7 +42,7 @@ const CAPABILITIES = [
 
 async function pidsNamed(name: string): Promise<number[]> {
   const pids = [];
-  for (const pid of (await readdir('/proc')).filter((entry) => /^\d+$/.test(entry))) {
+  for (const pid of await processIds()) {
     const command = await readFile(`/proc/${pid}/comm`, 'utf8').catch(() => '');
     if (command === `${name}\n`) pids.push(Number(pid));
   }

@@ -43,7 +43,10 @@ export class EntryDirectory {
       });
     }
     // A forged record would have `restore` write any file, for any owner.
-    const { uid, mode } = await directory.handle.stat();
+    const { uid, mode } = await directory.stat().catch(async (error: unknown) => {
+      await directory.close();
+      throw error;
+    });
     if ((uid === 0 || uid === process.geteuid?.()) && !(mode & 0o022))
       return new EntryDirectory(directory);
     await directory.close();

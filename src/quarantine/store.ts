@@ -3,6 +3,7 @@
 import type { Decision } from '../model/decision.js';
 import { codeOf, escapeControls, printable } from '../model/printable.js';
 import { causeOf } from '../sys/directory.js';
+import { Serial } from '../sys/serial.js';
 import { idOf, leftIdOf, type QuarantineRecord } from './record.js';
 import { rebuild } from './restore.js';
 import { EntryDirectory } from './entries.js';
@@ -21,19 +22,14 @@ export interface Restored extends Entry {
 }
 
 export class Quarantine {
+  private readonly preparing = new Serial();
   private swept = false;
 
   constructor(private readonly directory: string) {}
 
   /** Stores a file, then removes its name unless it is live. If this throws, it is untouched. */
   take(d: Decision, file: Scanned): Promise<Taken> {
-    return take(d, file, (work) =>
-      this.withEntries('create', async (stored) => {
-        if (!this.swept) await stored.sweep();
-        this.swept = true;
-        return work(stored);
-      }),
-    );
+    return take(d, file, (work) => this.withEntries('create', work));
   }
 
   /** Oldest first. An entry that cannot be read hides no other. */
@@ -101,6 +97,13 @@ export class Quarantine {
     throw new Error(`nothing in ${this.directory} has the id "${escapeControls(prefix)}"`);
   }
 
+  /** Files are taken side by side. None may find the directory half made, or have its draft swept. */
+  private async prepare(): Promise<void> {
+    await EntryDirectory.create(this.directory);
+    if (!this.swept) await this.withEntries('existing', (stored) => stored.sweep());
+    this.swept = true;
+  }
+
   /** Gives undefined when the directory does not exist. */
   private withEntries<T>(need: 'create', work: (stored: EntryDirectory) => Promise<T>): Promise<T>;
   private withEntries<T>(
@@ -113,7 +116,7 @@ export class Quarantine {
   ): Promise<T | undefined> {
     let stored: EntryDirectory | null = null;
     try {
-      if (need === 'create') await EntryDirectory.create(this.directory);
+      if (need === 'create') await this.preparing.runOnce(() => this.prepare());
       stored = await EntryDirectory.open(this.directory);
       if (!stored && need === 'create') throw new Error(`${this.directory} has been removed`);
       return stored ? await work(stored) : undefined;

@@ -14,7 +14,7 @@ import {
 import { BorrowedFile } from './borrowed-file.js';
 import type { ScanJob, ScanOutcome } from './job.js';
 import { withoutScanner } from './no-scanner.js';
-import { FairQueue } from './queue.js';
+import { type Claim, FairQueue } from './queue.js';
 import { WorkerLimits, type Workers } from './worker-limits.js';
 
 export const QUEUE_CAPACITY = 1024;
@@ -148,13 +148,16 @@ export class ScanPool {
     const workers: Workers = { total: each * usable.length, free: 0 };
     for (const scanner of usable) workers.free += Math.max(0, each - scanner.busy);
     const now = performance.now();
-    let chosen: Scanner | undefined;
-    const mayStart = (task: Task, background: boolean): boolean =>
-      this.limits.allow(task.job, background, workers) && !!(chosen = this.choose(task, usable));
+    let chosen: { scanner: Scanner; claim: Claim } | undefined;
+    const mayStart = (task: Task, claim: Claim): boolean => {
+      const scanner = this.limits.allow(task.job, claim, workers) && this.choose(task, usable);
+      if (scanner) chosen = { scanner, claim };
+      return !!scanner;
+    };
     for (; workers.free > 0 && this.queue.size > 0; workers.free--) {
       const task = this.queue.take(now, mayStart);
       if (!task || !chosen) return;
-      this.begin(task, chosen);
+      this.begin(task, chosen.scanner, chosen.claim);
     }
   }
 
@@ -177,16 +180,16 @@ export class ScanPool {
     return best;
   }
 
-  private begin(task: Task, scanner: Scanner): void {
+  private begin(task: Task, scanner: Scanner, claim: Claim): void {
     this.scans++;
     task.queued = false;
     task.runningOn.push(scanner);
     this.started.add(task);
-    this.limits.count(task.job, 1);
+    this.limits.count(task.job, claim, 1);
     void scanner.scan(task, (result) => {
       task.runningOn.splice(task.runningOn.indexOf(scanner), 1);
       if (task.runningOn.length === 0) this.started.delete(task);
-      this.limits.count(task.job, -1);
+      this.limits.count(task.job, claim, -1);
       if (!task.returned) this.conclude(task, scanner, result);
       this.dispatch();
     });

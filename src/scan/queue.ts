@@ -1,5 +1,6 @@
 // The scans that wait for a worker. Users take turns; within one user's turn an exec goes before an
-// open; background work goes only when no waiting process can be served.
+// open. Background work goes when no waiting process can be served, and is offered every fourth
+// start besides, or a host that is always busy would never scan what is written.
 import type { ScanJob } from './job.js';
 
 export interface Queued {
@@ -8,12 +9,19 @@ export interface Queued {
   readonly deadline: number;
 }
 
+/** Why an item comes up: a process waits for it, background work is due its share, or none waits. */
+export type Claim = 'awaited' | 'share' | 'spare';
+type MayStart<Item> = (item: Item, claim: Claim) => boolean;
+
+const STARTS_BETWEEN_SHARES = 3;
+
 type Lines<Item> = Record<ScanJob['priority'], Item[]>;
 
 export class FairQueue<Item extends Queued> {
   size = 0;
   /** In the order of their turns. */
   private readonly users = new Map<number, Lines<Item>>();
+  private startsSinceBackground = 0;
 
   constructor(private readonly capacity: number) {}
 
@@ -34,18 +42,13 @@ export class FairQueue<Item extends Queued> {
   }
 
   /** Takes the next item that `mayStart` accepts, and sends its user to the back. */
-  take(now: number, mayStart: (item: Item, background: boolean) => boolean): Item | undefined {
-    for (const lines of this.users.values()) {
-      demote(lines.exec, lines.background, now);
-      demote(lines.open, lines.background, now);
-      const item = this.takeFrom(lines, 'exec', mayStart) ?? this.takeFrom(lines, 'open', mayStart);
-      if (item) return item;
-    }
-    for (const lines of this.users.values()) {
-      const item = this.takeFrom(lines, 'background', mayStart);
-      if (item) return item;
-    }
-    return undefined;
+  take(now: number, mayStart: MayStart<Item>): Item | undefined {
+    const isDue = this.startsSinceBackground >= STARTS_BETWEEN_SHARES;
+    return (
+      (isDue ? this.takeBackground((item) => mayStart(item, 'share')) : undefined) ??
+      this.takeAwaited(now, (item) => mayStart(item, 'awaited')) ??
+      this.takeBackground((item) => mayStart(item, 'spare'))
+    );
   }
 
   /** Takes out every item that `matches`. */
@@ -61,14 +64,34 @@ export class FairQueue<Item extends Queued> {
     return removed;
   }
 
+  private takeAwaited(now: number, accepts: (item: Item) => boolean): Item | undefined {
+    for (const lines of this.users.values()) {
+      demote(lines.exec, lines.background, now);
+      demote(lines.open, lines.background, now);
+      const item = this.takeFrom(lines, 'exec', accepts) ?? this.takeFrom(lines, 'open', accepts);
+      if (item) return item;
+    }
+    return undefined;
+  }
+
+  private takeBackground(accepts: (item: Item) => boolean): Item | undefined {
+    for (const lines of this.users.values()) {
+      const item = this.takeFrom(lines, 'background', accepts);
+      if (item) return item;
+    }
+    return undefined;
+  }
+
   private takeFrom(
     lines: Lines<Item>,
     priority: ScanJob['priority'],
-    mayStart: (item: Item, background: boolean) => boolean,
+    accepts: (item: Item) => boolean,
   ): Item | undefined {
-    const index = lines[priority].findIndex((item) => mayStart(item, priority === 'background'));
+    const index = lines[priority].findIndex(accepts);
     const item = index < 0 ? undefined : lines[priority].splice(index, 1)[0];
-    if (item) this.left(item.job.uid, lines);
+    if (!item) return undefined;
+    this.left(item.job.uid, lines);
+    this.startsSinceBackground = priority === 'background' ? 0 : this.startsSinceBackground + 1;
     return item;
   }
 

@@ -1,6 +1,7 @@
 // How many workers one user, background work and remote files may take. A scan cannot be cancelled,
 // so the only way to have a worker for the next user is to keep one free.
 import type { ScanJob } from './job.js';
+import type { Claim } from './queue.js';
 
 const SMALL_FILE_BYTES = 256 * 1024;
 
@@ -15,17 +16,21 @@ export class WorkerLimits {
   private readonly heldRemote = new Map<number, number>();
   /** Running scans of remote files. */
   remote = 0;
+  /** Running scans that no process was waiting for when they began. */
+  private background = 0;
 
   /** Counts a scan that starts (1) or ends (-1). */
-  count(job: ScanJob, change: 1 | -1): void {
+  count(job: ScanJob, claim: Claim, change: 1 | -1): void {
+    if (claim !== 'awaited') this.background += change;
     if (job.priority !== 'background') adjust(this.held, job.uid, change);
     if (!job.remote) return;
     adjust(this.heldRemote, job.uid, change);
     this.remote += change;
   }
 
-  allow(job: ScanJob, background: boolean, { total, free }: Workers): boolean {
-    if (background && free <= Math.ceil(total / 2) && free < total) return false;
+  allow(job: ScanJob, claim: Claim, { total, free }: Workers): boolean {
+    if (claim === 'spare' && free <= Math.ceil(total / 2) && free < total) return false;
+    if (claim === 'share' && this.background >= shareOf(total, job)) return false;
     if (job.remote && this.remote > 0) {
       const keptForOthers = this.heldRemote.has(job.uid) ? 1 : 0;
       if (this.remote + keptForOthers >= Math.floor(total / 2)) return false;
@@ -33,8 +38,16 @@ export class WorkerLimits {
     // Of two workers, keeping one back from small files would leave all of them behind one slow scan.
     if (total <= 2 && job.sizeBytes <= SMALL_FILE_BYTES) return free > 0;
     const reserve = Math.min(Math.ceil(total / 5), total - 1);
+    // It takes the place of a scan of the busiest user's, so those two still leave the reserve.
+    if (claim === 'share')
+      return Math.max(0, ...this.held.values()) + this.background < total - reserve;
     return free > Math.min(this.held.get(job.uid) ?? 0, reserve);
   }
+}
+
+/** The workers that background work may hold while processes wait. Of few, none for a slow scan. */
+function shareOf(total: number, { sizeBytes }: ScanJob): number {
+  return Math.max(Math.floor(total / 4), sizeBytes <= SMALL_FILE_BYTES ? 1 : 0);
 }
 
 function adjust(counts: Map<number, number>, uid: number, change: number): void {

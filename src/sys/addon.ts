@@ -34,6 +34,11 @@ export interface SystemCalls {
     fd: number,
     enough: number,
   ): Promise<Record<'file' | 'directory' | 'other', Raw[]> & { ended: boolean }>;
+  /**
+   * An O_PATH descriptor of the last directory that `names` lead to from the root, through no
+   * symbolic link, and how many of them that took.
+   */
+  descend(names: Raw[]): Promise<{ fd: number; steps: number }>;
   /** Names are latin1 strings, a character for each byte. */
   readXattrs(fd: number): Promise<{ name: string; value: Buffer }[]>;
   writeXattr(fd: number, name: string, value: Buffer): void;

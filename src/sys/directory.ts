@@ -1,18 +1,20 @@
 // A directory held by descriptor. Names in it are reached through /proc/self/fd, which stands in
 // for the *at() calls that Node lacks: whatever is renamed above it, they stay in this directory.
 import { randomBytes } from 'node:crypto';
-import { constants } from 'node:fs';
+import { constants, fstat, type Stats } from 'node:fs';
 import { type FileHandle, lstat, mkdir, open, readdir, rmdir } from 'node:fs/promises';
-import { getSystemErrorMap } from 'node:util';
-import { O_PATH } from './addon.js';
+import { getSystemErrorMap, promisify } from 'node:util';
 import { codeOf, messageOf, printable } from '../model/printable.js';
+import { fromLatin1 } from '../model/raw.js';
+import { addon, O_PATH } from './addon.js';
+import { closeFd, openFd } from './regular-file.js';
 
 export class Directory {
-  private constructor(readonly handle: FileHandle) {}
+  private constructor(private fd: number) {}
 
   /** Refuses a symbolic link as the last component. */
   static async open(path: string | Buffer): Promise<Directory> {
-    return new Directory(await open(path, O_PATH | constants.O_DIRECTORY | constants.O_NOFOLLOW));
+    return new Directory(await openFd(path, O_PATH | constants.O_DIRECTORY | constants.O_NOFOLLOW));
   }
 
   /** The directory that holds an absolute path of any length, reached through no symbolic link. */
@@ -22,8 +24,10 @@ export class Directory {
     if (names.shift() !== '' || !name || [...names, name].some((n) => /^\.{0,2}$/.test(n))) {
       throw new Error(`${printable(path)} is not the full path of a file`);
     }
-    let parent = await Directory.open('/');
-    for (const [depth, step] of names.entries()) {
+    const { fd, steps } = await addon().descend(names.map(fromLatin1));
+    let parent = new Directory(fd);
+    // Where that has stopped short, the next step shows why.
+    for (const [depth, step] of [...names.entries()].slice(steps)) {
       const above = parent;
       const next = above.at(Buffer.from(step, 'latin1'));
       try {
@@ -41,7 +45,7 @@ export class Directory {
   }
 
   at(name: string | Buffer): Buffer {
-    return Buffer.concat([Buffer.from(`/proc/self/fd/${this.handle.fd}/`), Buffer.from(name)]);
+    return Buffer.concat([Buffer.from(`/proc/self/fd/${this.fd}/`), Buffer.from(name)]);
   }
 
   /** Runs `work` with a new subdirectory in which no other user can swap a name. */
@@ -52,7 +56,7 @@ export class Directory {
     try {
       room = await Directory.open(path);
       // Whoever can write here may have replaced it between the mkdir and the open.
-      const { uid, mode } = await room.handle.stat();
+      const { uid, mode } = await room.stat();
       if (uid !== process.geteuid?.() || mode & 0o022 || (await readdir(room.at('.'))).length) {
         throw new Error('no directory can be made there that only root can write');
       }
@@ -64,8 +68,15 @@ export class Directory {
     }
   }
 
-  close(): Promise<void> {
-    return this.handle.close();
+  stat(): Promise<Stats> {
+    return promisify(fstat)(this.fd);
+  }
+
+  /** From then on no name leads anywhere, whoever gets the descriptor's number. */
+  async close(): Promise<void> {
+    const { fd } = this;
+    this.fd = -1;
+    if (fd >= 0) await closeFd(fd);
   }
 }
 

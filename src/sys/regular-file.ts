@@ -5,7 +5,7 @@ import { promisify } from 'node:util';
 import { codeOf } from '../model/printable.js';
 import { O_PATH } from './addon.js';
 
-const openFd = promisify(open);
+export const openFd = promisify(open);
 export const closeFd = promisify(close);
 
 /** The caller closes it. */

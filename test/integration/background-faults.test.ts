@@ -86,6 +86,24 @@ test('on an overlay, it holds no more descriptors than its share of the budget',
   await expectFoundOnce(daemon, files);
 });
 
+test('four large files at most are in hand at once, and a small one passes those that wait', async () => {
+  const box = testSandbox();
+  const fake = await FakeClamd.start(box);
+  const scanner = { address: `tcp://127.0.0.1:${fake.port}`, workers: 40 };
+  const daemon = await protect(box, clamd, { ...uploads(box.root), scanner });
+  const held = [];
+  fake.onScan = (request) => held.push(request);
+  numbered(8, (index) => box.write(`large-${index}`, Buffer.alloc(2 * 2 ** 20, index + 1)));
+  await until('four scans', () => held.length >= 4);
+  fake.onScan = (request) => request.reply('stream: Small FOUND');
+  await daemon.waitForLog({ event: 'detection', path: box.write('small', clean()) });
+  expect(held).toHaveLength(4);
+  expect(daemon.lines({ event: 'detection' })).toHaveLength(1);
+
+  for (const request of held) request.reply('stream: Large FOUND');
+  await until('all', () => daemon.lines({ event: 'detection' }).length === 9);
+});
+
 test('a scan that fails is tried again, and counted once if it keeps failing', async () => {
   const box = testSandbox();
   const fake = await FakeClamd.start(box);

@@ -91,6 +91,24 @@ test('a new version makes verdicts stale, and a clamd that tells none is still u
   expect(scanner(1)).toMatchObject({ state: 'up', version: null });
 });
 
+test.each([1, 40])(
+  'background work is scanned while %i users keep every worker busy',
+  async (users) => {
+    const box = testSandbox();
+    const { scan } = await startPool(box, [unix(await startClamd(box))]);
+    let [opens, scanned] = [0, 0];
+    const openers = numbered(40, async (index) => {
+      while (scanned < 20 && opens++ < 2000) await scan(clean(), { uid: index % users });
+    });
+    const written = numbered(20, async () => {
+      expect((await scan(eicar(), { uid: 100, priority: 'background' })).kind).toBe('infected');
+      scanned++;
+    });
+    await Promise.all([...openers, ...written]);
+    expect(opens).toBeLessThan(2000);
+  },
+);
+
 describe('slow files', () => {
   test("of one user neither set clamd aside nor hold up another user's", async () => {
     const box = testSandbox();

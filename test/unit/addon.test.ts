@@ -1,6 +1,18 @@
 // The addon as this process loads it: which build it is, and what it does with a bad argument.
-import { readFileSync } from 'node:fs';
-import { expect, test } from 'vitest';
+import {
+  closeSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  readlinkSync,
+  realpathSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
 import { addon } from '../../src/sys/addon.js';
 import { expectTheChosenAddon, SHIPPED_ADDON, TEST_ADDON } from '../support/addons.js';
 import { PROJECT, run } from '../support/project.js';
@@ -65,3 +77,22 @@ test.each([
     expect(call).toThrow(why);
   },
 );
+
+test.each([
+  ['a/b', 'a/b'],
+  ['a/link/b', 'a'],
+  ['a/b/file', 'a/b'],
+  ['a/missing/b', 'a'],
+  ['a/b\0/c', 'a'],
+])('descend on %j ends at %s', async (path, reached) => {
+  const top = realpathSync(mkdtempSync(join(tmpdir(), 'fangate-')));
+  onTestFinished(() => rmSync(top, { recursive: true }));
+  mkdirSync(`${top}/a/b/c`, { recursive: true });
+  symlinkSync('.', `${top}/a/link`);
+  writeFileSync(`${top}/a/b/file`, '');
+  const namesOf = (below: string) => `${top}/${below}`.split('/').slice(1);
+  const { fd, steps } = await addon().descend(namesOf(path));
+  onTestFinished(() => closeSync(fd));
+  expect(readlinkSync(`/proc/self/fd/${fd}`)).toBe(`${top}/${reached}`);
+  expect(steps).toBe(namesOf(reached).length);
+});

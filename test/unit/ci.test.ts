@@ -29,7 +29,7 @@ test('every stage runs after a failure, and the last lines give each cause', () 
   expect(status).toBe(1);
   expect(stdout.match(/^\w+ +\d+ s {2}ok$/gm)).toHaveLength(6);
   expect(stdout.split('\n').slice(-45).join('\n')).toMatch(
-    /Why lint failed[^]*a.ts: bad\n\n== Why thread failed.*\n FAIL {2}a.test.ts > title\nAssertionError: boom\n/,
+    /Why lint failed[^]*a.ts: bad\n\n== Why thread failed.*\n FAIL {2}a.test.ts > title\nAssertionError: boom\n\d+\n\d+\n$/,
   );
 });
 

@@ -41,6 +41,12 @@ describe('the queue', () => {
     expect(drain(queue)).toEqual(['exec', 'open', 'later']);
   });
 
+  test('gives every fourth start to background work, however many processes wait', () => {
+    const opens = [...'abcdefg'].map((name, uid) => item(name, uid));
+    const { queue } = queueOf(9, item('1', 9, 'background'), item('2', 9, 'background'), ...opens);
+    expect(drain(queue).join('')).toBe('abc1def2g');
+  });
+
   test('keeps a scan whose opener has gone, as background work', () => {
     const { queue } = queueOf(9, item('late', 1, 'exec', 10), item('waited for', 1, 'open', 30));
     expect(drain(queue, 20)).toEqual(['waited for', 'late']);
@@ -92,13 +98,14 @@ describe('the queue', () => {
 
 describe('of the workers', () => {
   /** How many each of these floods gets, when each comes after the last. */
-  function taken(total: number, ...floods: ScanJob[]): number[] {
+  function taken(total: number, ...floods): number[] {
     const limits = new WorkerLimits();
     let free = total;
     return floods.map((each) => {
       const before = free;
-      for (; limits.allow(each, each.priority === 'background', { total, free }); free--)
-        limits.count(each, 1);
+      const claim = each.claim ?? (each.priority === 'background' ? 'spare' : 'awaited');
+      for (; free > 0 && limits.allow(each, claim, { total, free }); free--)
+        limits.count(each, claim, 1);
       return before - free;
     });
   }
@@ -112,6 +119,24 @@ describe('of the workers', () => {
   test('background work takes half at most, and can use a lone one', () => {
     const shares = [1, 2, 3, 10].map((total) => taken(total, job(1, 'background'))[0]);
     expect(shares).toEqual([1, 1, 1, 5]);
+  });
+
+  const share = (sizeBytes = 2 ** 24) => ({
+    ...job(1, 'background', { sizeBytes }),
+    claim: 'share',
+  });
+
+  test('while processes wait it takes a quarter, and of fewer than four one for small files', () => {
+    const totals = [1, 2, 3, 4, 10];
+    expect(totals.map((total) => taken(total, share())[0])).toEqual([0, 0, 0, 1, 2]);
+    expect(totals.map((total) => taken(total, share(100))[0])).toEqual([1, 1, 1, 1, 2]);
+  });
+
+  test('a flood and that share together still leave one for the next user', () => {
+    for (let total = 3; total <= 64; total++) {
+      expect(taken(total, job(1), share(100), job(2))[2]).toBeGreaterThan(0);
+      expect(taken(total, share(100), job(1), job(2))[2]).toBeGreaterThan(0);
+    }
   });
 
   test('remote files take half at most, and not all for one user', () => {

@@ -46,7 +46,7 @@ describe('the command line', () => {
   });
 
   test.each([
-    [undefined, 16],
+    [undefined, 32],
     ['6', 6],
   ])('with UV_THREADPOOL_SIZE=%s the pool has %i threads', async (size, expected) => {
     const box = testSandbox();
