@@ -296,6 +296,9 @@ void Lane::Stop(uint32_t request) {
   Configure(std::move(rules));
   for (const SharedGroup& group : FilesystemGroups()) group->Flush(FAN_MARK_FILESYSTEM);
   scans_.FailAll(stopping);
+  // A verdict that comes from now on is reported to nobody, so it must not end a file's turn.
+  for (const auto& [scan, conclusion] : std::exchange(conclusions_, {}))
+    context_.outbox.Send(ConcludedReply{conclusion, Reason::kError});
   Finish();
   responder_.ReportAllRepeats();
   Ping(request);

@@ -5,9 +5,10 @@ import { expect, onTestFinished, test } from 'vitest';
 import { Gate, LOCAL_LANE } from '../../src/gate/gate.js';
 import { gateCalls } from '../../src/gate/native.js';
 import { LaneClosedError, Requests } from '../../src/gate/requests.js';
-
+import { NOBODY } from '../../src/model/decision.js';
 import { O_PATH } from '../../src/sys/addon.js';
 import { testSandbox } from '../support/fixtures.js';
+import { until } from '../support/project.js';
 import { sampleRules } from '../support/rules.js';
 
 const NO_SUCH_MOUNT = 2 ** 40;
@@ -47,6 +48,23 @@ test('every command fails if its lane has closed, or closes before the reply is 
     expect(end).toBeInstanceOf(LaneClosedError);
   }
   expect(await gate.listMarks(LOCAL_LANE)).toEqual([]);
+});
+
+test('a verdict that comes after a stop has been reported to nobody, and concludes nothing', async () => {
+  const own = new Gate(new EventEmitter());
+  const scans: number[] = [];
+  own.start(
+    { ...rules, noScanner: null },
+    { scan: ({ id }, fd) => (scans.push(id), closeSync(fd)), decision: () => {} },
+  );
+  const fd = openSync(testSandbox().write('file', 'content'), 'r');
+  onTestFinished(() => closeSync(fd));
+  const use = { cause: 'unheard', access: 'write', path: '/watched/file', opener: NOBODY };
+  const { ended } = await own.inspect(LOCAL_LANE, fd, [use], true);
+  await until('its scan', () => scans.length > 0);
+  await own.stop();
+  own.resolve(LOCAL_LANE, scans[0]!, { reason: 'infected', text: 'Late' });
+  expect(await ended).toBe('error');
 });
 
 test('the addon itself refuses a lane that is not open, and opens none twice', () => {
