@@ -1,11 +1,13 @@
 // Looks for a file with no handle, whose path has gone, under its inode in the same directory. That
 // is where nearly every upload goes that is renamed.
-import type { BigIntStats } from 'node:fs';
+import { type BigIntStats, fstat } from 'node:fs';
 import { dirname } from 'node:path';
+import { promisify } from 'node:util';
 import { gateCalls } from '../gate/native.js';
 import { childOf, fromLatin1, latin1Of, type Raw } from '../model/raw.js';
 import { closeFd } from '../sys/regular-file.js';
 import { statsAt } from './no-links.js';
+import { renamedSince } from './relisting.js';
 import { openToList } from './walk.js';
 
 const BATCH = 500;
@@ -32,16 +34,24 @@ interface Listing {
 async function namesIn(directory: Raw, since: number): Promise<Map<string, Raw>> {
   const names = new Map<string, Raw>();
   const limit = performance.now() + MAX_LISTING_MS;
-  const fd = await openToList(directory);
-  try {
-    for (;;) {
-      const { files, ended } = await gateCalls().surveyDirectory(fd, 0n, BATCH, since, false);
-      for (const { inode, name } of files.slice(0, MAX_NAMES - names.size)) names.set(inode, name);
-      if (ended || names.size === MAX_NAMES || performance.now() > limit) return names;
+  const list = async (from: number): Promise<number | undefined> => {
+    const fd = await openToList(directory);
+    try {
+      const before = await promisify(fstat)(fd, { bigint: true });
+      for (;;) {
+        const { files, ended } = await gateCalls().surveyDirectory(fd, 0n, BATCH, from, false);
+        for (const { inode, name } of files.slice(0, MAX_NAMES - names.size))
+          names.set(inode, name);
+        if (names.size === MAX_NAMES || performance.now() > limit) return undefined;
+        if (ended) return await renamedSince(fd, before);
+      }
+    } finally {
+      await closeFd(fd);
     }
-  } finally {
-    await closeFd(fd);
-  }
+  };
+  const missedSince = await list(since);
+  if (missedSince !== undefined) await list(missedSince);
+  return names;
 }
 
 /** Then it has only inherited the inode of a file that was deleted. */

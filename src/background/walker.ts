@@ -14,6 +14,7 @@ import { closeFd } from '../sys/regular-file.js';
 import type { Filesystems } from './filesystems.js';
 import type { HungLanes } from './hung-lanes.js';
 import type { QueuedFile } from './queued-file.js';
+import { renamedSince } from './relisting.js';
 import { type Batch, openToList, walk, walkOrderOf } from './walk.js';
 
 const BATCH = 2000;
@@ -116,6 +117,8 @@ export class Walker {
         this.intake.add(file);
         continue;
       }
+      // Its inode is known to be its own as of now, and the walk may be older than the file.
+      file.queuedAt = Date.now();
       // It may be a mount of its own.
       const own = this.coverage.plan.tree.mountAt(path)?.device ?? device;
       if (own === device) this.intake.add({ ...file, inode, lies: path });
@@ -130,15 +133,18 @@ export class Walker {
     directory: Raw,
     done: boolean,
     type: string,
+    relists = true,
   ): AsyncGenerator<Survey & { open: boolean }, void> {
     const [handles, resumable] = [laneKindOf(type) === 'local', WITH_LASTING_PLACES.test(type)];
     let since: number | null | undefined;
     let survey: Survey | undefined;
+    let before: BigIntStats | undefined;
+    let missedSince: number | undefined;
     while (!survey?.ended) {
       const fd = await openToList(directory);
       try {
-        if (since === undefined)
-          since = job.since(directory, await promisify(fstat)(fd, { bigint: true }));
+        before ??= await promisify(fstat)(fd, { bigint: true });
+        if (since === undefined) since = job.since(directory, before);
         for (let from = survey?.next ?? 0n; ; from = 0n) {
           survey = await (since === null || done
             ? directoriesOf(fd)
@@ -146,11 +152,17 @@ export class Walker {
           if (survey.ended || (resumable && survey.files.length > 0 && this.intake.isFull())) break;
           yield { ...survey, open: true };
         }
+        if (survey.ended && relists && !handles && since !== null && !done)
+          missedSince = await renamedSince(fd, before);
       } finally {
         await closeFd(fd);
       }
       yield { ...survey, open: false };
     }
+    if (missedSince === undefined) return;
+    const again = { ...job, since: () => Math.max(missedSince, since ?? 0) };
+    for await (const more of this.surveysOf(again, directory, done, type, false))
+      yield { ...more, directories: [] };
   }
 }
 

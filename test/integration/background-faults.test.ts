@@ -95,12 +95,12 @@ test('four large files at most are in hand at once, and a small one passes those
   fake.onScan = (request) => held.push(request);
   numbered(8, (index) => box.write(`large-${index}`, Buffer.alloc(2 * 2 ** 20, index + 1)));
   await until('four scans', () => held.length >= 4);
-  fake.onScan = (request) => request.reply('stream: Small FOUND');
+  fake.onScan = (request) => request.reply(`${request.prefix}stream: Small FOUND\0`);
   await daemon.waitForLog({ event: 'detection', path: box.write('small', clean()) });
   expect(held).toHaveLength(4);
   expect(daemon.lines({ event: 'detection' })).toHaveLength(1);
 
-  for (const request of held) request.reply('stream: Large FOUND');
+  for (const request of held) request.reply(`${request.prefix}stream: Large FOUND\0`);
   await until('all', () => daemon.lines({ event: 'detection' }).length === 9);
 });
 

@@ -80,6 +80,23 @@ test('what is written to a directory or a mount that has come during a stop is f
   await expectFoundOnce(await first.again(), files);
 });
 
+test('on an overlay, files that are renamed while the walk after a stop lists them are found', async () => {
+  const box = testSandbox();
+  const { merged } = box.overlay('fs');
+  const first = await protect(box, clamd, uploads(merged));
+  await first.stop();
+  const files = numbered(1000, (index) => box.write(`fs/${index}`, eicar()));
+  const second = await first.again();
+  for (const file of files) await sleep(1, fs.renameSync(file, `${file}.done`));
+  const unreported = () => {
+    const found = new Set(detected(second).map((path) => path.replace(/\.done$/, '')));
+    return files.filter((file) => !found.has(file));
+  };
+  const isIdle = async () => (await second.status()).background.backlog === 0;
+  await until('the backlog to drain', isIdle, 100_000);
+  await expect.poll(unreported).toEqual([]);
+}, 120_000);
+
 test('whenever it is killed, each infected file is reported', async () => {
   const box = testSandbox();
   const daemons = [await protect(box, clamd, uploads(box.root))];
