@@ -50,12 +50,13 @@ void Lane::Resolve(uint64_t scan, const Outcome& outcome) {
   ReadCloses();
   const bool background = scans_.IsBackground(scan);
   const Reason reason = scans_.ReasonOf(scan, outcome);
+  const uint64_t dropped = responder_.dropped_findings();
   const std::optional<Scans::FoundClean> clean = scans_.Resolve(scan, outcome);
   // The queue counts its own files, after their last try.
   if (background && IsFallback(reason) && !conclusions_.contains(scan))
     context_.outbox.Send(UnscannedMessage{reason}, Outbox::kDetection);
   while (const auto awaited = conclusions_.extract(scan))
-    context_.outbox.Send(ConcludedReply{awaited.mapped(), reason});
+    SendConclusion(awaited.mapped(), reason, dropped);
   if (!clean || !marks_) return;
   FileProbe file = context_.Probe(*clean->file);
   if (VerdictOn(file)) marks_->LeaveToKernel(file, clean->scanned);
@@ -161,6 +162,7 @@ Fd Lane::Borrow(int file) const {
 
 void Lane::Inspect(uint32_t request, uint32_t conclusion, int file, bool heard,
                    const std::vector<Use>& uses) {
+  const uint64_t dropped = responder_.dropped_findings();
   Examined examined{.reason = Reason::kError};
   if (heard || IsOurs(file)) {
     Fd copy = Borrow(file);
@@ -170,8 +172,14 @@ void Lane::Inspect(uint32_t request, uint32_t conclusion, int file, bool heard,
   if (examined.scan != 0) {
     conclusions_.emplace(examined.scan, conclusion);
   } else {
-    context_.outbox.Send(ConcludedReply{conclusion, examined.reason});
+    SendConclusion(conclusion, examined.reason, dropped);
   }
+}
+
+// The queue must bring a file again whose report has been dropped.
+void Lane::SendConclusion(uint32_t request, Reason reason, uint64_t dropped_before) {
+  const bool reported = responder_.dropped_findings() == dropped_before;
+  context_.outbox.Send(ConcludedReply{request, reported ? reason : Reason::kOverload});
 }
 
 void Lane::Drain(uint32_t request) {

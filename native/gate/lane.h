@@ -104,6 +104,7 @@ class Lane : public Task {
   Fd Borrow(int file) const;
   std::optional<Request> RequestFor(const Use& use, const FileProbe& file) const;
   Examined Examine(Fd fd, const std::vector<Use>& uses);
+  void SendConclusion(uint32_t request, Reason reason, uint64_t dropped_before);
   void Afterwards(const std::function<void(Outbox&)>& then);
 
   const Group unmount_tracker_;

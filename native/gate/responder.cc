@@ -114,6 +114,7 @@ void Responder::Report(const Request& request, const Outcome& outcome,
       lane_.outbox.Send(report, detection || notify ? Outbox::kDetection : Outbox::kRoutine,
                         quarantine || (detection && request.path.empty()) ? file : nullptr);
   if (!sent && (detection || fallback)) lane_.counters.dropped_reports += count;
+  if (!sent && (detection || notify)) dropped_findings_++;
 }
 
 std::optional<Reason> Responder::TakeExecAnswer(const Event& open, const FileState& file) {

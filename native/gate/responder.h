@@ -31,6 +31,9 @@ class Responder {
   // report if it is to be quarantined, or is a detection whose path was too long to read.
   void Settle(Request& request, const Outcome& found, const std::shared_ptr<const Fd>& file = {});
 
+  // How many reports of a detection or of an unscannable file have found no room so far.
+  uint64_t dropped_findings() const { return dropped_findings_; }
+
   // Sends the counts of repeats that are due, and returns when the next are.
   Clock::time_point ReportRepeats();
   void ReportAllRepeats();
@@ -57,6 +60,7 @@ class Responder {
   Repeats repeats_;
   Answers answers_;
   std::unordered_map<pid_t, AllowedExec> allowed_execs_;
+  uint64_t dropped_findings_ = 0;
 };
 
 }  // namespace fangate

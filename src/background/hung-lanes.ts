@@ -13,7 +13,7 @@ export class HungLanes {
   private readonly hung: number[] = [];
   private readonly mayHang = pLimit(MAX_TURNS);
 
-  constructor(private readonly isLocal: (lane: number) => boolean) {}
+  constructor(readonly isLocal: (lane: number) => boolean) {}
 
   /** Whether `lane` must be left alone until a hung call returns. */
   isLeftAlone(lane: number): boolean {

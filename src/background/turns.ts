@@ -121,23 +121,27 @@ export class Turns {
     file: QueuedFile,
     device: string,
     lane: number,
-    maxScanBytes = SMALL_BYTES,
+    mayBeLarge = false,
   ): Promise<void> {
-    const { hung, fetcher, held } = this.parts;
-    const attempt = async (): Promise<{ kind?: Fetched['kind']; done: Promise<void> }> => {
+    const { hung, fetcher, held, filesystems } = this.parts;
+    const attempt = async (): Promise<{ kind?: Fetched['kind']; done?: Promise<void> }> => {
       if (this.halted || hung.isLeftAlone(lane))
         return { done: this.conclude(file, { kind: 'later' }) };
+      // It may have waited long, and has kept nothing busy.
+      if (filesystems.find(file) !== device) return { done: this.conclude(file, { kind: 'away' }) };
+      // On other lanes few turns run in any case, and a second open may cost much.
+      const maxScanBytes = hung.isLocal(lane) && !mayBeLarge ? SMALL_BYTES : Infinity;
       const terms = { epoch: this.epoch, maxScanBytes };
       const fetching = fetcher.fetch(held.located(file), device, lane, terms);
       const kind = (await hung.watch(lane, OPEN_PATIENCE_MS, fetching))?.kind;
-      if (kind === 'large') return { kind, done: Promise.resolve() };
+      if (kind === 'large') return { kind };
       const done = fetching.then((fetched) => this.conclude(file, fetched));
       if (kind && kind !== 'quarantining') await hung.watch(lane, OPEN_PATIENCE_MS, done);
       return { kind, done };
     };
     const { kind, done } = await hung.inTurn(lane, attempt);
-    if (kind === 'quarantining') await within(OPEN_PATIENCE_MS, done);
-    else if (kind === 'large') await this.largeScans(() => this.turn(file, device, lane, Infinity));
+    if (kind === 'large') await this.largeScans(() => this.turn(file, device, lane, true));
+    else if (kind === 'quarantining' && done) await within(OPEN_PATIENCE_MS, done);
   }
 
   private async conclude(file: QueuedFile, fetched: Fetched): Promise<void> {

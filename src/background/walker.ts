@@ -79,16 +79,17 @@ export class Walker {
     if (this.hung.isLeftAlone(lane)) return false;
     if (this.intake.isFull()) await this.intake.room();
     const surveys = this.surveysOf(job, directory, done, mount.type);
+    const names = new Set<Raw>();
     try {
       for (;;) {
         const next = await this.hung.watch(lane, LIST_PATIENCE_MS, surveys.next());
         if (!next || next.done) return next !== undefined;
         const { directories, files, open } = next.value;
-        for (const name of directories)
-          below.push({ kind: 'directory', path: childOf(directory, name) });
+        const listedAt = Date.now();
+        for (const name of directories) names.add(name);
         if (files.length === 0) continue;
         if (!open || this.intake.isFull()) await this.intake.room();
-        this.passOn(job, directory, mount.device, files);
+        this.passOn(job, directory, mount.device, files, listedAt);
       }
     } catch (error) {
       const code = codeOf((error as Error).cause ?? error) ?? '';
@@ -97,11 +98,18 @@ export class Walker {
       if (['ENOENT', 'ENOTDIR', 'ESTALE', 'ELOOP'].includes(code)) return true;
       throw error;
     } finally {
+      for (const name of names) below.push({ kind: 'directory', path: childOf(directory, name) });
       surveys.return().catch(() => undefined);
     }
   }
 
-  private passOn(job: Walk, directory: Raw, device: string, files: Survey['files']): void {
+  private passOn(
+    job: Walk,
+    directory: Raw,
+    device: string,
+    files: Survey['files'],
+    listedAt: number,
+  ): void {
     const home = this.filesystems.homeOn(device);
     for (const { name, handle, inode, touchedMs } of files) {
       if (touchedMs > (job.until ?? Infinity)) continue;
@@ -117,8 +125,8 @@ export class Walker {
         this.intake.add(file);
         continue;
       }
-      // Its inode is known to be its own as of now, and the walk may be older than the file.
-      file.queuedAt = Date.now();
+      // Its inode is known to be its own as of then, and the walk may be older than the file.
+      file.queuedAt = listedAt;
       // It may be a mount of its own.
       const own = this.coverage.plan.tree.mountAt(path)?.device ?? device;
       if (own === device) this.intake.add({ ...file, inode, lies: path });
@@ -161,8 +169,7 @@ export class Walker {
     }
     if (missedSince === undefined) return;
     const again = { ...job, since: () => Math.max(missedSince, since ?? 0) };
-    for await (const more of this.surveysOf(again, directory, done, type, false))
-      yield { ...more, directories: [] };
+    yield* this.surveysOf(again, directory, done, type, false);
   }
 }
 

@@ -92,7 +92,7 @@ export class Daemon {
       quarantining: this.quarantining,
       policy: current,
       canScan: () => !withoutScanner(scanners()),
-      logged: (limitMs) => log.flush(limitMs),
+      logged: (limitMs) => this.decisions.published().then(() => log.flush(limitMs)),
     }));
 
     this.guard = new GuardLink(events, gate, coverage, current, scanners);

@@ -27,6 +27,8 @@ export function decisionOf(message: DecisionMessage): Decision {
 }
 
 export class Decisions {
+  private readonly unnamed = new Set<Promise<unknown>>();
+
   constructor(
     private readonly events: Events,
     private readonly longPaths: LongPaths,
@@ -37,9 +39,16 @@ export class Decisions {
     const decision = decisionOf(message);
     const named = decision.path.length > 0 || decision.event === 'decision';
     if (named) return this.publish(decision, message, fd);
-    void this.longPaths
+    const naming: Promise<unknown> = this.longPaths
       .of(message.remote ? -1 : fd)
-      .then((path) => this.publish({ ...decision, path }, message, fd));
+      .then((path) => this.publish({ ...decision, path }, message, fd))
+      .then(() => this.unnamed.delete(naming));
+    this.unnamed.add(naming);
+  }
+
+  /** Resolves once all that it has taken so far have been published. */
+  async published(): Promise<void> {
+    await Promise.all(this.unnamed);
   }
 
   /** Publishes whatever still waits for its path. */

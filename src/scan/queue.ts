@@ -15,13 +15,15 @@ type MayStart<Item> = (item: Item, claim: Claim) => boolean;
 
 const STARTS_BETWEEN_SHARES = 3;
 
-type Lines<Item> = Record<ScanJob['priority'], Item[]>;
+/** Background work has its own order, so that it never costs a user the turn of an open. */
+type Lines<Item> = Record<ScanJob['priority'], Item[]> & { backgroundTurn: number };
 
 export class FairQueue<Item extends Queued> {
   size = 0;
   /** In the order of their turns. */
   private readonly users = new Map<number, Lines<Item>>();
   private startsSinceBackground = 0;
+  private lastBackgroundTurn = 0;
 
   constructor(private readonly capacity: number) {}
 
@@ -29,7 +31,10 @@ export class FairQueue<Item extends Queued> {
   add(item: Item, place: 'first' | 'last' = 'last'): Item | undefined {
     const { uid, priority } = item.job;
     let lines = this.users.get(uid);
-    if (!lines) this.users.set(uid, (lines = { exec: [], open: [], background: [] }));
+    if (!lines) {
+      lines = { exec: [], open: [], background: [], backgroundTurn: ++this.lastBackgroundTurn };
+      this.users.set(uid, lines);
+    }
     if (place === 'first') lines[priority].unshift(item);
     else lines[priority].push(item);
     if (++this.size <= this.capacity) return undefined;
@@ -37,7 +42,9 @@ export class FairQueue<Item extends Queued> {
     let heaviest = lines;
     for (const other of this.users.values()) if (count(other) > count(heaviest)) heaviest = other;
     const shed = heaviest.background.pop() ?? heaviest.open.pop() ?? heaviest.exec.pop();
-    if (shed) this.left(shed.job.uid, heaviest);
+    if (!shed) return undefined;
+    this.left(shed.job.uid, heaviest);
+    this.sendToBack(shed.job.uid, heaviest);
     return shed;
   }
 
@@ -69,15 +76,22 @@ export class FairQueue<Item extends Queued> {
       demote(lines.exec, lines.background, now);
       demote(lines.open, lines.background, now);
       const item = this.takeFrom(lines, 'exec', accepts) ?? this.takeFrom(lines, 'open', accepts);
-      if (item) return item;
+      if (!item) continue;
+      this.startsSinceBackground++;
+      this.sendToBack(item.job.uid, lines);
+      return item;
     }
     return undefined;
   }
 
   private takeBackground(accepts: (item: Item) => boolean): Item | undefined {
-    for (const lines of this.users.values()) {
+    const waiting = [...this.users.values()].filter(({ background }) => background.length > 0);
+    for (const lines of waiting.sort((a, b) => a.backgroundTurn - b.backgroundTurn)) {
       const item = this.takeFrom(lines, 'background', accepts);
-      if (item) return item;
+      if (!item) continue;
+      this.startsSinceBackground = 0;
+      lines.backgroundTurn = ++this.lastBackgroundTurn;
+      return item;
     }
     return undefined;
   }
@@ -89,16 +103,17 @@ export class FairQueue<Item extends Queued> {
   ): Item | undefined {
     const index = lines[priority].findIndex(accepts);
     const item = index < 0 ? undefined : lines[priority].splice(index, 1)[0];
-    if (!item) return undefined;
-    this.left(item.job.uid, lines);
-    this.startsSinceBackground = priority === 'background' ? 0 : this.startsSinceBackground + 1;
+    if (item) this.left(item.job.uid, lines);
     return item;
+  }
+
+  private sendToBack(uid: number, lines: Lines<Item>): void {
+    if (this.users.delete(uid)) this.users.set(uid, lines);
   }
 
   private left(uid: number, lines: Lines<Item>): void {
     this.size--;
-    this.users.delete(uid);
-    if (count(lines) > 0) this.users.set(uid, lines);
+    if (count(lines) === 0) this.users.delete(uid);
   }
 }
 

@@ -32,22 +32,27 @@ export class WorkerLimits {
     if (claim === 'spare' && free <= Math.ceil(total / 2) && free < total) return false;
     if (claim === 'share' && this.background >= shareOf(total, job)) return false;
     if (job.remote && this.remote > 0) {
-      const keptForOthers = this.heldRemote.has(job.uid) ? 1 : 0;
+      const keptForOthers = claim !== 'awaited' || this.heldRemote.has(job.uid) ? 1 : 0;
       if (this.remote + keptForOthers >= Math.floor(total / 2)) return false;
     }
     // Of two workers, keeping one back from small files would leave all of them behind one slow scan.
-    if (total <= 2 && job.sizeBytes <= SMALL_FILE_BYTES) return free > 0;
+    if (total <= 2 && isSmall(job)) return free > 0;
     const reserve = Math.min(Math.ceil(total / 5), total - 1);
-    // It takes the place of a scan of the busiest user's, so those two still leave the reserve.
-    if (claim === 'share')
-      return Math.max(0, ...this.held.values()) + this.background < total - reserve;
-    return free > Math.min(this.held.get(job.uid) ?? 0, reserve);
+    if (claim !== 'share') return free > Math.min(this.held.get(job.uid) ?? 0, reserve);
+    // It counts as one more user, but leaves the reserve together with the busiest one, and a large
+    // file never gets the last worker.
+    const kept = Math.max(Math.min(this.background, reserve), isSmall(job) ? 0 : 1);
+    return free > kept && Math.max(0, ...this.held.values()) + this.background < total - reserve;
   }
 }
 
+function isSmall({ sizeBytes }: ScanJob): boolean {
+  return sizeBytes <= SMALL_FILE_BYTES;
+}
+
 /** The workers that background work may hold while processes wait. Of few, none for a slow scan. */
-function shareOf(total: number, { sizeBytes }: ScanJob): number {
-  return Math.max(Math.floor(total / 4), sizeBytes <= SMALL_FILE_BYTES ? 1 : 0);
+function shareOf(total: number, job: ScanJob): number {
+  return Math.max(Math.floor(total / 4), isSmall(job) ? 1 : 0);
 }
 
 function adjust(counts: Map<number, number>, uid: number, change: number): void {

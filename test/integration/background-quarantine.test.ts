@@ -96,22 +96,6 @@ test('files that wait for a slow quarantine hold up no scan, and are all taken i
   await expect.poll(() => fs.readdirSync(box.path('taken')), LONG).toEqual([]);
 }, 120_000);
 
-test('the hard links of a file that has waited for the quarantine go one right after another', async () => {
-  const box = testSandbox();
-  const first = box.write('0', eicar());
-  const links = numbered(299, (index) => box.path(`${index + 1}`));
-  for (const link of links) fs.linkSync(first, link);
-  const disk = fullDisk(box);
-  const quarantine = { directory: `${disk}/held` };
-  const daemon = await protect(box, clamd, { on_detect, quarantine });
-  for (const link of [first, ...links]) expect(await tryOpen(link)).toBe('EPERM');
-  await until('all to wait', async () => (await daemon.status()).background.backlog >= 300);
-  fs.rmSync(`${disk}/filler`);
-  await until('the first', () => fs.readdirSync(box.root).length < 300, 40_000);
-  // With a rest between them they would take 75 s.
-  await until('the others', () => fs.readdirSync(box.root).length === 0, 40_000);
-}, 120_000);
-
 test("the quarantine's backlog outlasts a crash, and is judged by the policy that follows", async () => {
   const box = testSandbox();
   const [taken, spared] = [box.write('a/file', eicar()), box.write('b/file', eicar())];

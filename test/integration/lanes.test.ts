@@ -50,21 +50,44 @@ test('every command fails if its lane has closed, or closes before the reply is 
   expect(await gate.listMarks(LOCAL_LANE)).toEqual([]);
 });
 
-test('a verdict that comes after a stop has been reported to nobody, and concludes nothing', async () => {
-  const own = new Gate(new EventEmitter());
-  const scans: number[] = [];
+/** A gate of its own, which has been handed this many files and awaits their verdicts. */
+async function inspecting(count: number) {
+  const [own, box] = [new Gate(new EventEmitter()), testSandbox()];
+  const seen = { scans: [] as number[], detections: 0 };
   own.start(
     { ...rules, noScanner: null },
-    { scan: ({ id }, fd) => (scans.push(id), closeSync(fd)), decision: () => {} },
+    {
+      scan: ({ id }, fd) => (seen.scans.push(id), closeSync(fd)),
+      decision: ({ event }) => (seen.detections += Number(event === 'detection')),
+    },
   );
-  const fd = openSync(testSandbox().write('file', 'content'), 'r');
-  onTestFinished(() => closeSync(fd));
-  const use = { cause: 'unheard', access: 'write', path: '/watched/file', opener: NOBODY };
-  const { ended } = await own.inspect(LOCAL_LANE, fd, [use], true);
-  await until('its scan', () => scans.length > 0);
+  const ends = [];
+  for (let index = 0; index < count; index++) {
+    const fd = openSync(box.write(`${index}`, 'content'), 'r');
+    const use = { cause: 'unheard', access: 'write', path: `/watched/${index}`, opener: NOBODY };
+    ends.push((await own.inspect(LOCAL_LANE, fd, [use], true)).ended);
+    closeSync(fd);
+  }
+  await until('the scans', () => seen.scans.length === count);
+  return { own, seen, ends };
+}
+
+test('a verdict that comes after a stop has been reported to nobody, and concludes nothing', async () => {
+  const { own, seen, ends } = await inspecting(1);
   await own.stop();
-  own.resolve(LOCAL_LANE, scans[0]!, { reason: 'infected', text: 'Late' });
-  expect(await ended).toBe('error');
+  own.resolve(LOCAL_LANE, seen.scans[0]!, { reason: 'infected', text: 'Late' });
+  expect(await ends[0]).toBe('error');
+});
+
+test('a detection for whose report there was no room concludes as an overload', async () => {
+  const { own, seen, ends } = await inspecting(300);
+  const text = 'x'.repeat(40_000);
+  for (const id of seen.scans) own.resolve(LOCAL_LANE, id, { reason: 'infected', text });
+  // No report is read meanwhile.
+  for (const end = Date.now() + 20_000; !own.counters().dropped_reports && Date.now() < end;);
+  const reasons = await Promise.all(ends);
+  expect(new Set(reasons)).toEqual(new Set(['infected', 'overload']));
+  expect(reasons.filter((reason) => reason === 'infected')).toHaveLength(seen.detections);
 });
 
 test('the addon itself refuses a lane that is not open, and opens none twice', () => {

@@ -3,6 +3,7 @@ import { setImmediate } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { Backlogs } from '../../src/background/backlogs.js';
 import { CHECKPOINT, decode, encode } from '../../src/background/format.js';
+import { Slots } from '../../src/background/slots.js';
 import { NOBODY } from '../../src/model/decision.js';
 
 const decision = { file_id: '0:1:1', opener: NOBODY };
@@ -62,4 +63,23 @@ test('urgent files that keep the queue full do not hold back the packed ones for
     taken.add((await backlog.scans.take())!.handle);
   }
   expect(names('old', 3000).filter((handle) => !taken.has(handle))).toEqual([]);
+});
+
+test('files of one group begin one after another, and are accounted for meanwhile', async () => {
+  const files = ['a', 'a', 'b', 'a'].map((handle) => file(handle));
+  const begun: { handle: string; end(): void }[] = [];
+  const slots = new Slots(4, {
+    isOpen: () => true,
+    take: () => files.shift(),
+    groupOf: ({ handle }) => handle,
+    begin: ({ handle }) => new Promise((end) => begun.push({ handle, end })),
+  });
+  void slots.drain();
+  await setImmediate();
+  expect(begun.map(({ handle }) => handle)).toEqual(['a', 'b']);
+  expect(slots.waiting()).toHaveLength(2);
+  begun[0]!.end();
+  await setImmediate();
+  expect(begun.map(({ handle }) => handle)).toEqual(['a', 'b', 'a']);
+  expect(slots.waiting()).toHaveLength(1);
 });

@@ -47,6 +47,19 @@ describe('the queue', () => {
     expect(drain(queue).join('')).toBe('abc1def2g');
   });
 
+  test("does not let a user's background work cost that user the turn of an open", () => {
+    const opens = [...'abcabcabc'].map((name) => item(name, name.charCodeAt(0)));
+    const writes = [...'123'].map((name) => item(name, 1, 'background'));
+    expect(drain(queueOf(20, ...opens, ...writes, item('U', 1)).queue).join('')).toBe(
+      'abc1Uab2cab3c',
+    );
+  });
+
+  test('gives users turns at background work too', () => {
+    const writes = [...'aaabb'].map((name) => item(name, name.charCodeAt(0), 'background'));
+    expect(drain(queueOf(9, ...writes).queue).join('')).toBe('ababa');
+  });
+
   test('keeps a scan whose opener has gone, as background work', () => {
     const { queue } = queueOf(9, item('late', 1, 'exec', 10), item('waited for', 1, 'open', 30));
     expect(drain(queue, 20)).toEqual(['waited for', 'late']);
@@ -137,6 +150,14 @@ describe('of the workers', () => {
       expect(taken(total, job(1), share(100), job(2))[2]).toBeGreaterThan(0);
       expect(taken(total, share(100), job(1), job(2))[2]).toBeGreaterThan(0);
     }
+  });
+
+  test('that share leaves the last one when two users hold the others', () => {
+    const limits = new WorkerLimits();
+    for (const uid of [1, 1, 1, 1, 2, 2, 2, 2]) limits.count(job(uid), 'awaited', 1);
+    expect(limits.allow(share(), 'share', { total: 10, free: 1 })).toBe(false);
+    limits.count(share(100), 'share', 1);
+    expect(limits.allow(share(100), 'share', { total: 10, free: 1 })).toBe(false);
   });
 
   test('remote files take half at most, and not all for one user', () => {
