@@ -29,7 +29,7 @@ export const SETTLE_MS = 250;
 const MAX_FAILURES = 3;
 const RETRY_MS = 500;
 const MAX_RETRY_MS = 2000;
-/** How long a file waits for its filesystem to be mounted again, or for an overload to pass. */
+/** How long a file waits for its filesystem to be mounted again. */
 const PATIENCE_MS = 600_000;
 const OPEN_PATIENCE_MS = 5000;
 
@@ -174,7 +174,7 @@ export class Turns {
 
   private isRetried(file: QueuedFile, reason: Reason): boolean {
     const failures = (file.failures ?? 0) + 1;
-    if (reason === 'overload' && this.waitedMs(file) < PATIENCE_MS) this.postpone(file);
+    if (reason === 'overload') this.postpone(file);
     else if ((reason === 'error' || reason === 'timeout') && failures < MAX_FAILURES)
       this.parts.backlog.add({ ...file, failures }, RETRY_MS, this.parts.held.has(file));
     else return false;

@@ -9,8 +9,11 @@ export interface Queued {
   readonly deadline: number;
 }
 
-/** Why an item comes up: a process waits for it, background work is due its share, or none waits. */
-export type Claim = 'awaited' | 'share' | 'spare';
+/**
+ * Why an item comes up: a process waits for it, background work is due its share, or none waits.
+ * `overdue` is that share for one that has been passed over for a whole timeout.
+ */
+export type Claim = 'awaited' | 'share' | 'overdue' | 'spare';
 type MayStart<Item> = (item: Item, claim: Claim) => boolean;
 
 const STARTS_BETWEEN_SHARES = 3;
@@ -42,17 +45,17 @@ export class FairQueue<Item extends Queued> {
     let heaviest = lines;
     for (const other of this.users.values()) if (count(other) > count(heaviest)) heaviest = other;
     const shed = heaviest.background.pop() ?? heaviest.open.pop() ?? heaviest.exec.pop();
-    if (!shed) return undefined;
-    this.left(shed.job.uid, heaviest);
-    this.sendToBack(shed.job.uid, heaviest);
+    if (shed) this.left(shed.job.uid, heaviest);
     return shed;
   }
 
   /** Takes the next item that `mayStart` accepts, and sends its user to the back. */
   take(now: number, mayStart: MayStart<Item>): Item | undefined {
     const isDue = this.startsSinceBackground >= STARTS_BETWEEN_SHARES;
+    const shareFor = ({ job, deadline }: Item): Claim =>
+      job.priority === 'background' && deadline <= now ? 'overdue' : 'share';
     return (
-      (isDue ? this.takeBackground((item) => mayStart(item, 'share')) : undefined) ??
+      (isDue ? this.takeBackground((item) => mayStart(item, shareFor(item))) : undefined) ??
       this.takeAwaited(now, (item) => mayStart(item, 'awaited')) ??
       this.takeBackground((item) => mayStart(item, 'spare'))
     );
@@ -78,7 +81,7 @@ export class FairQueue<Item extends Queued> {
       const item = this.takeFrom(lines, 'exec', accepts) ?? this.takeFrom(lines, 'open', accepts);
       if (!item) continue;
       this.startsSinceBackground++;
-      this.sendToBack(item.job.uid, lines);
+      if (this.users.delete(item.job.uid)) this.users.set(item.job.uid, lines);
       return item;
     }
     return undefined;
@@ -105,10 +108,6 @@ export class FairQueue<Item extends Queued> {
     const item = index < 0 ? undefined : lines[priority].splice(index, 1)[0];
     if (item) this.left(item.job.uid, lines);
     return item;
-  }
-
-  private sendToBack(uid: number, lines: Lines<Item>): void {
-    if (this.users.delete(uid)) this.users.set(uid, lines);
   }
 
   private left(uid: number, lines: Lines<Item>): void {

@@ -30,18 +30,23 @@ export class WorkerLimits {
 
   allow(job: ScanJob, claim: Claim, { total, free }: Workers): boolean {
     if (claim === 'spare' && free <= Math.ceil(total / 2) && free < total) return false;
-    if (claim === 'share' && this.background >= shareOf(total, job)) return false;
+    const isShare = claim === 'share' || claim === 'overdue';
+    if (isShare && this.background >= shareOf(total, job)) return false;
     if (job.remote && this.remote > 0) {
-      const keptForOthers = claim !== 'awaited' || this.heldRemote.has(job.uid) ? 1 : 0;
+      const keptForOthers =
+        claim === 'awaited' ? Number(this.heldRemote.has(job.uid)) : Number(claim !== 'overdue');
       if (this.remote + keptForOthers >= Math.floor(total / 2)) return false;
     }
     // Of two workers, keeping one back from small files would leave all of them behind one slow scan.
     if (total <= 2 && isSmall(job)) return free > 0;
     const reserve = Math.min(Math.ceil(total / 5), total - 1);
-    if (claim !== 'share') return free > Math.min(this.held.get(job.uid) ?? 0, reserve);
+    if (!isShare) return free > Math.min(this.held.get(job.uid) ?? 0, reserve);
     // It counts as one more user, but leaves the reserve together with the busiest one, and a large
-    // file never gets the last worker.
-    const kept = Math.max(Math.min(this.background, reserve), isSmall(job) ? 0 : 1);
+    // file gets the last worker only when it is overdue.
+    const kept = Math.max(
+      Math.min(this.background, reserve),
+      isSmall(job) || claim === 'overdue' ? 0 : 1,
+    );
     return free > kept && Math.max(0, ...this.held.values()) + this.background < total - reserve;
   }
 }

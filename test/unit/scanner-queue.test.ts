@@ -75,7 +75,7 @@ describe('the queue', () => {
       item('a5', 1),
     );
     expect(shed).toEqual(['a1', 'a4', 'a5']);
-    expect(drain(queue)).toEqual(['b', 'a2', 'a3', 'c']);
+    expect(drain(queue)).toEqual(['a2', 'b', 'a3', 'c']);
   });
 
   test('stays within its bound, and hands every item back exactly once', () => {
@@ -158,6 +158,20 @@ describe('of the workers', () => {
     expect(limits.allow(share(), 'share', { total: 10, free: 1 })).toBe(false);
     limits.count(share(100), 'share', 1);
     expect(limits.allow(share(100), 'share', { total: 10, free: 1 })).toBe(false);
+  });
+
+  test('a large file that is overdue gets the last one, where each of many users holds one', () => {
+    const limits = new WorkerLimits();
+    for (const uid of [1, 2, 3]) limits.count(job(uid), 'awaited', 1);
+    const opens = [1, 2, 3, 4, 5].map((uid) => item('open', uid));
+    const { queue } = queueOf(9, item('large', 9, 'background', 100), ...opens);
+    const next = (now: number) =>
+      queue.take(
+        now,
+        (each, claim) =>
+          claim === 'awaited' || limits.allow(each.job, claim, { total: 4, free: 1 }),
+      )?.name;
+    expect([0, 0, 0, 99, 100].map(next)).toEqual(['open', 'open', 'open', 'open', 'large']);
   });
 
   test('remote files take half at most, and not all for one user', () => {
