@@ -10,18 +10,20 @@ import { setUp, tree } from './support.js';
 /** Each acts once, just before the first call of that name on a path that matches. */
 const ambushes = vi.hoisted(() => [] as { call: string; path: RegExp; act(): void }[]);
 
-vi.mock('node:fs/promises', async (original) => {
-  const real = await original<Record<string, (...args: unknown[]) => unknown>>();
+const ambushed = vi.hoisted(() => (calls: string[]) => async (original) => {
+  const real = await original();
   const wrap = (call: string) => {
     return (...args: unknown[]) => {
       const [next] = ambushes;
       if (next?.call === call && next.path.test(String(args[0]))) ambushes.shift()!.act();
-      return real[call]!(...args);
+      return real[call](...args);
     };
   };
-  const calls = ['rename', 'link', 'unlink', 'open', 'lstat'];
   return { ...real, ...Object.fromEntries(calls.map((call) => [call, wrap(call)])) };
 });
+
+vi.mock('node:fs/promises', ambushed(['rename', 'link', 'unlink', 'open', 'lstat']));
+vi.mock('node:fs', ambushed(['open']));
 
 function before(call: string, path: RegExp, act: () => void): void {
   ambushes.push({ call, path, act });
