@@ -202,6 +202,8 @@ export class Background {
     const { cause, access, path, opener, extent, device, handle, file_id } = wanted;
     const use = { cause, access, path, opener };
     const common = { ...this.filesystems.homeOn(device), handle, queuedAt: Date.now() };
+    // It may have been opened since any earlier report, though it has not changed.
+    if (cause === 'unheard') this.reported.clear();
     if (extent !== 'file') {
       const since = extent === 'departed' ? this.areas.unheardSince(device) : 0;
       if (extent === 'departed') this.unclosed.recallAll(path);

@@ -27,6 +27,7 @@ import {
   suiteClamd,
   untilCached,
   untilDenied,
+  untilIdle,
   untilLeftToKernel,
 } from '../support/protect.js';
 import { FILESYSTEMS } from '../support/sandbox.js';
@@ -317,6 +318,19 @@ test('a directory that is moved in, and at once moved on, is still scanned', asy
   expect(await daemon.waitForLog({ event: 'detection', access: 'write' })).toHaveProperty(
     'signature',
   );
+});
+
+test('a file that has been reported is reported again when its directory comes in unheard again', async () => {
+  const { box, daemon, user } = await withMarkedDirectory();
+  const file = box.write('out/a/returning', eicar());
+  const found = { event: 'detection', access: 'write', path: box.path('w/in/returning') };
+  for (const count of [1, 2]) {
+    await untilLeftToKernel(daemon, user, file);
+    renameSync(box.path('out/a'), box.path('w/in'));
+    await until(`report ${count}`, () => daemon.lines(found).length === count);
+    await untilIdle(daemon);
+    renameSync(box.path('w/in'), box.path('out/a'));
+  }
 });
 
 test('a move of a thousand marked directories takes them all back', async () => {
