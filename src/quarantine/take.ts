@@ -4,6 +4,7 @@ import { randomBytes } from 'node:crypto';
 import type { BigIntStats } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Decision } from '../model/decision.js';
+import { codeOf } from '../model/printable.js';
 import { addon } from '../sys/addon.js';
 import { sha256Of } from '../sys/digest.js';
 import { causeOf } from '../sys/directory.js';
@@ -68,7 +69,12 @@ export async function take(
     const database = place && (await databaseOf(place, file.fd));
     if (database) {
       const why = `it belongs to a ${database.kind} database, so it stays; "fangate doctor" tells how to exclude that.`;
-      return await leave(file, databaseIdOf(place.path, stats, d.signature), why);
+      const id = databaseIdOf(place.path, stats, d.signature);
+      return await leave(file, id, why).catch((error: unknown) => {
+        // Successive dumps share an id, and another has just been stored.
+        if (codeOf((error as Error).cause) !== 'ENOTEMPTY') throw error;
+        return leave(file, id, why);
+      });
     }
     if (await hasLastingWriter(file)) return await leaveToWriter(file);
     return await move(file).catch(async (error: unknown) => {

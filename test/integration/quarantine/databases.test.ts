@@ -97,6 +97,14 @@ describe('the quarantine', () => {
     }
     expect(await ids()).toHaveLength(1);
   });
+
+  test('keeps one copy of two dumps that are taken at once', async () => {
+    const { box, scan, ids } = setUp();
+    const dump = box.write('dump.rdb', 'REDIS0011');
+    const taken = await Promise.all([scan(dump).take(), scan(dump).take()]);
+    expect([taken[1].id]).toEqual(await ids());
+    expect(taken[0].id).toBe(taken[1].id);
+  });
 });
 
 describe('doctor', () => {
