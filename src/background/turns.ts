@@ -48,6 +48,12 @@ export interface TurnParts {
   changed(detected: boolean): void;
 }
 
+/** What is left to do once a file has given up its place in the lane. */
+interface Attempt {
+  large?: boolean;
+  quarantining?: Promise<void>;
+}
+
 export class Turns {
   /** Stands for the policy in force. */
   epoch = randomUUID();
@@ -123,25 +129,35 @@ export class Turns {
     lane: number,
     mayBeLarge = false,
   ): Promise<void> {
+    const attempt = (): Promise<Attempt> => this.attempt(file, device, lane, mayBeLarge);
+    const { large, quarantining } = await this.parts.hung.inTurn(lane, attempt);
+    if (large) await this.largeScans(() => this.turn(file, device, lane, true));
+    else if (quarantining) await within(OPEN_PATIENCE_MS, quarantining);
+  }
+
+  private async attempt(
+    file: QueuedFile,
+    device: string,
+    lane: number,
+    mayBeLarge: boolean,
+  ): Promise<Attempt> {
     const { hung, fetcher, held, filesystems } = this.parts;
-    const attempt = async (): Promise<{ kind?: Fetched['kind']; done?: Promise<void> }> => {
-      if (this.halted || hung.isLeftAlone(lane))
-        return { done: this.conclude(file, { kind: 'later' }) };
-      // It may have waited long, and has kept nothing busy.
-      if (filesystems.find(file) !== device) return { done: this.conclude(file, { kind: 'away' }) };
-      // On other lanes few turns run in any case, and a second open may cost much.
-      const maxScanBytes = hung.isLocal(lane) && !mayBeLarge ? SMALL_BYTES : Infinity;
-      const terms = { epoch: this.epoch, maxScanBytes };
-      const fetching = fetcher.fetch(held.located(file), device, lane, terms);
-      const kind = (await hung.watch(lane, OPEN_PATIENCE_MS, fetching))?.kind;
-      if (kind === 'large') return { kind };
-      const done = fetching.then((fetched) => this.conclude(file, fetched));
-      if (kind && kind !== 'quarantining') await hung.watch(lane, OPEN_PATIENCE_MS, done);
-      return { kind, done };
-    };
-    const { kind, done } = await hung.inTurn(lane, attempt);
-    if (kind === 'large') await this.largeScans(() => this.turn(file, device, lane, true));
-    else if (kind === 'quarantining' && done) await within(OPEN_PATIENCE_MS, done);
+    const later = this.halted || hung.isLeftAlone(lane);
+    // It may have waited long, and has kept nothing busy.
+    if (later || filesystems.find(file) !== device) {
+      await this.conclude(file, { kind: later ? 'later' : 'away' });
+      return {};
+    }
+    // On other lanes few turns run in any case, and a second open may cost much.
+    const maxScanBytes = hung.isLocal(lane) && !mayBeLarge ? SMALL_BYTES : Infinity;
+    const terms = { epoch: this.epoch, maxScanBytes };
+    const fetching = fetcher.fetch(held.located(file), device, lane, terms);
+    const kind = (await hung.watch(lane, OPEN_PATIENCE_MS, fetching))?.kind;
+    if (kind === 'large') return { large: true };
+    const concluded = fetching.then((fetched) => this.conclude(file, fetched));
+    if (kind === 'quarantining') return { quarantining: concluded };
+    if (kind) await hung.watch(lane, OPEN_PATIENCE_MS, concluded);
+    return {};
   }
 
   private async conclude(file: QueuedFile, fetched: Fetched): Promise<void> {

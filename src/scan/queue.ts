@@ -49,7 +49,7 @@ export class FairQueue<Item extends Queued> {
     return shed;
   }
 
-  /** Takes the next item that `mayStart` accepts, and sends its user to the back. */
+  /** Takes the next item that `mayStart` accepts. Its user goes to the back for that kind of work. */
   take(now: number, mayStart: MayStart<Item>): Item | undefined {
     const isDue = this.startsSinceBackground >= STARTS_BETWEEN_SHARES;
     const shareFor = ({ job, deadline }: Item): Claim =>

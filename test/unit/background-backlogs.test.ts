@@ -5,6 +5,7 @@ import { Backlogs } from '../../src/background/backlogs.js';
 import { CHECKPOINT, decode, encode } from '../../src/background/format.js';
 import { Slots } from '../../src/background/slots.js';
 import { NOBODY } from '../../src/model/decision.js';
+import { numbered } from '../support/protect.js';
 
 const decision = { file_id: '0:1:1', opener: NOBODY };
 const threat = { epoch: 'epoch', decision, size: 1, modifiedNs: '1' };
@@ -31,8 +32,7 @@ async function drain(line): Promise<string[]> {
   return handles;
 }
 
-const names = (prefix: string, count: number) =>
-  Array.from({ length: count }, (_, index) => `${prefix}${index}`);
+const names = (prefix: string, count: number) => numbered(count, (index) => `${prefix}${index}`);
 
 test('no scan is behind a file that waits for the quarantine, even after a restart', async () => {
   const [threats, scans] = [names('threat', 5000), names('scan', 5000)];
