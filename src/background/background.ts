@@ -6,7 +6,7 @@ import type { Coverage } from '../coverage/coverage.js';
 import { descriptorBudget } from '../coverage/rules.js';
 import type { Quarantining } from '../detections/quarantining.js';
 import type { Gate } from '../gate/gate.js';
-import type { Wanted } from '../model/decision.js';
+import { partsOf, type Wanted } from '../model/decision.js';
 import type { Events } from '../model/events.js';
 import { NO_NAME, type Raw, toRaw } from '../model/raw.js';
 import type { BackgroundStatus } from '../model/results.js';
@@ -89,10 +89,11 @@ export class Background {
     const { events, gate, coverage, quarantining } = parts;
     const { reported, unclosed } = this;
     const changed = (): void => this.checkpoints.changed();
+    const added = (file: QueuedFile): void => this.checkpoints.added({ file });
     const directory = (this.directory = join(parts.policy().state.directory, 'queue'));
     const filesystems = (this.filesystems = new Filesystems(events, coverage));
     const heldLimit = Math.ceil(descriptorBudget(parts.policy()) * HELD_SHARE);
-    const held = (this.held = new Held(heldLimit));
+    const held = (this.held = new Held(heldLimit, added));
     const tally = (this.tally = new Tally(events));
     const hung = new HungLanes((lane) => gate.lanes.get(lane) === 'local');
     const backlog = (this.backlog = new Backlogs({
@@ -110,8 +111,7 @@ export class Background {
       },
     });
     this.forQuarantine = new QuarantineBacklog({
-      ...{ events, coverage, filesystems, backlog, changed },
-      added: (file) => this.checkpoints.added({ file }),
+      ...{ events, coverage, filesystems, backlog, changed, added },
       epoch: () => this.turns.epoch,
     });
     const intake: Intake = {
@@ -213,7 +213,7 @@ export class Background {
     }
     const file: QueuedFile = { ...common, uses: [use] };
     if (handle === NO_NAME) {
-      const inode = file_id.slice(file_id.lastIndexOf(':') + 1);
+      const { inode } = partsOf(file_id);
       if (inode !== '0') file.inode = inode;
       this.held.hold(file, fd);
     }

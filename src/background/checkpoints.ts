@@ -66,7 +66,7 @@ export class Checkpoints {
     if (this.started) this.timer ??= setTimeout(() => void this.save(), afterMs).unref();
   }
 
-  /** Says that the queue has a new entry, which no walk might find again. */
+  /** Says that an entry is new, or has moved. No walk might find it again. */
   added(entry: Journaled): void {
     this.journal?.add(entry);
     this.changed();

@@ -8,6 +8,7 @@ import type { Quarantining } from '../detections/quarantining.js';
 import { hasWriter } from '../detections/writers.js';
 import type { Gate, Inspection } from '../gate/gate.js';
 import { LaneClosedError } from '../gate/requests.js';
+import { partsOf } from '../model/decision.js';
 import { codeOf, whyUnreadable } from '../model/printable.js';
 import { bytesOf, isWithin, latin1Of, NO_NAME, type Raw } from '../model/raw.js';
 import { addon } from '../sys/addon.js';
@@ -165,7 +166,7 @@ export class Fetcher {
     const { threat, handle, judgedAt } = file;
     if (!threat || stats.nlink === 0n) return undefined;
     const [size, modifiedNs] = [threat.size, BigInt(threat.modifiedNs)];
-    const same = handle !== NO_NAME || threat.decision.file_id.endsWith(`:${stats.ino}`);
+    const same = handle !== NO_NAME || partsOf(threat.decision.file_id).inode === String(stats.ino);
     if (!same || Number(stats.size) !== size || BigInt.asUintN(64, stats.mtimeNs) !== modifiedNs)
       return undefined;
     const remote = this.gate.lanes.get(lane) === 'remote';

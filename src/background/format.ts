@@ -28,6 +28,7 @@ const file = z.object({
   handle: raw,
   inode: z.optional(z.string()),
   lies: z.optional(raw),
+  liesAt: z.optional(time),
   judgedAt: z.optional(raw),
   uses: z.array(z.object(use)).check(z.minLength(1)),
   earlierNames: z.optional(z.array(raw)),

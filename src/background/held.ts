@@ -10,7 +10,10 @@ const MAX_MOVED = 2000;
 
 interface Hold {
   fd: number;
-  path: Raw;
+  /** As of its last use. */
+  file: QueuedFile;
+  /** The place that `onMoved` was last told of. */
+  told?: Raw;
   timer: NodeJS.Timeout;
   borrowers: number;
 }
@@ -30,7 +33,10 @@ export class Held {
   private readonly moved = new Map<string, Raw>();
   private open = 0;
 
-  constructor(private readonly limit: number) {}
+  constructor(
+    private readonly limit: number,
+    private readonly onMoved: (file: QueuedFile) => void,
+  ) {}
 
   has(file: QueuedFile): boolean {
     return this.holds.has(identityOf(file));
@@ -46,15 +52,15 @@ export class Held {
     this.release(key);
     this.open++;
     const timer = setTimeout(() => this.expire(key), HOLD_MS).unref();
-    this.holds.set(key, { fd, path: pathOf(file), timer, borrowers: 0 });
+    this.holds.set(key, { fd, file, timer, borrowers: 0 });
   }
 
   /** The file, with where it lies now. */
   located(file: QueuedFile): QueuedFile {
     if (this.holds.size + this.moved.size === 0) return file;
     const hold = this.holds.get(identityOf(file));
-    const lies = hold ? this.placeOf(hold) : this.moved.get(identityOf(file));
-    return lies ? { ...file, lies } : file;
+    const lies = hold ? this.follow(hold) : this.moved.get(identityOf(file));
+    return lies ? { ...file, lies, liesAt: Date.now() } : file;
   }
 
   /** The descriptor stays open until `giveBack`. */
@@ -73,15 +79,19 @@ export class Held {
     this.release(identityOf(file));
   }
 
-  /** The path of an event from another mount namespace means nothing here. */
-  private placeOf({ fd, path }: Hold): Raw | undefined {
-    const now = path === NO_NAME ? undefined : pathBehind(fd);
-    return now === path ? undefined : now;
+  /** Its place, if it has moved. A path from another mount namespace means nothing here. */
+  private follow(hold: Hold): Raw | undefined {
+    const path = pathOf(hold.file);
+    const lies = path === NO_NAME ? undefined : pathBehind(hold.fd);
+    if (lies === undefined || lies === path) return undefined;
+    if (lies !== hold.told) this.onMoved({ ...hold.file, lies, liesAt: Date.now() });
+    hold.told = lies;
+    return lies;
   }
 
   private expire(key: string): void {
     const hold = this.holds.get(key);
-    const lies = hold && this.placeOf(hold);
+    const lies = hold && this.follow(hold);
     this.release(key);
     if (lies) this.moved.set(key, lies);
     const [oldest = ''] = this.moved.keys();

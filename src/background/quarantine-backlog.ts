@@ -1,7 +1,7 @@
 // Queues the files that the quarantine cannot take yet: it has no room, or they are in use.
 import type { Coverage } from '../coverage/coverage.js';
 import { laneKindOf } from '../coverage/kinds.js';
-import { type Decision, NOBODY } from '../model/decision.js';
+import { type Decision, NOBODY, partsOf } from '../model/decision.js';
 import type { Events, FileToQuarantine } from '../model/events.js';
 import { NO_NAME, type Raw, toRaw } from '../model/raw.js';
 import { addon } from '../sys/addon.js';
@@ -32,7 +32,7 @@ export class QuarantineBacklog {
     const { events } = parts;
     events.on('quarantine_postponed', (decision, fd) => this.awaitWriters(decision, fd));
     events.on('quarantine_deferred', (decision, file) => this.defer(decision, file));
-    events.on('threat', (_decision, file) => file && parts.changed());
+    events.on('threat', (decision, file) => file && this.beingTaken(decision, file));
     events.on('quarantined', () => parts.changed());
   }
 
@@ -45,9 +45,8 @@ export class QuarantineBacklog {
 
   private entryFor({ path, judgedAt, file_id }: Decision, handle: Raw): QueuedFile {
     const { targets, tree } = this.parts.coverage.plan;
-    const [major, minor, inode] = file_id.split(':');
     // A file of a subvolume or an overlay has a device that no mount has.
-    const own = `${major}:${minor}`;
+    const { device: own, inode } = partsOf(file_id);
     const device =
       handle !== NO_NAME && targets.has(own) ? own : (tree.mountAt(toRaw(path))?.device ?? own);
     return {
@@ -58,6 +57,12 @@ export class QuarantineBacklog {
       uses: [{ cause: 'unheard', access: 'write', path: toRaw(path), opener: NOBODY }],
       queuedAt: Date.now(),
     };
+  }
+
+  /** With no handle, a replay could not tell a file that was taken from one that has moved. */
+  private beingTaken(decision: Decision, file: Scanned): void {
+    if (file.handle === NO_NAME) this.parts.changed();
+    else this.parts.added(this.threatOf(decision, file));
   }
 
   private awaitWriters(decision: Decision, fd: number): void {

@@ -14,6 +14,8 @@ export interface QueuedFile extends Home {
   inode?: string;
   /** Where a file with no handle was last seen, if not at the path of its last use. */
   lies?: Raw;
+  /** When that was, if later than `queuedAt`. */
+  liesAt?: number;
   /** For one that the quarantine comes back for: see Decision. */
   judgedAt?: Raw;
   uses: Use[];
@@ -100,6 +102,14 @@ function namesOf({ uses, earlierNames = [] }: QueuedFile): Raw[] {
   ];
 }
 
+/** The journal gives its entries in no certain order, and after the checkpoint, which is newer. */
+function lastSeen(known: QueuedFile, file: QueuedFile): Pick<QueuedFile, 'lies' | 'liesAt'> {
+  const timeOf = ({ liesAt, queuedAt }: QueuedFile): number => liesAt ?? queuedAt;
+  const lead = timeOf(file) - timeOf(known);
+  const last = lead > 0 || (lead === 0 && file.lies) ? file : known;
+  return { lies: last.lies, liesAt: last.lies ? timeOf(last) : undefined };
+}
+
 export function joined(known: QueuedFile, file: QueuedFile): QueuedFile {
   const uses = merged(known.uses, file.uses);
   const names = new Set([...namesOf(known), ...namesOf(file)]);
@@ -110,8 +120,7 @@ export function joined(known: QueuedFile, file: QueuedFile): QueuedFile {
     uses,
     earlierNames: names.size > 0 ? [...names].slice(-MAX_EARLIER_NAMES) : undefined,
     queuedAt: Math.min(known.queuedAt, file.queuedAt),
-    // The journal's copy of an entry is older than the checkpoint's. A new use knows better.
-    lies: file.lies ?? (file.queuedAt === known.queuedAt ? known.lies : undefined),
+    ...lastSeen(known, file),
     judgedAt: file.judgedAt ?? known.judgedAt,
     threat: file.threat,
     // Whoever has just used it does not wait for its writers.

@@ -2,7 +2,7 @@
 import { fstat } from 'node:fs';
 import { promisify } from 'node:util';
 import { closeFile } from '../gate/gate.js';
-import type { Decision } from '../model/decision.js';
+import { type Decision, partsOf } from '../model/decision.js';
 import type { Events, FileToQuarantine } from '../model/events.js';
 import { messageOf } from '../model/printable.js';
 import type { Policy } from '../policy/policy.js';
@@ -98,7 +98,7 @@ export class Quarantining {
       closeFile(fd, remote);
       return LATER;
     }
-    const device = file_id.slice(0, file_id.lastIndexOf(':'));
+    const { device } = partsOf(file_id);
     const taken = this.line.run(device, file, () => this.take(decision, file), LATER);
     this.taking.set(file_id, { decision, file, taken });
     try {

@@ -83,6 +83,11 @@ export interface Decision {
   detail?: string;
 }
 
+export function partsOf(fileId: Decision['file_id']): { device: string; inode: string } {
+  const at = fileId.lastIndexOf(':');
+  return { device: fileId.slice(0, at), inode: fileId.slice(at + 1) };
+}
+
 /** How a watched tree has changed. */
 export type ChangeKind = 'write' | 'create' | 'move_in' | 'move_out' | 'delete' | 'attrib';
 

@@ -1,4 +1,4 @@
-// The journal outlasts a checkpoint that fails, and gives way on a disk that is full.
+// What the journal keeps for a crash between checkpoints, and how it gives way on a disk that is full.
 import * as fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
@@ -6,15 +6,42 @@ import { eicar } from '../../src/demo/samples.js';
 import {
   checkpointOf,
   expectFoundOnce,
+  heldBelow,
   queueFile,
   untilLeftAlone,
   withoutClamd,
 } from '../support/background.js';
+import type { Daemon } from '../support/daemon.js';
 import { testSandbox } from '../support/fixtures.js';
+import { tryOpen } from '../support/opener.js';
 import { run, until } from '../support/project.js';
-import { protect, startClamd } from '../support/protect.js';
+import { PATIENTLY, protect, startClamd } from '../support/protect.js';
+import type { Sandbox } from '../support/sandbox.js';
 
 const uploads = (path: string) => ({ watch: [{ path, events: ['write'] }] });
+const quarantineDisk = (box: Sandbox) =>
+  box.mountImage(box.image('ext4', 16 * 2 ** 20), `${box.aside}/slow`);
+
+async function queued(daemon: Daemon): Promise<void> {
+  await until('its entry', async () => (await daemon.status()).background.backlog === 1);
+}
+
+/** Kills it once `detect` has led to a detection, with no checkpoint and nothing quarantined. */
+async function killAfterDetection(daemon: Daemon, disk: string, detect: () => Promise<unknown>) {
+  await untilLeftAlone(daemon);
+  fs.mkdirSync(queueFile(daemon, 'draft'));
+  run('fsfreeze', '--freeze', disk);
+  try {
+    await detect();
+    await daemon.waitForLog({ event: 'detection' });
+    await sleep(500);
+    process.kill(daemon.pid, 'SIGKILL');
+  } finally {
+    run('fsfreeze', '--unfreeze', disk);
+  }
+  await daemon.waitForExit();
+  fs.rmdirSync(queueFile(daemon, 'draft'));
+}
 
 test('a file that has left the watch is found after a checkpoint that failed and a kill', async () => {
   const box = testSandbox();
@@ -28,6 +55,58 @@ test('a file that has left the watch is found after a checkpoint that failed and
   await first.waitForLog({ event: 'degraded', cause: 'state' });
   await first.stop('SIGKILL');
   fs.rmdirSync(queueFile(first, 'draft'));
+  await own.start();
+  await expectFoundOnce(await first.again(), [moved]);
+});
+
+test('on an overlay, a file that was reported after it had left the watch is taken after a kill', async () => {
+  const box = testSandbox();
+  const [own, disk] = [await startClamd(box), quarantineDisk(box)];
+  box.overlay('fs');
+  const first = await protect(box, own, {
+    ...uploads(box.mkdir('fs/w')),
+    on_detect: 'quarantine',
+    quarantine: { directory: `${disk}/held` },
+  });
+  const moved = `${box.mkdir('fs/out')}/file`;
+  await withoutClamd(first, own);
+  await killAfterDetection(first, disk, async () => {
+    const path = box.write('fs/w/file', eicar());
+    await queued(first);
+    fs.renameSync(path, moved);
+    await own.start();
+  });
+  expect(fs.existsSync(moved)).toBe(true);
+  await first.again();
+  await expect.poll(() => fs.existsSync(moved), PATIENTLY).toBe(false);
+});
+
+test('a file that was denied just before a kill is taken after it, with no further open', async () => {
+  const box = testSandbox();
+  const [file, disk] = [box.write('file', eicar()), quarantineDisk(box)];
+  const first = await protect(box, await startClamd(box), {
+    on_detect: 'quarantine',
+    quarantine: { directory: `${disk}/held` },
+  });
+  await killAfterDetection(first, disk, () => tryOpen(file));
+  expect(fs.existsSync(file)).toBe(true);
+  await first.again();
+  await expect.poll(() => fs.existsSync(file), PATIENTLY).toBe(false);
+});
+
+test('on an overlay, a file that left the watch after the last checkpoint is found after a kill', async () => {
+  const box = testSandbox();
+  const own = await startClamd(box);
+  const { merged } = box.overlay('fs');
+  const first = await protect(box, own, uploads(box.mkdir('fs/w')));
+  const moved = `${box.mkdir('fs/out')}/file`;
+  await withoutClamd(first, own);
+  const path = box.write('fs/w/file', eicar());
+  await until('a checkpoint', () => checkpointOf(first).files.length === 1);
+  fs.renameSync(path, moved);
+  await until('the file to be let go', () => heldBelow(first, merged).length === 0);
+  await sleep(500);
+  await first.stop('SIGKILL');
   await own.start();
   await expectFoundOnce(await first.again(), [moved]);
 });

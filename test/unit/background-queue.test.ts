@@ -50,6 +50,25 @@ test('where a file lies outlasts a second copy of its entry, but not a new use',
   expect(queue.take().lies).toBeUndefined();
 });
 
+test('where a file was last seen outlasts every earlier use, in whatever order they are replayed', () => {
+  const at = (queuedAt, more = {}) => ({
+    ...used('written', { handle: '' }),
+    queuedAt,
+    ...more,
+  });
+  const entries = [
+    at(1),
+    at(1, { lies: '/b', liesAt: 2 }),
+    at(3),
+    at(1, { lies: '/c', liesAt: 4 }),
+  ];
+  for (const order of ['0123', '3210', '3012', '1302']) {
+    const queue = new Queue(() => {});
+    for (const index of order) queue.add(entries[index], 0);
+    expect(queue.take().lies).toBe('/c');
+  }
+});
+
 test('a reader hastens the turn of a file that was opened to write, and takes the place of that use', () => {
   const queue = new Queue(() => {});
   queue.add(used('opened_to_write'), 5000);
