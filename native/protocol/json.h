@@ -31,7 +31,13 @@ class Json {
   Json& Null(std::string_view key) { return Raw(key, "null"); }
   Json& Object(std::string_view key, const Json& value) { return Raw(key, value.str()); }
 
-  std::string str() const { return "{" + members_ + "}"; }
+  // With no room to spare, since an outbox bounds its backlog by the sizes of its messages.
+  std::string str() const {
+    std::string text;
+    text.reserve(members_.size() + 2);
+    text.append("{").append(members_).append("}");
+    return text;
+  }
 
  private:
   Json& Raw(std::string_view key, std::string_view value) {
