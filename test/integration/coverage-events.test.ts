@@ -3,6 +3,7 @@ import { existsSync, readFileSync, renameSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { eicar, infectedProgram } from '../../src/demo/samples.js';
+import { withoutClamd } from '../support/background.js';
 import type { Daemon } from '../support/daemon.js';
 import { suiteSandbox, testSandbox } from '../support/fixtures.js';
 import { attempt, Opener, tryOpen, USER } from '../support/opener.js';
@@ -214,8 +215,7 @@ test('a directory that waits for a scanner to come back keeps no filesystem busy
     watch: [{ path: box.mkdir('uploads/w'), events: ['write'] }],
   });
   box.write('uploads/incoming/file', eicar());
-  await down.kill();
-  await until('the outage', async () => (await daemon.status()).state === 'degraded');
+  await withoutClamd(daemon, down);
   renameSync(`${point}/incoming`, `${point}/w/incoming`);
   await until('the walk', async () => (await daemon.status()).background.backlog > 0);
   // The walk begins after 250 ms, and then waits for the scanner with the file's name in hand.

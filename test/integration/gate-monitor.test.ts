@@ -2,6 +2,7 @@
 import { readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { eicar, infectedProgram } from '../../src/demo/samples.js';
+import { withoutClamd } from '../support/background.js';
 import { inShell, launch } from '../support/commands.js';
 import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
@@ -286,8 +287,7 @@ describe('while clamd is down', () => {
     const file = box.write('fs/w/bad', eicar());
     const own = await startClamd(box);
     const daemon = await protect(box, own, { ...MONITOR, watch: [{ path: box.path('fs/w') }] });
-    await own.kill();
-    await until('the outage', async () => (await daemon.status()).state === 'degraded');
+    await withoutClamd(daemon, own);
     const user = Opener.start(box, { uid: USER });
     await user.must('open', file);
     await until('the backlog', async () => (await daemon.status()).background.backlog === 1);

@@ -26,9 +26,12 @@ export async function expectFoundOnce(daemon: Daemon, paths: string[]): Promise<
   expect(detected(daemon)).toEqual(paths.toSorted());
 }
 
+/** Kills clamd, and waits until the daemon knows. It may be degraded for another cause before. */
 export async function withoutClamd(daemon: Daemon, clamd: PrivateClamd): Promise<void> {
   await clamd.kill();
-  await until('the outage', async () => (await daemon.status()).state === 'degraded');
+  await until('the outage', async () =>
+    (await daemon.status()).scanner.scanners.every(({ state }) => state === 'down'),
+  );
 }
 
 /** The descriptors that its event loop has of a directory, or of what is in it. */
