@@ -150,17 +150,26 @@ describe('explain', () => {
 
     const explain = (file: string) => daemon.json<Explanation>('explain', file);
 
-    /** Holds a real open to what explain said just before it. Gives `REASON DECISION`. */
-    async function openAsExplained(file: string): Promise<string> {
-      const { decision, reason } = (await explain(file)).open;
+    /** Makes one open, and names the counters that it moves. Monitor mode counts it afterwards. */
+    async function counted<T>(open: () => T | Promise<T>) {
       const before = await allDecisions(daemon);
-      const result = await tryOpen(file);
-      // In monitor mode an open is counted after it has happened.
+      const result = await open();
       const got = await until('a count', async () => {
         const after = await allDecisions(daemon);
         const changed = Object.keys(after).filter((name) => after[name] !== before[name]);
         return changed.length > 0 && changed;
       });
+      return { result, got };
+    }
+
+    async function write(name: string, content: string | Buffer): Promise<string> {
+      return (await counted(() => box.write(name, content, { uid: USER }))).result;
+    }
+
+    /** Holds a real open to what explain said just before it. Gives `REASON DECISION`. */
+    async function openAsExplained(file: string): Promise<string> {
+      const { decision, reason } = (await explain(file)).open;
+      const { result, got } = await counted(() => tryOpen(file));
       const verdicts = ['clean allow', 'infected deny', 'allowlisted allow'];
       expect(got).toEqual([
         expect.toBeOneOf(decision === 'scan' ? verdicts : [`${reason} ${decision}`]),
@@ -177,10 +186,10 @@ describe('explain', () => {
       ['monitor/infected', 'monitor allow', 'cached_infected allow', eicar()],
       ['monitor/allow-listed', 'monitor allow', 'allowlisted allow', infectedProgram()],
     ])('%s: %s, and then %s', async (name, first, later, content) => {
-      const file = box.write(name, content, { uid: USER });
+      const file = await write(name, content);
       expect(await openAsExplained(file)).toBe(first);
       await until('a cached verdict', async () => {
-        await tryOpen(file);
+        await counted(() => tryOpen(file));
         return (await explain(file)).cached;
       });
       expect(await openAsExplained(file)).toBe(later);
@@ -195,7 +204,7 @@ describe('explain', () => {
       ['monitor/empty', 'empty allow', ''],
       ['outside', 'out_of_scope allow', eicar()],
     ])('%s: %s', async (name, outcome, content) => {
-      expect(await openAsExplained(box.write(name, content, { uid: USER }))).toBe(outcome);
+      expect(await openAsExplained(await write(name, content))).toBe(outcome);
     });
   });
 
