@@ -135,8 +135,28 @@ describe('explain', () => {
   describe('names the answer and the reason that an open then gets', () => {
     const box = suiteSandbox();
     const oversize = Buffer.alloc(2 ** 20 + 1);
+    const SCANNED = [
+      ['enforce/clean', 'clean allow', 'cached_clean allow', clean()],
+      ['enforce/infected', 'infected deny', 'cached_infected deny', eicar()],
+      ['enforce/allow-listed', 'allowlisted allow', 'allowlisted allow', infectedProgram()],
+      ['monitor/clean', 'monitor allow', 'cached_clean allow', clean()],
+      ['monitor/infected', 'monitor allow', 'cached_infected allow', eicar()],
+      ['monitor/allow-listed', 'monitor allow', 'allowlisted allow', infectedProgram()],
+    ] as const;
+    const UNSCANNED = [
+      ['enforce/excluded.log', 'excluded allow', eicar()],
+      ['enforce/oversize', 'oversize deny', oversize],
+      ['enforce/empty', 'empty allow', ''],
+      ['monitor/excluded.log', 'excluded allow', eicar()],
+      ['monitor/oversize', 'oversize allow', oversize],
+      ['monitor/empty', 'empty allow', ''],
+      ['outside', 'out_of_scope allow', eicar()],
+    ] as const;
     let daemon: Daemon;
     beforeAll(async () => {
+      // Before the start: monitor mode takes a slow writer for a reader, and has its file scanned.
+      for (const [name, , , content] of SCANNED) box.write(name, content, { uid: USER });
+      for (const [name, , content] of UNSCANNED) box.write(name, content, { uid: USER });
       daemon = await protect(box, clamd, {
         watch: [{ path: box.mkdir('enforce') }, { path: box.mkdir('monitor'), mode: 'monitor' }],
         exclude: { paths: ['**/*.log'] },
@@ -151,9 +171,9 @@ describe('explain', () => {
     const explain = (file: string) => daemon.json<Explanation>('explain', file);
 
     /** Makes one open, and names the counters that it moves. Monitor mode counts it afterwards. */
-    async function counted<T>(open: () => T | Promise<T>) {
+    async function countedOpen(file: string) {
       const before = await allDecisions(daemon);
-      const result = await open();
+      const result = await tryOpen(file);
       const got = await until('a count', async () => {
         const after = await allDecisions(daemon);
         const changed = Object.keys(after).filter((name) => after[name] !== before[name]);
@@ -162,14 +182,10 @@ describe('explain', () => {
       return { result, got };
     }
 
-    async function write(name: string, content: string | Buffer): Promise<string> {
-      return (await counted(() => box.write(name, content, { uid: USER }))).result;
-    }
-
     /** Holds a real open to what explain said just before it. Gives `REASON DECISION`. */
     async function openAsExplained(file: string): Promise<string> {
       const { decision, reason } = (await explain(file)).open;
-      const { result, got } = await counted(() => tryOpen(file));
+      const { result, got } = await countedOpen(file);
       const verdicts = ['clean allow', 'infected deny', 'allowlisted allow'];
       expect(got).toEqual([
         expect.toBeOneOf(decision === 'scan' ? verdicts : [`${reason} ${decision}`]),
@@ -178,33 +194,18 @@ describe('explain', () => {
       return got[0]!;
     }
 
-    test.each([
-      ['enforce/clean', 'clean allow', 'cached_clean allow', clean()],
-      ['enforce/infected', 'infected deny', 'cached_infected deny', eicar()],
-      ['enforce/allow-listed', 'allowlisted allow', 'allowlisted allow', infectedProgram()],
-      ['monitor/clean', 'monitor allow', 'cached_clean allow', clean()],
-      ['monitor/infected', 'monitor allow', 'cached_infected allow', eicar()],
-      ['monitor/allow-listed', 'monitor allow', 'allowlisted allow', infectedProgram()],
-    ])('%s: %s, and then %s', async (name, first, later, content) => {
-      const file = await write(name, content);
+    test.each(SCANNED)('%s: %s, and then %s', async (name, first, later) => {
+      const file = box.path(name);
       expect(await openAsExplained(file)).toBe(first);
       await until('a cached verdict', async () => {
-        await counted(() => tryOpen(file));
+        await countedOpen(file);
         return (await explain(file)).cached;
       });
       expect(await openAsExplained(file)).toBe(later);
     });
 
-    test.each([
-      ['enforce/excluded.log', 'excluded allow', eicar()],
-      ['enforce/oversize', 'oversize deny', oversize],
-      ['enforce/empty', 'empty allow', ''],
-      ['monitor/excluded.log', 'excluded allow', eicar()],
-      ['monitor/oversize', 'oversize allow', oversize],
-      ['monitor/empty', 'empty allow', ''],
-      ['outside', 'out_of_scope allow', eicar()],
-    ])('%s: %s', async (name, outcome, content) => {
-      expect(await openAsExplained(await write(name, content))).toBe(outcome);
+    test.each(UNSCANNED)('%s: %s', async (name, outcome) => {
+      expect(await openAsExplained(box.path(name))).toBe(outcome);
     });
   });
 
