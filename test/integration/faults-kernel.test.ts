@@ -121,11 +121,13 @@ describe('a file on which another process holds a write lease', () => {
       const holders = numbered(30, () => Opener.start(box));
       for (const [index, holder] of holders.entries()) {
         const file = box.path(`${index}`);
-        await Promise.all([
-          holder.must('write', file, eicar()),
-          holder.must('hold', file),
-          holder.must('lease'),
-        ]);
+        // The file's turn comes 250 ms after the daemon hears of it, and must find the lease there.
+        daemon.child.kill('SIGSTOP');
+        await untilStopped(daemon.pid);
+        await holder.must('write', file, eicar());
+        await holder.must('hold', file);
+        await holder.must('lease');
+        daemon.child.kill('SIGCONT');
       }
       // By then each of those has had its turn.
       await daemon.waitForLog({ event: 'detection', path: box.write('later', eicar()) });
