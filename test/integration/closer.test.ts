@@ -40,5 +40,5 @@ test('closes that hang hold up no other, take a bounded number of threads, and l
 
   await fuse.kill();
   await expect.poll(threads, PATIENTLY).toBeLessThanOrEqual(2);
-  expect(untouched(files)).toBe(0);
+  await expect.poll(() => untouched(files), PATIENTLY).toBe(0);
 });

@@ -7,7 +7,7 @@ import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
 import { tryOpen } from '../support/opener.js';
 import { until } from '../support/project.js';
-import { clean, protect, suiteClamd } from '../support/protect.js';
+import { clean, protect, suiteClamd, untilCovered } from '../support/protect.js';
 
 const clamd = suiteClamd();
 
@@ -37,7 +37,8 @@ test('a notify command runs while the daemon has a file open on a hung server', 
   const fuse = mountFuse(box, 'fuse', backing);
   const bad = box.write('bad', eicar());
   const out = join(box.aside, 'notified');
-  await protect(box, clamd, { notify: { command: ['sh', '-c', 'cat >$0', out] } });
+  const daemon = await protect(box, clamd, { notify: { command: ['sh', '-c', 'cat >$0', out] } });
+  await untilCovered(daemon, fuse.point);
   const waiting = tryOpen(`${fuse.point}/hangs-on-read`);
   await fuse.untilHanging();
   await fuse.freeze();

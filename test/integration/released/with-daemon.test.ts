@@ -141,7 +141,10 @@ test('trace: 0 at Ctrl-C, after a line of each kind', async () => {
   await user.try('read', read);
   await user.must('rename', made, moved);
   await user.must('unlink', moved);
-  await until('the last change', () => trace.output.stdout.includes('"delete"'));
+  // Each comes from a thread of its own, and must not be among the lines that are dropped below.
+  for (const what of ['read', 'write', 'delete']) {
+    await until(`the ${what}`, () => trace.output.stdout.includes(`"${what}"`));
+  }
 
   // Megabytes of lines, for a reader that has stopped.
   trace.child.stdout.pause();
