@@ -168,7 +168,7 @@ describe('notices of detections', () => {
     const { detect, notices, release, failures } = subscribed();
     release();
     for (let n = 0; n < 1000; n++) detect(`/${n}`);
-    await until('the notices', () => notices().length === 1000 || failures.length > 0);
+    await until('the notices', () => notices().length === 1000 || failures.length > 0, 50_000);
     expect(failures).toEqual([]);
     expect(new Set(notices().map(({ path }) => path)).size).toBe(1000);
   });

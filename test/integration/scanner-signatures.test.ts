@@ -1,5 +1,5 @@
 // For how long a change in clamd's database directory keeps verdicts from being trusted.
-import { rmSync, writeFileSync } from 'node:fs';
+import { rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
@@ -36,9 +36,8 @@ async function watchOver(selfCheckSeconds = 600) {
   return { clamd, scanner, rounds, path };
 }
 
-function afterSeconds(seconds: number): void {
-  const now = Date.now();
-  vi.spyOn(Date, 'now').mockImplementation(() => now + seconds * 1000);
+function afterChangeOf(file: string, seconds: number): void {
+  vi.spyOn(Date, 'now').mockReturnValue(statSync(file).ctimeMs + seconds * 1000);
   onTestFinished(() => void vi.restoreAllMocks());
 }
 
@@ -85,11 +84,11 @@ test.each([
   [600, [true, false]],
   [0, [true, true]],
 ])('with SelfCheck %i, the rounds long after a change drop %j', async (selfCheck, expected) => {
-  const { clamd, rounds } = await watchOver(selfCheck);
+  const { clamd, rounds, path } = await watchOver(selfCheck);
   await clamd.addSignature('New', Buffer.from('new signature'));
   await rounds(1);
-  afterSeconds(600 + 299);
+  afterChangeOf(path('New.ndb'), 600 + 299);
   expect(await rounds(2)).toEqual([true, true]);
-  afterSeconds(2);
+  afterChangeOf(path('New.ndb'), 600 + 301);
   expect(await rounds(2)).toEqual(expected);
 });
