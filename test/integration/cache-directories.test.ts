@@ -122,6 +122,7 @@ async function withMarkedDirectory(policy = {}) {
   const daemon = await protect(box, clamd, { watch: [{ path: box.mkdir('w') }], ...policy });
   const user = Opener.start(box, { uid: USER });
   await user.must('open', file);
+  await daemon.status(); // The mark may be placed after the answer, but not after this reply.
   return { box, file, daemon, user };
 }
 

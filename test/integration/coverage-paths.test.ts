@@ -100,6 +100,7 @@ describe.each(['tmpfs', 'ext4', 'btrfs'] as const)('on %s', (type) => {
     expect(await tryOpen(box.write(at('w/a/b/new/file'), eicar()))).toBe('ok');
     expect(await tryOpen(box.write(at('w/a/bc/file'), eicar()))).toBe('EPERM');
     renameSync(at('w/a/b/new'), at('w/a/moved'));
+    await daemon.status(); // It was left to the kernel. The reply follows the removal of its mark.
     expect(await tryOpen(at('w/a/moved/file'))).toBe('EPERM');
   });
 

@@ -67,6 +67,8 @@ test("there the host's directories are left to the kernel too, and taken back", 
     JSON.parse((await fangate('status', '--json', '-c', policy)).stdout).counters;
   await until('the daemon', () => daemon.output.stdout.includes('"started"'));
   await untilDenied(inside);
+  expect(await tryOpen(outside)).toBe('ok');
+  await until('its mark', async () => (await counters()).ignored_directories > 0);
   expect(tally(await crowd('open', [outside], { repeat: 50 }))).toEqual({ ok: 50 });
   expect(await counters()).toMatchObject({
     ignored_directories: 1,
