@@ -76,6 +76,7 @@ test('a monitored watch beside an enforcing one holds nobody after its first ope
   const daemon = await protect(box, clamd, { watch });
   const user = Opener.start(box, { uid: USER });
   await user.must('open', first);
+  await until('its mark', async () => (await daemon.status()).counters.ignored_directories > 0);
   daemon.child.kill('SIGSTOP');
   await untilStopped(daemon.pid);
   await user.must('open', bad);
@@ -135,7 +136,11 @@ test('a file that is made and not read is neither scanned nor reported, unless i
   await daemon.waitForLog({ event: 'detection', path: box.path('read-back'), pid: process.pid });
 
   const user = Opener.start(box, { uid: USER });
-  for (let made = 1; made <= 20; made++) await user.must('write', box.path(`made${made}`), eicar());
+  for (let made = 1; made <= 20; made++) {
+    await user.must('write', box.path(`made${made}`), eicar());
+    // A file is new for 100 ms. In step with the listener, a stall there costs one file, not all.
+    await daemon.status();
+  }
   await expect
     .poll(async () => (await daemon.status()).counters.decisions.empty.allow, PATIENTLY)
     .toBeGreaterThan(10);

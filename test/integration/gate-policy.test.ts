@@ -169,9 +169,9 @@ describe('under one policy', () => {
 
 test('monitor mode answers without waiting for the scan, and logs what it then finds', async () => {
   const box = testSandbox();
-  const daemon = await protect(box, clamd, { mode: 'monitor', fallback: { timeout: 'deny' } });
   const path = box.write('program', infectedProgram());
   const file = box.write('file', eicar());
+  const daemon = await protect(box, clamd, { mode: 'monitor', fallback: { timeout: 'deny' } });
   const user = Opener.start(box, { uid: USER });
   clamd.freeze();
   onTestFinished(() => clamd.thaw());
