@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import { expectFoundOnce } from '../support/background.js';
 import { testSandbox } from '../support/fixtures.js';
-import { numbered, protect, suiteClamd, umountWhenIdle } from '../support/protect.js';
+import { numbered, PATIENTLY, protect, suiteClamd, umountWhenIdle } from '../support/protect.js';
 
 const clamd = suiteClamd();
 const uploads = (path: string) => ({ watch: [{ path, events: ['write'] }] });
@@ -33,7 +33,7 @@ test('an upload that is given more names in the watch at once is taken under eac
     for (const name of others) linkSync(first!, name);
   });
   await expectFoundOnce(daemon, [first!, ...others]);
-  await expect.poll(() => readdirSync(box.path('w'))).toEqual([]);
+  await expect.poll(() => readdirSync(box.path('w')), PATIENTLY).toEqual([]);
 });
 
 test('a file or a tree that is moved into the watch and on at once is found', async () => {

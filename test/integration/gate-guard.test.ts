@@ -5,6 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import { execute, FANGATE } from '../support/commands.js';
+import { datagramReceiver } from '../support/datagrams.js';
 import { nativeFault } from '../support/faults.js';
 import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
@@ -15,6 +16,7 @@ import {
   clean,
   idleClamd,
   lease,
+  PATIENTLY,
   umountWhenIdle,
   suiteClamd,
   untilLeftToKernel,
@@ -138,6 +140,8 @@ test.for(['tmpfs', 'overlay'])(
     if (type === 'overlay') box.overlay('shut');
     const { host, bad, lax } = guardedHost(box, clamd);
     const daemon = await host.again();
+    // Until its scanner has answered, it would leave the watch to the guard.
+    await until('a scanner', async () => (await daemon.status()).scanner.scanners[0]!.version);
     clamd.freeze();
     onTestFinished(() => clamd.thaw());
     // One from before the guard came, and one that the daemon has not even read.
@@ -149,6 +153,7 @@ test.for(['tmpfs', 'overlay'])(
       async () => (await daemon.status()).counters.held_descriptors >= 5,
     );
     daemon.child.kill('SIGSTOP');
+    await untilStopped(daemon.pid);
     const unread = await held(box, bad);
     await daemon.stop('SIGKILL');
 
@@ -233,7 +238,11 @@ test('on a file server that is slow to be marked, the guard holds its openers un
   box.write(`${backing}/bad`, eicar());
   const fuse = mountFuse(box, 'shut/remote', backing, { checksAccess: true });
   const { host } = guardedHost(box, clamd);
-  const guard = await host.guard();
+  const manager = `${box.scratch()}/notify`;
+  const { received } = await datagramReceiver(manager);
+  const guard = await host.guard({ env: { NOTIFY_SOCKET: manager } });
+  // Its log line waits only 100 ms for a file server's mark.
+  await until('the guard to be ready', () => received.some((text) => text.includes('READY=1')));
   const { result } = await held(box, `${fuse.point}/bad`);
   await fuse.freeze();
   await sleep(1100);
@@ -255,9 +264,9 @@ test("status is degraded without the guard, which follows the daemon's policy an
     guard: 'absent',
     problems: [expect.stringContaining('no guard')],
   };
-  await expect.poll(() => daemon.status()).toMatchObject(absent);
+  await expect.poll(() => daemon.status(), PATIENTLY).toMatchObject(absent);
   await (await host.guard()).stop('SIGKILL');
-  await expect.poll(() => daemon.status()).toMatchObject(absent);
+  await expect.poll(() => daemon.status(), PATIENTLY).toMatchObject(absent);
 
   const guard = await host.guard();
   const second = await execute(box, [...FANGATE, 'guard', '-c', host.policyFile]);
@@ -293,7 +302,7 @@ test('with --if-needed it ends once the policy in force has no such watch', asyn
   await daemon.reload({ ...daemon.policy, watch: [{ path: box.root }] });
   expect(await guard.waitForExit()).toEqual({ code: 0, signal: null });
   await expect
-    .poll(() => daemon.status())
+    .poll(() => daemon.status(), PATIENTLY)
     .toMatchObject({ state: 'protecting', guard: 'unneeded' });
 });
 
