@@ -48,6 +48,8 @@ interface Opened {
   stats: BigIntStats;
 }
 
+/** A lease that is taken this soon after a file was queued is always seen. */
+const LEASED_WITHIN_MS = 100;
 const PASSING = ['EAGAIN', 'EMFILE', 'ENFILE', 'ENOMEM'];
 const GONE = { kind: 'lost', reason: 'gone', why: 'it has gone' } as const;
 
@@ -143,7 +145,7 @@ export class Fetcher {
     lane: number,
     find: () => Promise<number>,
   ): Promise<Opened> {
-    const leased = await this.leases.list();
+    const leased = await this.leases.list(file.queuedAt + LEASED_WITHIN_MS);
     const place = await find();
     let stats!: BigIntStats;
     const { fd } = await openBehind(place, (found) => {

@@ -1,8 +1,9 @@
 // Knows which files another process holds a write lease on, as Samba and the NFS server do. Any
 // open breaks such a lease, and only /proc/locks shows one without opening the file.
 import { readFile } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
 
-/** Shorter than any wait in the queue, so that the list is younger than the event behind a scan. */
+/** How long a list serves once it has been read. */
 const FRESH_MS = 75;
 const LEASE =
   /^(?:lock:\t)?\d+: (?:LEASE|DELEG) +(?:ACTIVE +WRITE|BREAKING +\w+) +(-?\d+) (\w+):(\w+):(\d+) /gm;
@@ -31,19 +32,42 @@ export async function readLeases(): Promise<Map<string, Lease>> {
   return parseLeases(await readLocks());
 }
 
-export class Leases {
-  private latest: Promise<Map<string, Lease>> | undefined;
-  private expires = 0;
+/** Its times are from performance.now(). */
+interface Reading {
+  began: number;
+  expires: number;
+  leases: Promise<Map<string, Lease>>;
+}
 
-  /** Call before anything is opened: reading the list takes milliseconds. */
-  list(): Promise<Map<string, Lease>> {
-    const start = performance.now();
-    if (this.latest && start < this.expires) return this.latest;
-    this.expires = Infinity;
-    return (this.latest = readLocks().then((locks) => {
-      // Reading holds up every lock on the host, so a long list is read seldom.
-      this.expires = performance.now() + FRESH_MS + locks.length / 1000;
-      return parseLeases(locks);
-    }));
+export class Leases {
+  private latest: Reading | undefined;
+
+  /**
+   * A list that is no older than `since`, or than this call if that time is still to come. Call
+   * before anything is opened: reading the list takes milliseconds.
+   */
+  async list(since: number): Promise<Map<string, Lease>> {
+    const earliest = performance.now() - Math.max(Date.now() - since, 0);
+    for (;;) {
+      const reading = this.reading();
+      const leases = await reading.leases;
+      if (reading.began >= earliest) return leases;
+      await sleep(Math.max(reading.expires - performance.now(), 1));
+    }
+  }
+
+  private reading(): Reading {
+    const began = performance.now();
+    if (this.latest && began < this.latest.expires) return this.latest;
+    const reading: Reading = {
+      began,
+      expires: Infinity,
+      leases: readLocks().then((locks) => {
+        // Reading holds up every lock on the host, so a long list is read seldom.
+        reading.expires = performance.now() + FRESH_MS + locks.length / 1000;
+        return parseLeases(locks);
+      }),
+    };
+    return (this.latest = reading);
   }
 }

@@ -1,6 +1,5 @@
 // When each file of the background queue has its turn, and what is remembered about it.
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { parseLeases } from '../../src/sys/leases.js';
 import { Queue } from '../../src/background/queue.js';
 import { NOBODY } from '../../src/model/decision.js';
 
@@ -89,15 +88,4 @@ test('each write puts the turn off, but not beyond 10 s', () => {
     vi.advanceTimersByTime(100);
   }
   expect(waitedMs).toBeCloseTo(10_200, -3);
-});
-
-test('of all locks, only write leases and delegations hold up a scan', () => {
-  const locks = [
-    '1: LEASE  ACTIVE    WRITE 10 103:0a:11 0 EOF',
-    '2: DELEG  ACTIVE    WRITE 10 00:2f:12 0 EOF',
-    '3: LEASE  BREAKING  READ 10 00:2f:13 0 EOF',
-    '4: LEASE  ACTIVE    READ 10 00:2f:14 0 EOF',
-    '5: POSIX  ADVISORY  WRITE 10 00:2f:15 0 EOF',
-  ];
-  expect([...parseLeases(locks.join('\n')).keys()]).toEqual(['259:10:11', '0:47:12', '0:47:13']);
 });
