@@ -13,7 +13,7 @@ import {
 } from '../support/background.js';
 import type { Daemon } from '../support/daemon.js';
 import { testSandbox } from '../support/fixtures.js';
-import { tryOpen } from '../support/opener.js';
+import { Opener, tryOpen } from '../support/opener.js';
 import { run, until } from '../support/project.js';
 import { PATIENTLY, protect, startClamd } from '../support/protect.js';
 import type { Sandbox } from '../support/sandbox.js';
@@ -26,6 +26,16 @@ async function queued(daemon: Daemon): Promise<void> {
   await until('its entry', async () => (await daemon.status()).background.backlog === 1);
 }
 
+/** Call while a directory named `draft` makes checkpoints fail: any other would remove the journal. */
+async function untilJournaled(daemon: Daemon, path: string): Promise<void> {
+  await until(`${path} in the journal`, () =>
+    fs
+      .readdirSync(queueFile(daemon, '.'))
+      .filter((name) => name.startsWith('journal-'))
+      .some((name) => fs.readFileSync(queueFile(daemon, name)).includes(path)),
+  );
+}
+
 /** Kills it once `detect` has led to a detection, with no checkpoint and nothing quarantined. */
 async function killAfterDetection(daemon: Daemon, disk: string, detect: () => Promise<unknown>) {
   await untilLeftAlone(daemon);
@@ -33,8 +43,8 @@ async function killAfterDetection(daemon: Daemon, disk: string, detect: () => Pr
   run('fsfreeze', '--freeze', disk);
   try {
     await detect();
-    await daemon.waitForLog({ event: 'detection' });
-    await sleep(500);
+    const { path } = await daemon.waitForLog({ event: 'detection' });
+    await untilJournaled(daemon, String(path));
     process.kill(daemon.pid, 'SIGKILL');
   } finally {
     run('fsfreeze', '--unfreeze', disk);
@@ -42,6 +52,40 @@ async function killAfterDetection(daemon: Daemon, disk: string, detect: () => Pr
   await daemon.waitForExit();
   fs.rmdirSync(queueFile(daemon, 'draft'));
 }
+
+test('what it heard of just before a kill is found, though no walk would come upon it', async () => {
+  const box = testSandbox();
+  const read = box.write('monitored/file', eicar());
+  const watch = [
+    { path: box.mkdir('w'), events: ['write'] },
+    { path: box.path('monitored'), mode: 'monitor' },
+  ];
+  box.write('out/tree/file', eicar());
+  const own = await startClamd(box);
+  const first = await protect(box, own, { watch });
+  const reader = Opener.start(box);
+  await withoutClamd(first, own);
+  await untilLeftAlone(first);
+  fs.mkdirSync(queueFile(first, 'draft'));
+  fs.renameSync(box.write('w/file', eicar()), box.path('out/file'));
+  await reader.must('read', read);
+  await until('the queue', async () => (await first.status()).background.backlog === 2);
+  fs.renameSync(box.path('out/tree'), box.path('w/tree'));
+  fs.renameSync(box.path('w/tree'), box.path('out/moved'));
+  await untilJournaled(first, box.path('w/tree'));
+  await first.stop('SIGKILL');
+  fs.rmdirSync(queueFile(first, 'draft'));
+  await own.start();
+  const second = await first.again();
+  await expectFoundOnce(second, [read, box.path('out/file'), box.path('out/moved/file')]);
+  expect(second.lines({ event: 'detection', path: read })).toMatchObject([{ pid: reader.pid }]);
+  await untilLeftAlone(second);
+  expect(fs.readdirSync(queueFile(second, '.')).sort()).toEqual([
+    'checkpoint',
+    'directories',
+    'lock',
+  ]);
+});
 
 test('a file that has left the watch is found after a checkpoint that failed and a kill', async () => {
   const box = testSandbox();
@@ -103,10 +147,12 @@ test('on an overlay, a file that left the watch after the last checkpoint is fou
   await withoutClamd(first, own);
   const path = box.write('fs/w/file', eicar());
   await until('a checkpoint', () => checkpointOf(first).files.length === 1);
+  fs.mkdirSync(queueFile(first, 'draft'));
   fs.renameSync(path, moved);
   await until('the file to be let go', () => heldBelow(first, merged).length === 0);
-  await sleep(500);
+  await untilJournaled(first, moved);
   await first.stop('SIGKILL');
+  fs.rmdirSync(queueFile(first, 'draft'));
   await own.start();
   await expectFoundOnce(await first.again(), [moved]);
 });

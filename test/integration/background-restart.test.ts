@@ -110,38 +110,6 @@ test('whenever it is killed, each infected file is reported', async () => {
   await expect.poll(() => [...new Set(detected(...daemons))], PATIENTLY).toEqual(files.sort());
 });
 
-test('what it heard of just before a kill is found, though no walk would come upon it', async () => {
-  const box = testSandbox();
-  const read = box.write('monitored/file', eicar());
-  const watch = [
-    { path: box.mkdir('w'), events: ['write'] },
-    { path: box.path('monitored'), mode: 'monitor' },
-  ];
-  box.write('out/tree/file', eicar());
-  const own = await startClamd(box);
-  const first = await protect(box, own, { watch });
-  const reader = Opener.start(box);
-  await withoutClamd(first, own);
-  await untilLeftAlone(first);
-  fs.renameSync(box.write('w/file', eicar()), box.path('out/file'));
-  await reader.must('read', read);
-  await until('the queue', async () => (await first.status()).background.backlog === 2);
-  fs.renameSync(box.path('out/tree'), box.path('w/tree'));
-  fs.renameSync(box.path('w/tree'), box.path('out/moved'));
-  await sleep(200);
-  await first.stop('SIGKILL');
-  await own.start();
-  const second = await first.again();
-  await expectFoundOnce(second, [read, box.path('out/file'), box.path('out/moved/file')]);
-  expect(second.lines({ event: 'detection', path: read })).toMatchObject([{ pid: reader.pid }]);
-  await untilLeftAlone(second);
-  expect(fs.readdirSync(queueFile(second, '.')).sort()).toEqual([
-    'checkpoint',
-    'directories',
-    'lock',
-  ]);
-});
-
 test('a line of a journal that was cut short costs no other, and an unknown version costs a walk', async () => {
   const box = testSandbox();
   const old = box.write('w/old', eicar());
