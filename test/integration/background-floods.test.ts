@@ -100,12 +100,18 @@ test(
     const state = { directory: box.write(`${box.aside}/file`, '') };
     const daemon = await protect(box, own, { ...uploads(box.root), state });
     await withoutClamd(daemon, own);
-    // Long names that do not compress fill it soonest, and batches keep the kernel's queue short.
+    // Long names that do not compress fill it soonest.
     const name = () => box.path(randomBytes(189).toString('base64url'));
-    while (daemon.lines({ event: 'overflow' }).length === 0) {
-      for (let count = 0; count < 2000; count++) fs.writeFileSync(name(), '');
-      await daemon.status();
-      await sleep(100);
+    const overflowed = () => daemon.lines({ event: 'overflow' }).length > 0;
+    // Each batch waits for the one before, so that no queue on the way overflows first. A file that
+    // is not opened for writing has a single event, and so a single entry.
+    for (let made = 0; !overflowed();) {
+      for (let count = 0; count < 2000; count++, made++)
+        fs.closeSync(fs.openSync(name(), fs.constants.O_CREAT));
+      await until(
+        'the batch',
+        async () => overflowed() || (await daemon.status()).background.backlog >= made,
+      );
     }
     const { backlog } = (await daemon.status()).background;
     expect(backlog).toBeGreaterThan(20_000);
