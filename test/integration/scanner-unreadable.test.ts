@@ -76,7 +76,11 @@ test.each([
   run('dd', `if=${file}`, 'iflag=nocache', 'count=0');
   fail();
   single.thaw();
-  run('clamdscan', '--config-file', single.confFile, box.write('next-in-line', clean()));
+  // Once it has told its version, clamd has our request. Only a scan in a session queues behind it.
+  const clamdscan = (...args: string[]) =>
+    run('clamdscan', '--config-file', single.confFile, ...args);
+  clamdscan('--version');
+  clamdscan('--fdpass', '--multiscan', box.write('next-in-line', clean()));
   heal();
   expect((await outcome).kind).toBe(kind);
 });
