@@ -1,5 +1,5 @@
 // Finding a file's writers, and what the quarantine does about one.
-import { createHash } from 'node:crypto';
+import { createHash, randomUUID } from 'node:crypto';
 import { EventEmitter, once } from 'node:events';
 import * as fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
@@ -13,11 +13,17 @@ import { Opener } from '../../support/opener.js';
 import { run } from '../../support/project.js';
 import { detection, holdForWriting, setUp, tree, WRITERS } from './support.js';
 
+/**
+ * A mapping anywhere on the host counts if it has the file's name and inode number. Every new tmpfs
+ * gives out the same numbers, and other runs of the tests map files too.
+ */
+const NAME = randomUUID();
+
 describe.each(WRITERS)('a writing %s', (how) => {
   test.each(['tmpfs', 'ext4', 'overlay'] as const)('keeps a file on %s untouched', async (type) => {
     const { box, scan, ids } = setUp();
     const disk = type === 'overlay' ? box.overlay('disk').merged : box.mount(type, 'disk');
-    const file = box.write('disk/file', 'bad');
+    const file = box.write(`disk/${NAME}`, 'bad');
     const writer = await holdForWriting(box, file, how);
     const changeTimes = () =>
       [disk, file].map((path) => fs.statSync(path, { bigint: true }).ctimeNs);
@@ -35,7 +41,7 @@ describe.each(WRITERS)('a writing %s', (how) => {
 
   test('is found without a lease, by whatever name it reached the file', async () => {
     const { box, scan } = setUp();
-    const file = box.write('real/file', 'bad');
+    const file = box.write(`real/${NAME}`, 'bad');
     const { fd } = scan(file);
     const script = `mount --bind ${box.path('real')} ${box.mkdir('view')} && exec "$@"`;
     const expectFound = async (path: string, wrap?: string[]) => {
@@ -45,7 +51,7 @@ describe.each(WRITERS)('a writing %s', (how) => {
       expect(await hasWriter(fd, true), path).toBe(false);
     };
     await expectFound(file);
-    await expectFound(box.path('view/file'), ['unshare', '-m', 'sh', '-c', script, 'sh']);
+    await expectFound(box.path('view', NAME), ['unshare', '-m', 'sh', '-c', script, 'sh']);
     fs.linkSync(file, box.path('link'));
     await expectFound(box.path('link'));
   });
@@ -53,13 +59,13 @@ describe.each(WRITERS)('a writing %s', (how) => {
 
 test('neither a reader nor the writer of a namesake counts, and a hung server is not asked', async () => {
   const { box, scan } = setUp();
-  const file = box.write('file', 'bad');
+  const file = box.write(NAME, 'bad');
   await Opener.start(box).must('hold-read', file);
-  for (const how of WRITERS) await holdForWriting(box, box.write(`${how}/file`, 'good'), how);
+  for (const how of WRITERS) await holdForWriting(box, box.write(`${how}/${NAME}`, 'good'), how);
   const backing = box.scratch();
-  box.write(`${backing}/file`, 'good');
+  box.write(`${backing}/${NAME}`, 'good');
   const fuse = mountFuse(box, 'fuse', backing);
-  await holdForWriting(box, `${fuse.point}/file`, 'descriptor');
+  await holdForWriting(box, `${fuse.point}/${NAME}`, 'descriptor');
   await fuse.freeze();
   // Longer than the kernel remembers the file's attributes.
   await new Promise((resolve) => setTimeout(resolve, 1100));
