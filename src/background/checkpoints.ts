@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { output } from 'zod/mini';
 import type { Events } from '../model/events.js';
 import { codeOf, messageOf } from '../model/printable.js';
+import { isForLackOfRoom } from '../quarantine/room.js';
 import { causeOf } from '../sys/directory.js';
 import { Serial } from '../sys/serial.js';
 import type { Segment } from './backlog.js';
@@ -145,8 +146,19 @@ export class Checkpoints {
     this.kept.lost(`${name} ${why}`);
   }
 
-  /** In this order, so that nothing on disk ever counts on what is not there yet. */
   private async write(store: Store): Promise<void> {
+    const directories = await this.writeCheckpoint(store).catch(async (error: unknown) => {
+      if (!isForLackOfRoom(error)) throw error;
+      await this.journal?.giveWay();
+      return this.writeCheckpoint(store);
+    });
+    if (directories === this.directoriesOnDisk) return;
+    await store.write('directories', encode(directories));
+    this.directoriesOnDisk = directories;
+  }
+
+  /** In this order, so that nothing on disk ever counts on what is not there yet. */
+  private async writeCheckpoint(store: Store): Promise<Directories> {
     const removeJournals = this.journal?.turn();
     const { segments, directories, ...rest } = await this.kept.snapshot();
     const listed = segments.map(({ name, count, oldest, threats }) => ({
@@ -169,9 +181,6 @@ export class Checkpoints {
       await store.write('checkpoint', checkpoint);
       await store.sync();
       await removeJournals?.();
-    } catch (error) {
-      await this.journal?.giveWay(error);
-      throw error;
     } finally {
       // After a failure too, since they may be what fills the disk. One that is missed costs a walk.
       const wanted = new Set(segments.map(({ name }) => name));
@@ -181,8 +190,6 @@ export class Checkpoints {
         this.segmentsOnDisk.delete(name);
       }
     }
-    if (directories === this.directoriesOnDisk) return;
-    await store.write('directories', encode(directories));
-    this.directoriesOnDisk = directories;
+    return directories;
   }
 }

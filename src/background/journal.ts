@@ -56,9 +56,9 @@ export class Journal {
     };
   }
 
-  /** If `error` says that the disk is full, gives back what it has taken, and pauses. */
-  giveWay(error: unknown): Promise<void> {
-    return this.writes.run(() => this.clearIfFull(error));
+  /** For a full disk: gives back what it has taken, and pauses. */
+  giveWay(): Promise<void> {
+    return this.writes.run(() => this.clear());
   }
 
   /** Call before the store is closed, since its directory is reached by a descriptor. */
@@ -73,12 +73,13 @@ export class Journal {
     if (performance.now() < this.pausedUntil) return;
     this.onDisk.add(this.name);
     // The next checkpoint meets any other fault too, and reports it.
-    await this.store.append(this.name, lines).catch((error: unknown) => this.clearIfFull(error));
+    await this.store.append(this.name, lines).catch(async (error: unknown) => {
+      if (isForLackOfRoom(error)) await this.clear();
+    });
     await sleep(REST_MS);
   }
 
-  private async clearIfFull(error: unknown): Promise<void> {
-    if (!isForLackOfRoom(error)) return;
+  private async clear(): Promise<void> {
     this.pausedUntil = Math.max(this.pausedUntil, performance.now() + FULL_DISK_PAUSE_MS);
     this.length = 0;
     await this.remove([...this.onDisk]).catch(() => undefined);

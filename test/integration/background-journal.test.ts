@@ -172,3 +172,20 @@ test('on a disk with room for checkpoints alone, they go on under steady writes'
   expect(daemon.lines({ event: 'degraded', cause: 'state' })).toEqual([]);
   await until('a checkpoint', () => checkpointOf(daemon).files.length === 20);
 });
+
+test('a checkpoint takes the last page of its disk back from the journal at once', async () => {
+  const box = testSandbox();
+  const directory = box.mountWith(`${box.aside}/small`, (point) =>
+    run('mount', '-t', 'tmpfs', '-o', 'nr_blocks=16,mode=700', 'small', point),
+  );
+  const own = await startClamd(box);
+  const daemon = await protect(box, own, { ...uploads(box.mkdir('w')), state: { directory } });
+  await withoutClamd(daemon, own);
+  await until('the directories to be known', () => checkpointOf(daemon).areas[0]?.root);
+  await untilLeftAlone(daemon);
+  const { bfree, bsize } = fs.statfsSync(directory);
+  fs.writeFileSync(`${directory}/filler`, Buffer.alloc((bfree - 1) * bsize));
+  box.write('w/file', 'content');
+  await until('a checkpoint', () => checkpointOf(daemon).files.length === 1);
+  expect(daemon.lines({ event: 'degraded', cause: 'state' })).toEqual([]);
+});
