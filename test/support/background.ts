@@ -1,5 +1,6 @@
 // Ways to see what the background queue has found, and to have it wait.
-import { statSync } from 'node:fs';
+import { statSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { expect } from 'vitest';
 import type { PrivateClamd } from '../../src/demo/private-clamd.js';
 import type { Daemon } from './daemon.js';
@@ -43,9 +44,11 @@ export function heldBelow({ pid }: Daemon, directory: string): string[] {
 /** Waits for a checkpoint that is too new for any walk to come upon `file` by its time. */
 export async function untilCheckpointAfter(daemon: Daemon, file: string): Promise<void> {
   const { ctimeMs } = statSync(file);
-  await until('a checkpoint', () =>
-    checkpointOf(daemon).areas.every(({ since }) => since > ctimeMs + 100),
-  );
+  await until('a checkpoint', () => {
+    // None comes without a change, and the last may have been just too early.
+    writeFileSync(join(dirname(file), 'empty'), '');
+    return checkpointOf(daemon).areas.every(({ since }) => since > ctimeMs + 100);
+  });
 }
 
 /** Waits until no checkpoint is due, so that the next comes a full second after a change. */

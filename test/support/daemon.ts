@@ -159,7 +159,7 @@ export class Daemon {
     return next;
   }
 
-  /** A guard on this daemon's policy file. Returns once it has shut the watches, or left them. */
+  /** A guard on this daemon's policy file. A file server's mark may come after it returns. */
   async guard(options: DaemonOptions = {}): Promise<Daemon> {
     const { policyFile } = this;
     const guard = new Daemon(this.box, { command: ['guard'], policyFile, ...options }, this.home);
