@@ -1,5 +1,7 @@
 #include "gate/tree_watcher.h"
 
+#include <unistd.h>
+
 #include <algorithm>
 #include <array>
 
@@ -27,6 +29,10 @@ bool HoldsWriteWatch(const Rules& rules, const std::string& directory) {
   return std::any_of(rules.watches.begin(), rules.watches.end(), [&](const Watch& watch) {
     return watch.treatment.events.Has(Access::kWrite) && watch.path.starts_with(directory + "/");
   });
+}
+
+std::string KeyOf(const Filesystem& filesystem, const Handle& directory) {
+  return std::to_string(filesystem.device) + " " + directory.bytes();
 }
 
 // From Linux 5.17 on, an event names what arrived, which may have moved on by the time it is read.
@@ -73,22 +79,25 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
   const bool directory = event.mask & FAN_ONDIR;
   // A new directory is empty, and what comes into it has events of its own.
   const bool arrived = event.mask & (directory ? FAN_MOVED_TO : kArrivals);
-  const bool left = directory && event.mask & FAN_MOVED_FROM;
+  // A file that has come under the same name is queued for that.
+  const bool left = event.mask & FAN_MOVED_FROM && (directory || !arrived);
   if (directory && event.mask & FAN_MOVE_SELF) OnDirectoryMoved(event, filesystem);
-  if (left) vacated_.Set(event.pid, "");
   if (!arrived && !left && !rules_->tracing) return true;
 
   const Located parent = Locate(filesystem, event.directory);
+  std::vector<std::string> aliases;
+  if (parent.result == Located::Result::kFound) {
+    const std::string path = event.name == "." ? parent.path : parent.path + "/" + event.name;
+    aliases = AliasesOf(filesystem, *parent.mount, path);
+  }
+  if (left) OnDeparture(event, filesystem, aliases);
   if (parent.result == Located::Result::kFailed) return !arrived;
-  if (parent.result != Located::Result::kFound) return true;
-  const std::string path = event.name == "." ? parent.path : parent.path + "/" + event.name;
 
   std::optional<std::string> name;
   bool wanted = false;
-  for (const std::string& alias : AliasesOf(filesystem, *parent.mount, path)) {
+  for (const std::string& alias : aliases) {
     const Scope scope = ScopeOfName(*rules_, alias, Access::kWrite);
     const bool watched = scope.treatment || (directory && HoldsWriteWatch(*rules_, alias));
-    if (left && watched) vacated_.Set(event.pid, alias);
     wanted = arrived && watched;
     if (wanted || (scope.watch && rules_->tracing)) name = alias;
     if (wanted) break;
@@ -102,6 +111,7 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
   const Handle file = event.file ? event.file : Handle::Of(parent.file.get(), event.name);
   // A new file has its close. One that was moved in and has gone is for the queue to count.
   if (!file && !(event.mask & FAN_MOVED_TO)) return true;
+  if (directory && file) arrived_.Set(KeyOf(filesystem, file), {*name, Clock::now()});
   outbox_.SendWanted({.cause = Cause::kWritten,
                       .extent = directory ? Extent::kTree : Extent::kFile,
                       .device = filesystem.device,
@@ -109,6 +119,29 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
                       .path = *name,
                       .opener = process});
   return true;
+}
+
+// What leaves a watch may have been waiting for a walk, which will not find it now.
+void TreeWatcher::OnDeparture(const HandleEvent& event, const Filesystem& filesystem,
+                              std::vector<std::string> names) {
+  constexpr std::chrono::seconds kJustNow(5);
+  static const pid_t self = getpid();
+  const bool directory = event.mask & FAN_ONDIR;
+  // A tree that was emptied as it came may have been removed by now, or moved on.
+  const Arrival* parent = arrived_.Find(KeyOf(filesystem, event.directory));
+  if (parent && Clock::now() - parent->at < kJustNow)
+    names.push_back(parent->name + "/" + event.name);
+  const auto name = std::find_if(names.begin(), names.end(), [&](const std::string& each) {
+    return ScopeOfName(*rules_, each, Access::kWrite).treatment ||
+           (directory && HoldsWriteWatch(*rules_, each));
+  });
+  if (directory) return vacated_.Set(event.pid, name == names.end() ? "" : *name);
+  if (name == names.end() || !event.file || event.pid == self) return;
+  outbox_.SendWanted({.cause = Cause::kWritten,
+                      .extent = Extent::kDepartedFile,
+                      .device = filesystem.device,
+                      .handle = event.file.bytes(),
+                      .path = *name});
 }
 
 // The listener places a close by where its directory lies when the event is read, which may be

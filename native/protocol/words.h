@@ -68,8 +68,10 @@ constexpr auto NamesOf(Cause) { return Names("opened", "opened_to_write", "writt
 
 // How much is wanted: a file, the files in a directory, or all below one.
 // Of a directory that has left its place, only the files that were written just before.
-enum class Extent : uint8_t { kFile, kDirectory, kTree, kDeparted };
-constexpr auto NamesOf(Extent) { return Names("file", "directory", "tree", "departed"); }
+enum class Extent : uint8_t { kFile, kDirectory, kTree, kDeparted, kDepartedFile };
+constexpr auto NamesOf(Extent) {
+  return Names("file", "directory", "tree", "departed", "departed_file");
+}
 
 // What follows a file that cannot be scanned. Each includes the one before.
 enum class OnUnscannable : uint8_t { kLog, kNotify, kQuarantine };

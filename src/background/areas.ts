@@ -6,7 +6,7 @@ import { laneKindOf } from '../coverage/kinds.js';
 import type { Gate } from '../gate/gate.js';
 import type { LaneKind } from '../gate/protocol.js';
 import { unlessClosed } from '../gate/requests.js';
-import { isWithin, latin1Of } from '../model/raw.js';
+import { isWithin, latin1Of, type Raw } from '../model/raw.js';
 import type { Checkpoint, Debt, StoredArea } from './format.js';
 import type { Directories } from './checkpoints.js';
 import { KnownDirectories } from './known-directories.js';
@@ -128,11 +128,14 @@ export class Areas {
     const areas = this.present().filter(
       ({ present }) => present?.writes && present.device === device,
     );
-    const times = areas.flatMap((area) => [
-      heardSince(area),
-      ...area.debts.filter(({ cause }) => cause === 'written').map(({ since }) => since),
-    ]);
-    return Math.min(Date.now(), ...times);
+    return Math.min(Date.now(), ...areas.map(heardSince));
+  }
+
+  /** Whether a walk is owed to an area that holds `path`, or lies below it. */
+  owesWalkAt(path: Raw): boolean {
+    return this.present().some(
+      ({ top, debts }) => debts.length > 0 && (isWithin(path, top) || isWithin(top, path)),
+    );
   }
 
   /** Has the listeners pass on all that they have, and moves each area's time up to now. */

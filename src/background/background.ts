@@ -6,6 +6,7 @@ import type { Coverage } from '../coverage/coverage.js';
 import { descriptorBudget } from '../coverage/rules.js';
 import type { Quarantining } from '../detections/quarantining.js';
 import type { Gate } from '../gate/gate.js';
+import { unlessClosed } from '../gate/requests.js';
 import { partsOf, type Wanted } from '../model/decision.js';
 import type { Events } from '../model/events.js';
 import { NO_NAME, type Raw, toRaw } from '../model/raw.js';
@@ -24,7 +25,7 @@ import { Held } from './held.js';
 import { HungLanes } from './hung-lanes.js';
 import { openWrites } from './open-writes.js';
 import { QuarantineBacklog } from './quarantine-backlog.js';
-import type { QueuedFile } from './queued-file.js';
+import { identityOf, type QueuedFile } from './queued-file.js';
 import { Reported } from './reported.js';
 import { Tally } from './tally.js';
 import { Trees } from './trees.js';
@@ -80,6 +81,7 @@ export class Background {
   private readonly trees: Trees;
   private readonly catchUp: CatchUp;
   private readonly checkpoints: Checkpoints;
+  private starting = true;
   private halted = false;
   private detected = false;
   private overflow = { opens: false, at: -Infinity };
@@ -119,6 +121,7 @@ export class Background {
       room: () => this.roomForWalk(),
       isFull: () => backlog.fullness > 3 / 4,
       unlisted: (use, why) => tally.lostDirectory(use, 'unreadable', why),
+      departures: () => gate.drainMoves().catch(unlessClosed),
     };
     const walker = new Walker(coverage, filesystems, hung, intake);
     const areas = (this.areas = new Areas(gate, coverage, changed));
@@ -150,6 +153,7 @@ export class Background {
   /** Call once the marks are placed. From its end on, no write is missed for a crash. */
   async start(): Promise<void> {
     await within(START_PATIENCE_MS, this.checkpoints.save());
+    this.starting = false;
   }
 
   /** Call before the marks go, and `save` once the gate has reported its last. */
@@ -204,14 +208,20 @@ export class Background {
     const common = { ...this.filesystems.homeOn(device), handle, queuedAt: Date.now() };
     // It may have been opened since any earlier report, though it has not changed.
     if (cause === 'unheard') this.reported.clear();
-    if (extent !== 'file') {
-      const since = extent === 'departed' ? this.areas.unheardSince(device) : 0;
+    if (extent !== 'file' && extent !== 'departed_file') {
+      const onlyNew = extent === 'departed' && !this.owesWalkAt(path);
+      const since = onlyNew ? this.areas.unheardSince(device) : 0;
       if (extent === 'departed') this.unclosed.recallAll(path);
       const tree = { ...common, ...use, extent, since };
       this.checkpoints.added({ tree });
       return this.trees.add(tree);
     }
     const file: QueuedFile = { ...common, uses: [use] };
+    if (
+      extent === 'departed_file' &&
+      (!this.owesWalkAt(path) || this.reported.has(identityOf(file)))
+    )
+      return;
     if (handle === NO_NAME) {
       const { inode } = partsOf(file_id);
       if (inode !== '0') file.inode = inode;
@@ -221,6 +231,11 @@ export class Background {
     if (cause === 'written') this.unclosed.forget(file);
     this.checkpoints.added({ file });
     this.add(file, delayOf(wanted));
+  }
+
+  /** Until the checkpoint has been read, any walk may be owed. */
+  private owesWalkAt(path: Raw): boolean {
+    return this.starting || this.areas.owesWalkAt(path) || this.trees.owesWalkAt(path);
   }
 
   private add(file: QueuedFile, delayMs: number): void {

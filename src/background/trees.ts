@@ -72,6 +72,11 @@ export class Trees {
     return [...(this.current ? [this.current] : []), ...this.waiting.values()];
   }
 
+  /** Whether a directory that came at or above `path` has not been walked to its end. */
+  owesWalkAt(path: Raw): boolean {
+    return this.all().some((tree) => tree.extent !== 'departed' && isWithin(path, tree.path));
+  }
+
   add(tree: Tree): void {
     const known = this.waiting.get(keyOf(tree));
     if (!known && this.waiting.size >= MAX_WAITING)
@@ -119,17 +124,13 @@ export class Trees {
   }
 
   private async walk(tree: Tree): Promise<boolean> {
-    const { cause, access, opener, extent, since, handle } = tree;
+    const { cause, access, opener, extent, since } = tree;
     const device = this.filesystems.find(tree);
     if (!device) return false;
     const generation = this.coverage.markOf(device)?.generation;
-    // It may have been moved on since.
-    const found =
-      handle === NO_NAME
-        ? ROOT
-        : await presentPath(this.coverage.plan, device, handle, tree.path).catch(() => ROOT);
-    if (found === ROOT && extent === 'departed') return true;
-    const lies = found === ROOT ? tree.path : found;
+    const found = await this.find(tree, device);
+    if (!found && extent === 'departed') return true;
+    const lies = found ?? tree.path;
     // A write is judged by where it happened, and a directory that went unheard by where it is.
     const judged = cause === 'unheard' ? lies : tree.path;
     const parts = this.watchedParts(tree, judged);
@@ -148,10 +149,18 @@ export class Trees {
       });
       done &&= complete;
     }
-    if (this.coverage.markOf(device)?.generation === generation) return done;
-    // What seemed to have gone was only unmounted.
+    const moved = ((await this.find(tree, device)) ?? lies) !== lies;
+    if (!moved && this.coverage.markOf(device)?.generation === generation) return done;
+    // What seemed to have gone was only moved on, or unmounted.
     tree.after = undefined;
     return false;
+  }
+
+  /** Where it lies now, if that can be told. */
+  private async find({ handle, path }: Tree, device: string): Promise<Raw | undefined> {
+    if (handle === NO_NAME) return undefined;
+    const found = await presentPath(this.coverage.plan, device, handle, path).catch(() => ROOT);
+    return found === ROOT ? undefined : found;
   }
 
   /** The directory itself if it lies in a watch that wants it, or else such watches below it. */

@@ -43,6 +43,8 @@ export interface Intake {
   /** Whether they must wait for that, even in the middle of a directory. */
   isFull(): boolean;
   unlisted(directory: Use, why: string): void;
+  /** Resolves once all that has left a watch so far has been heard of. */
+  departures(): Promise<void>;
 }
 
 export class Walker {
@@ -69,6 +71,8 @@ export class Walker {
     for await (const entry of walk(top, { list: list.bind(this) })) {
       if (entry.kind === 'error') this.intake.unlisted(job.useOf(entry.path), entry.detail);
     }
+    // What has slipped away from this walk is queued only for as long as the walk is owed.
+    await this.intake.departures();
     return complete;
   }
 

@@ -147,8 +147,12 @@ export class Gate {
   async drain(lane: number): Promise<void> {
     await this.ask(lane, ['done'], (request) => this.native.drain(lane, request));
     // Second, since it makes up for closes that the listener placed after their directory's move.
-    if (this.kinds.get(lane) === 'local')
-      await this.ask(LOCAL_LANE, ['done'], (request) => this.native.drainTree(request));
+    if (this.kinds.get(lane) === 'local') await this.drainMoves();
+  }
+
+  /** Resolves once every move so far has been passed on. */
+  async drainMoves(): Promise<void> {
+    await this.ask(LOCAL_LANE, ['done'], (request) => this.native.drainTree(request));
   }
 
   /** As if `holder` had just opened the file behind `place`, an O_PATH descriptor. */

@@ -111,8 +111,11 @@ export interface Use {
 
 /** Work for the background queue. */
 export interface Wanted extends Use {
-  /** A file, the files in a directory, all below one, or the new ones of one that has left `path`. */
-  extent: 'file' | 'directory' | 'tree' | 'departed';
+  /**
+   * A file, the files in a directory, or all below one. Or a directory or a file that has left
+   * `path`, of which only what may have been missed there is wanted.
+   */
+  extent: 'file' | 'directory' | 'tree' | 'departed' | 'departed_file';
   /** Of its filesystem. */
   device: string;
   /** Empty if its filesystem has none, and then only the path leads to it. */

@@ -1,0 +1,108 @@
+// A file that only a walk would have found is still found if it leaves before the walk comes by.
+import { readdirSync, renameSync, rmdirSync } from 'node:fs';
+import { describe, expect, test } from 'vitest';
+import { eicar } from '../../src/demo/samples.js';
+import { detected, expectFoundOnce } from '../support/background.js';
+import { testSandbox } from '../support/fixtures.js';
+import { until } from '../support/project.js';
+import { clean, numbered, PATIENTLY, protect, suiteClamd, untilIdle } from '../support/protect.js';
+
+const clamd = suiteClamd();
+const uploads = (path: string) => ({ watch: [{ path, events: ['write'] }] });
+
+describe('from a tree that has just been moved in', () => {
+  async function staged(policy = {}) {
+    const box = testSandbox();
+    for (const name of ['file', 'deep/file', 'part/file']) box.write(`batch/${name}`, eicar());
+    box.mkdir('done');
+    const daemon = await protect(box, clamd, { ...uploads(box.mkdir('w')), ...policy });
+    const move = (from: string, to: string) => renameSync(box.path(from), box.path(to));
+    return { box, daemon, move };
+  }
+
+  test('files and directories that a pickup job takes are found', async () => {
+    const { box, daemon, move } = await staged();
+    await daemon.whileStopped(() => {
+      move('batch', 'w/batch');
+      move('w/batch/file', 'done/first');
+      move('w/batch/deep/file', 'done/second');
+      move('w/batch/part', 'done/part');
+    });
+    const found = ['first', 'second', 'part/file'].map((name) => box.path('done', name));
+    await expectFoundOnce(daemon, found);
+  });
+
+  test('they are quarantined, though the job has removed the tree', async () => {
+    const { box, daemon, move } = await staged({ on_detect: 'quarantine' });
+    await daemon.whileStopped(() => {
+      move('batch', 'w/batch');
+      for (const name of ['file', 'deep', 'part']) move(`w/batch/${name}`, `done/${name}`);
+      rmdirSync(box.path('w/batch'));
+    });
+    const found = ['file', 'deep/file', 'part/file'].map((name) => box.path('done', name));
+    await expectFoundOnce(daemon, found);
+    await expect
+      .poll(() => readdirSync(box.path('done'), { recursive: true }).sort(), PATIENTLY)
+      .toEqual(['deep', 'part']);
+  });
+
+  test('what an exclusion covers, or lies beside the tree, is not scanned as it leaves', async () => {
+    const box = testSandbox();
+    for (const name of ['batch/file', 'batch/a.log', 'w/old', 'w/kept/old'])
+      box.write(name, eicar());
+    const policy = { ...uploads(box.path('w')), exclude: { paths: ['**/*.log'] } };
+    const daemon = await protect(box, clamd, policy);
+    await daemon.whileStopped(() => {
+      renameSync(box.path('batch'), box.path('w/batch'));
+      for (const [index, name] of ['batch/a.log', 'old', 'kept'].entries())
+        renameSync(box.path('w', name), box.path(`${index}`));
+    });
+    await expectFoundOnce(daemon, [box.path('w/batch/file')]);
+  });
+});
+
+test('once the tree has been walked, a file that leaves it costs no scan', async () => {
+  const box = testSandbox();
+  box.write('batch/bad', eicar());
+  box.write('batch/good', clean());
+  const daemon = await protect(box, clamd, uploads(box.mkdir('w')));
+  renameSync(box.path('batch'), box.path('w/batch'));
+  await expectFoundOnce(daemon, [box.path('w/batch/bad')]);
+  for (const name of ['bad', 'good']) renameSync(box.path('w/batch', name), box.path(name));
+  // Its events follow theirs.
+  renameSync(box.write('last', eicar()), box.path('w/last'));
+  await expectFoundOnce(daemon, [box.path('w/batch/bad'), box.path('w/last')]);
+  expect((await daemon.status()).scanner.scans).toBe(3);
+});
+
+test('a tree that is moved on outside the watch during its walk is walked to its end', async () => {
+  const box = testSandbox();
+  box.write('batch/a/first', eicar());
+  for (const name of numbered(3000, (index) => `batch/m${index}`)) box.mkdir(name);
+  box.write('batch/z/last', eicar());
+  const daemon = await protect(box, clamd, uploads(box.mkdir('w')));
+  await daemon.whileStopped(() => {
+    renameSync(box.path('batch'), box.path('w/batch'));
+    renameSync(box.path('w/batch'), box.path('taken'));
+  });
+  await until('the walk', () => detected(daemon).length > 0);
+  renameSync(box.path('taken'), box.path('done'));
+  await daemon.waitForLog(({ event, path }) => event === 'detection' && path.endsWith('/z/last'));
+  await untilIdle(daemon);
+  expect((await daemon.status()).background.missed).toBe(0);
+});
+
+test('what was written during a stop, and is picked up as the daemon starts, is found', async () => {
+  const box = testSandbox();
+  const first = await protect(box, clamd, uploads(box.mkdir('w')));
+  await first.stop();
+  box.write('w/file', eicar());
+  box.write('w/job/file', eicar());
+  const second = await first.again();
+  await second.whileStopped(() => {
+    for (const name of ['file', 'job']) renameSync(box.path('w', name), box.path(name));
+  });
+  // Under either name, since the catch-up may have been quicker.
+  const names = () => detected(second).map((path) => path.replace(/^.*\/root\/(w\/)?/, ''));
+  await expect.poll(() => [...new Set(names())].sort(), PATIENTLY).toEqual(['file', 'job/file']);
+});
