@@ -1,18 +1,15 @@
 #include "gate/tree_watcher.h"
 
-#include <unistd.h>
-
-#include <algorithm>
 #include <array>
 
 #include "gate/marking.h"
 #include "scope/scope.h"
+#include "sys/faults.h"
 
 namespace fangate {
 namespace {
 
 constexpr uint64_t kArrivals = FAN_CREATE | FAN_MOVED_TO;
-// A directory that is moved raises both: the first has its old name, and the second its handle.
 constexpr uint64_t kDepartures = FAN_MOVED_FROM | FAN_MOVE_SELF;
 constexpr uint64_t kOtherChanges = FAN_DELETE | FAN_ATTRIB;
 
@@ -24,19 +21,9 @@ constexpr std::array<std::pair<uint64_t, ChangeKind>, 5> kKinds = {
      {FAN_MOVED_FROM, ChangeKind::kMoveOut},
      {FAN_DELETE, ChangeKind::kDelete}}};
 
-// Whether a directory holds a watch that scans writes.
-bool HoldsWriteWatch(const Rules& rules, const std::string& directory) {
-  return std::any_of(rules.watches.begin(), rules.watches.end(), [&](const Watch& watch) {
-    return watch.treatment.events.Has(Access::kWrite) && watch.path.starts_with(directory + "/");
-  });
-}
-
-std::string KeyOf(const Filesystem& filesystem, const Handle& directory) {
-  return std::to_string(filesystem.device) + " " + directory.bytes();
-}
-
 // From Linux 5.17 on, an event names what arrived, which may have moved on by the time it is read.
 Group NewGroup() {
+  if (IsInjected(Fault::kNoTreeGroup)) throw std::system_error(EMFILE, std::generic_category());
   constexpr unsigned kFlags = FAN_CLASS_NOTIF | FAN_REPORT_DFID_NAME;
   try {
     return Group(kFlags | FAN_REPORT_FID | FAN_REPORT_TARGET_FID);
@@ -61,6 +48,7 @@ void TreeWatcher::Mark(uint32_t request, int path, uint64_t mount_id, TreeIntere
 
 void TreeWatcher::Drain(uint32_t request) {
   for (size_t reads = group_.ReadsToDrain(); reads > 0; reads--) OnReadable(group_.fd());
+  departures_.SendTo(outbox_);
   outbox_.Send(DoneReply{request});
 }
 
@@ -73,15 +61,20 @@ void TreeWatcher::OnReadable(int) {
     }
     if (!complete) outbox_.SendOverflow(false);
   });
+  // About a thousand events, for a queue that is never empty.
+  constexpr size_t kMaxReads = 16;
+  if (!departures_.empty() && ++reads_with_departures_ < kMaxReads && group_.Queued() > 0) return;
+  departures_.SendTo(outbox_);
+  reads_with_departures_ = 0;
 }
 
 bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) {
   const bool directory = event.mask & FAN_ONDIR;
   // A new directory is empty, and what comes into it has events of its own.
   const bool arrived = event.mask & (directory ? FAN_MOVED_TO : kArrivals);
-  // A file that has come under the same name is queued for that.
-  const bool left = event.mask & FAN_MOVED_FROM && (directory || !arrived);
-  if (directory && event.mask & FAN_MOVE_SELF) OnDirectoryMoved(event, filesystem);
+  const bool left = event.mask & FAN_MOVED_FROM;
+  if (directory && event.mask & FAN_MOVE_SELF)
+    departures_.OnMovedSelf(*rules_, event, filesystem.device);
   if (!arrived && !left && !rules_->tracing) return true;
 
   const Located parent = Locate(filesystem, event.directory);
@@ -90,16 +83,16 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
     const std::string path = event.name == "." ? parent.path : parent.path + "/" + event.name;
     aliases = AliasesOf(filesystem, *parent.mount, path);
   }
-  if (left) OnDeparture(event, filesystem, aliases);
+  if (left) departures_.OnMovedFrom(*rules_, event, filesystem.device, aliases);
   if (parent.result == Located::Result::kFailed) return !arrived;
+  if (!arrived && !rules_->tracing) return true;
 
   std::optional<std::string> name;
   bool wanted = false;
   for (const std::string& alias : aliases) {
-    const Scope scope = ScopeOfName(*rules_, alias, Access::kWrite);
-    const bool watched = scope.treatment || (directory && HoldsWriteWatch(*rules_, alias));
-    wanted = arrived && watched;
-    if (wanted || (scope.watch && rules_->tracing)) name = alias;
+    wanted = arrived && IsWatchedForWrites(*rules_, alias, directory);
+    if (wanted || (rules_->tracing && ScopeOfName(*rules_, alias, Access::kWrite).watch))
+      name = alias;
     if (wanted) break;
   }
   if (!name) return true;
@@ -107,11 +100,13 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
   Opener process = Opener::Of(event.pid, rules_->features);
   process.ReadOrigin();
   if (rules_->tracing) Trace(event, *name, process);
-  if (!wanted || exemptions_.Covers(*rules_, process)) return true;
+  if (!wanted) return true;
+  const bool exempt = exemptions_.Covers(*rules_, process);
+  departures_.OnArrival(event, filesystem.device, *name, !exempt);
+  if (exempt) return true;
   const Handle file = event.file ? event.file : Handle::Of(parent.file.get(), event.name);
   // A new file has its close. One that was moved in and has gone is for the queue to count.
   if (!file && !(event.mask & FAN_MOVED_TO)) return true;
-  if (directory && file) arrived_.Set(KeyOf(filesystem, file), {*name, Clock::now()});
   outbox_.SendWanted({.cause = Cause::kWritten,
                       .extent = directory ? Extent::kTree : Extent::kFile,
                       .device = filesystem.device,
@@ -119,45 +114,6 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
                       .path = *name,
                       .opener = process});
   return true;
-}
-
-// What leaves a watch may have been waiting for a walk, which will not find it now.
-void TreeWatcher::OnDeparture(const HandleEvent& event, const Filesystem& filesystem,
-                              std::vector<std::string> names) {
-  constexpr std::chrono::seconds kJustNow(5);
-  static const pid_t self = getpid();
-  const bool directory = event.mask & FAN_ONDIR;
-  // A tree that was emptied as it came may have been removed by now, or moved on.
-  const Arrival* parent = arrived_.Find(KeyOf(filesystem, event.directory));
-  if (parent && Clock::now() - parent->at < kJustNow)
-    names.push_back(parent->name + "/" + event.name);
-  const auto name = std::find_if(names.begin(), names.end(), [&](const std::string& each) {
-    return ScopeOfName(*rules_, each, Access::kWrite).treatment ||
-           (directory && HoldsWriteWatch(*rules_, each));
-  });
-  if (directory) return vacated_.Set(event.pid, name == names.end() ? "" : *name);
-  if (name == names.end() || !event.file || event.pid == self) return;
-  outbox_.SendWanted({.cause = Cause::kWritten,
-                      .extent = Extent::kDepartedFile,
-                      .device = filesystem.device,
-                      .handle = event.file.bytes(),
-                      .path = *name});
-}
-
-// The listener places a close by where its directory lies when the event is read, which may be
-// after this move.
-void TreeWatcher::OnDirectoryMoved(const HandleEvent& event, const Filesystem& filesystem) {
-  const std::string* name = vacated_.Find(event.pid);
-  if (!name || name->empty()) return;
-  Opener process = Opener::Of(event.pid, rules_->features);
-  process.ReadOrigin();
-  if (exemptions_.Covers(*rules_, process)) return;
-  outbox_.SendWanted({.cause = Cause::kWritten,
-                      .extent = Extent::kDeparted,
-                      .device = filesystem.device,
-                      .handle = event.directory.bytes(),
-                      .path = *name,
-                      .opener = process});
 }
 
 void TreeWatcher::Trace(const HandleEvent& event, const std::string& path, const Opener& process) {

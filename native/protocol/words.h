@@ -68,9 +68,9 @@ constexpr auto NamesOf(Cause) { return Names("opened", "opened_to_write", "writt
 
 // How much is wanted: a file, the files in a directory, or all below one.
 // Of a directory that has left its place, only the files that were written just before.
-enum class Extent : uint8_t { kFile, kDirectory, kTree, kDeparted, kDepartedFile };
+enum class Extent : uint8_t { kFile, kDirectory, kTree, kDeparted, kSlippedFile, kSlippedTree };
 constexpr auto NamesOf(Extent) {
-  return Names("file", "directory", "tree", "departed", "departed_file");
+  return Names("file", "directory", "tree", "departed", "slipped_file", "slipped_tree");
 }
 
 // What follows a file that cannot be scanned. Each includes the one before.

@@ -4,7 +4,14 @@
 
 namespace fangate {
 
-enum class Fault { kIgnoreWriters, kIgnoreStamps, kStallGate, kIgnoreCloses, kKeepDirectoryMarks };
+enum class Fault {
+  kIgnoreWriters,
+  kIgnoreStamps,
+  kStallGate,
+  kIgnoreCloses,
+  kKeepDirectoryMarks,
+  kNoTreeGroup
+};
 
 #ifdef FANGATE_TEST_BUILD
 bool IsInjected(Fault fault);

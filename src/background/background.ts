@@ -25,7 +25,7 @@ import { Held } from './held.js';
 import { HungLanes } from './hung-lanes.js';
 import { openWrites } from './open-writes.js';
 import { QuarantineBacklog } from './quarantine-backlog.js';
-import { identityOf, type QueuedFile } from './queued-file.js';
+import type { QueuedFile } from './queued-file.js';
 import { Reported } from './reported.js';
 import { Tally } from './tally.js';
 import { Trees } from './trees.js';
@@ -208,20 +208,17 @@ export class Background {
     const common = { ...this.filesystems.homeOn(device), handle, queuedAt: Date.now() };
     // It may have been opened since any earlier report, though it has not changed.
     if (cause === 'unheard') this.reported.clear();
-    if (extent !== 'file' && extent !== 'departed_file') {
-      const onlyNew = extent === 'departed' && !this.owesWalkAt(path);
-      const since = onlyNew ? this.areas.unheardSince(device) : 0;
+    const slipped = extent === 'slipped_file' || extent === 'slipped_tree';
+    const owed = (slipped || extent === 'departed') && this.owesWalkAt(path);
+    if (slipped && !owed) return;
+    if (extent !== 'file' && extent !== 'slipped_file') {
+      const since = extent === 'departed' && !owed ? this.areas.unheardSince(device) : 0;
       if (extent === 'departed') this.unclosed.recallAll(path);
-      const tree = { ...common, ...use, extent, since };
+      const tree = { ...common, ...use, extent: slipped ? 'departed' : extent, since } as const;
       this.checkpoints.added({ tree });
       return this.trees.add(tree);
     }
     const file: QueuedFile = { ...common, uses: [use] };
-    if (
-      extent === 'departed_file' &&
-      (!this.owesWalkAt(path) || this.reported.has(identityOf(file)))
-    )
-      return;
     if (handle === NO_NAME) {
       const { inode } = partsOf(file_id);
       if (inode !== '0') file.inode = inode;

@@ -19,6 +19,8 @@ import { walkOrderOf } from './walk.js';
 import type { Walker } from './walker.js';
 
 const MAX_WAITING = 5000;
+/** With more than this, a needless scan now and then costs less than a look at each. */
+const MAX_COMPARED = 200;
 /** Lets a burst of events share one walk. */
 const GATHER_MS = 250;
 const RETRY_MS = 2000;
@@ -72,9 +74,11 @@ export class Trees {
     return [...(this.current ? [this.current] : []), ...this.waiting.values()];
   }
 
-  /** Whether a directory that came at or above `path` has not been walked to its end. */
+  /** Whether a directory that came above or below `path` may not have been walked to its end. */
   owesWalkAt(path: Raw): boolean {
-    return this.all().some((tree) => tree.extent !== 'departed' && isWithin(path, tree.path));
+    const meets = (tree: Tree): boolean =>
+      tree.extent !== 'departed' && (isWithin(path, tree.path) || isWithin(tree.path, path));
+    return this.waiting.size > MAX_COMPARED || this.all().some(meets);
   }
 
   add(tree: Tree): void {
@@ -149,7 +153,9 @@ export class Trees {
       });
       done &&= complete;
     }
-    const moved = ((await this.find(tree, device)) ?? lies) !== lies;
+    // The move of any other has an event of its own.
+    const unheard = extent === 'departed' || cause === 'unheard';
+    const moved = unheard && ((await this.find(tree, device)) ?? lies) !== lies;
     if (!moved && this.coverage.markOf(device)?.generation === generation) return done;
     // What seemed to have gone was only moved on, or unmounted.
     tree.after = undefined;

@@ -53,6 +53,7 @@ export class Gate {
   private started: NativeGate | undefined;
   private readonly kinds = new Map<number, LaneKind>([[LOCAL_LANE, 'local']]);
   private readonly requests = new Requests();
+  private hearsMoves = false;
   private lastLane = LOCAL_LANE;
 
   constructor(private readonly events: Events) {}
@@ -110,6 +111,7 @@ export class Gate {
     await this.ask(LOCAL_LANE, ['done'], (request) =>
       this.native.markTree(request, path, mountId, interest),
     );
+    this.hearsMoves = true;
   }
 
   /** Drops one device's verdicts from a lane, or with null all of that lane's. */
@@ -152,6 +154,8 @@ export class Gate {
 
   /** Resolves once every move so far has been passed on. */
   async drainMoves(): Promise<void> {
+    // Asking would start the thread, which may fail.
+    if (!this.hearsMoves) return;
     await this.ask(LOCAL_LANE, ['done'], (request) => this.native.drainTree(request));
   }
 

@@ -112,10 +112,10 @@ export interface Use {
 /** Work for the background queue. */
 export interface Wanted extends Use {
   /**
-   * A file, the files in a directory, or all below one. Or a directory or a file that has left
-   * `path`, of which only what may have been missed there is wanted.
+   * A file, the files in a directory, all below one, or the new ones of one that has left `path`.
+   * What has `slipped` has left it too, and is wanted only if a walk was to find it there.
    */
-  extent: 'file' | 'directory' | 'tree' | 'departed' | 'departed_file';
+  extent: 'file' | 'directory' | 'tree' | 'departed' | 'slipped_file' | 'slipped_tree';
   /** Of its filesystem. */
   device: string;
   /** Empty if its filesystem has none, and then only the path leads to it. */

@@ -43,11 +43,11 @@ export class Leases {
   private latest: Reading | undefined;
 
   /**
-   * A list that is no older than `since`, or than this call if that time is still to come. Call
-   * before anything is opened: reading the list takes milliseconds.
+   * A list that is no older than `since`. A time to come counts as just as long ago: the clock may
+   * have been set back. Call before anything is opened: reading the list takes milliseconds.
    */
   async list(since: number): Promise<Map<string, Lease>> {
-    const earliest = performance.now() - Math.max(Date.now() - since, 0);
+    const earliest = performance.now() - Math.abs(Date.now() - since);
     for (;;) {
       const reading = this.reading();
       const leases = await reading.leases;

@@ -1,10 +1,12 @@
 // A file that only a walk would have found is still found if it leaves before the walk comes by.
-import { readdirSync, renameSync, rmdirSync } from 'node:fs';
+import { readdirSync, renameSync, rmdirSync, rmSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import { detected, expectFoundOnce } from '../support/background.js';
+import { nativeFault } from '../support/faults.js';
 import { testSandbox } from '../support/fixtures.js';
-import { until } from '../support/project.js';
+import { Opener, USER } from '../support/opener.js';
+import { until, untilStopped } from '../support/project.js';
 import { clean, numbered, PATIENTLY, protect, suiteClamd, untilIdle } from '../support/protect.js';
 
 const clamd = suiteClamd();
@@ -46,6 +48,20 @@ describe('from a tree that has just been moved in', () => {
       .toEqual(['deep', 'part']);
   });
 
+  test('they are found though an excluded user takes them', async () => {
+    const { box, daemon, move } = await staged({ exclude: { users: [USER] } });
+    const job = Opener.start(box, { uid: USER });
+    await job.must('open', '/dev/null');
+    daemon.child.kill('SIGSTOP');
+    await untilStopped(daemon.pid);
+    move('batch', 'w/batch');
+    for (const name of ['file', 'deep', 'part'])
+      await job.must('rename', box.path('w/batch', name), box.path('done', name));
+    daemon.child.kill('SIGCONT');
+    const found = ['file', 'deep/file', 'part/file'].map((name) => box.path('done', name));
+    await expectFoundOnce(daemon, found);
+  });
+
   test('what an exclusion covers, or lies beside the tree, is not scanned as it leaves', async () => {
     const box = testSandbox();
     for (const name of ['batch/file', 'batch/a.log', 'w/old', 'w/kept/old'])
@@ -58,6 +74,41 @@ describe('from a tree that has just been moved in', () => {
         renameSync(box.path('w', name), box.path(`${index}`));
     });
     await expectFoundOnce(daemon, [box.path('w/batch/file')]);
+  });
+});
+
+describe('while a walk is owed, what was never in the watch is left alone', () => {
+  /** Each step is a move, or with one name a new directory. */
+  test.each([
+    [
+      'if it left a directory before that came in',
+      ['mine/bad kept', 'mine/deep private', 'mine w/batch/mine'],
+    ],
+    [
+      'if its own move follows that of a watched directory',
+      ['new', 'mine new/mine', 'w/batch/part part', 'new final'],
+    ],
+    [
+      'if it passes through a directory that had the same name in the watch',
+      ['mine/bad done/bad', 'done/bad kept', 'mine done/mine', 'done/mine private'],
+    ],
+  ])('%s', async (_, steps) => {
+    const box = testSandbox();
+    for (const name of ['earlier/first', 'batch/second', 'mine/bad', 'mine/deep/bad'])
+      box.write(name, eicar());
+    box.write('batch/part/file', clean());
+    const daemon = await protect(box, clamd, uploads(box.mkdir('w')));
+    const take = (step: string) => {
+      const [from, to] = step.split(' ').map((name) => box.path(name));
+      return to ? renameSync(from!, to) : box.mkdir(from!);
+    };
+    const uploaded = ['first', 'second'].map((name) => box.path('w/batch', name));
+    take('earlier w/batch');
+    await expectFoundOnce(daemon, [uploaded[0]!]);
+    rmSync(uploaded[0]!);
+    take('w/batch done');
+    await daemon.whileStopped(() => ['batch w/batch', ...steps].forEach(take));
+    await expectFoundOnce(daemon, uploaded);
   });
 });
 
@@ -87,14 +138,17 @@ test('a tree that is moved on outside the watch during its walk is walked to its
   });
   await until('the walk', () => detected(daemon).length > 0);
   renameSync(box.path('taken'), box.path('done'));
+  const later = box.write('done/z/later', eicar());
   await daemon.waitForLog(({ event, path }) => event === 'detection' && path.endsWith('/z/last'));
   await untilIdle(daemon);
-  expect((await daemon.status()).background.missed).toBe(0);
+  expect(detected(daemon)).not.toContain(later);
 });
 
 test('what was written during a stop, and is picked up as the daemon starts, is found', async () => {
   const box = testSandbox();
   const first = await protect(box, clamd, uploads(box.mkdir('w')));
+  // That it was reported once says nothing of what it holds now.
+  await expectFoundOnce(first, [box.write('w/file', eicar())]);
   await first.stop();
   box.write('w/file', eicar());
   box.write('w/job/file', eicar());
@@ -105,4 +159,14 @@ test('what was written during a stop, and is picked up as the daemon starts, is 
   // Under either name, since the catch-up may have been quicker.
   const names = () => detected(second).map((path) => path.replace(/^.*\/root\/(w\/)?/, ''));
   await expect.poll(() => [...new Set(names())].sort(), PATIENTLY).toEqual(['file', 'job/file']);
+});
+
+test('with no group left to hear of moves, a catch-up still ends', async () => {
+  const box = testSandbox();
+  const first = await protect(box, clamd, uploads(box.mkdir('w')));
+  await first.stop();
+  const file = box.write('w/file', eicar());
+  const second = await first.again({ env: nativeFault('no_tree_group') });
+  await expectFoundOnce(second, [file]);
+  expect(second.lines({ event: 'degraded', cause: 'state' })).toEqual([]);
 });

@@ -9,7 +9,12 @@ import { PROJECT, threadsNamed, until } from './project.js';
 /** The environment of a daemon with one of the faults of native/sys/faults.h. */
 export function nativeFault(
   name:
-    'ignore_writers' | 'ignore_stamps' | 'stall_gate' | 'ignore_closes' | 'keep_directory_marks',
+    | 'ignore_writers'
+    | 'ignore_stamps'
+    | 'stall_gate'
+    | 'ignore_closes'
+    | 'keep_directory_marks'
+    | 'no_tree_group',
 ) {
   return { FANGATE_ADDON: TEST_ADDON, FANGATE_FAULT: name };
 }

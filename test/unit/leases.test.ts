@@ -50,10 +50,9 @@ test('a long list is still read seldom, and a new file waits for the next', asyn
   expect(kernel.reads[1]! - kernel.reads[0]!).toBeGreaterThan(440);
 });
 
-test('older files share a list, and a time still to come costs no more than one read', async () => {
+test('older files share a list, also after the clock has been set back', async () => {
   const leases = new Leases();
-  await Promise.all([0, Date.now() - 1000].map((since) => leases.list(since)));
+  const times = [0, Date.now() - 60_000, Date.now() + 3_600_000];
+  await Promise.all(times.map((since) => leases.list(since)));
   expect(kernel.reads).toHaveLength(1);
-  await leases.list(Date.now() + 3_600_000);
-  expect(kernel.reads).toHaveLength(2);
 });
