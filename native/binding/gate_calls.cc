@@ -50,6 +50,9 @@ Napi::Value StartGate(Napi::Env env, const SharedRules& rules) {
   Export<ToInt>(methods, "drainTree", [gate](Napi::Env, int request) {
     gate->ToTreeWatcher([=](TreeWatcher& watcher) { watcher.Drain(request); });
   });
+  Export<ToFlag>(methods, "setWalksOwed", [gate](Napi::Env, bool owed) {
+    gate->ToTreeWatcher([=](TreeWatcher& watcher) { watcher.SetWalksOwed(owed); });
+  });
 
   ExportCommand<&Lane::Resolve, ToCount, ToOutcome>(methods, "resolve", gate);
   ExportCommand<&Lane::Mark, ToInt, ToFd, ToCount, ToSet<Access>>(methods, "mark", gate);

@@ -83,7 +83,10 @@ void Departures::OnArrival(const HandleEvent& event, uint64_t device, const std:
     if (queued) std::erase_if(held_, is_this);
     return;
   }
-  if (queued) arrived_.Set(ArrivalKey(device, event.file), {name, Clock::now() + kRemembered});
+  if (queued) {
+    AssumeWalk();
+    arrived_.Set(ArrivalKey(device, event.file), {name, Clock::now() + kRemembered});
+  }
   if (std::any_of(held_.begin(), held_.end(), is_this)) return;
   // It comes from outside, and these had left it before.
   std::erase_if(held_, [&](const Departure& each) {

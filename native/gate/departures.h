@@ -18,6 +18,13 @@ class Departures {
  public:
   explicit Departures(Exemptions& exemptions) : exemptions_(exemptions) {}
 
+  // A file's departure matters only while a walk is owed.
+  void SetWalksOwed(bool owed) { walks_owed_ = owed; }
+  bool WantsFiles() const { return walks_owed_ || Clock::now() < walk_assumed_until_; }
+
+  // For a report that causes a walk. It is taken as owed until there has been time to say so.
+  void AssumeWalk() { walk_assumed_until_ = Clock::now() + std::chrono::seconds(5); }
+
   // For FAN_MOVED_FROM. `names` are those that it would have where its old directory lies now.
   void OnMovedFrom(const Rules& rules, const HandleEvent& event, uint64_t device,
                    const std::vector<std::string>& names);
@@ -49,6 +56,8 @@ class Departures {
   void Hold(const Rules& rules, pid_t mover, Departure departure);
 
   Exemptions& exemptions_;
+  bool walks_owed_ = true;
+  Clock::time_point walk_assumed_until_;
   std::vector<Departure> held_;
   // By process, the name in a watch that it last took from a directory, or "".
   Recent<pid_t, std::string, 256> vacated_;

@@ -59,7 +59,9 @@ void TreeWatcher::OnReadable(int) {
     for (const Filesystem& filesystem : rules_->filesystems) {
       if (complete && filesystem.fsid == event.filesystem_id) complete = Place(event, filesystem);
     }
-    if (!complete) outbox_.SendOverflow(false);
+    if (complete) return;
+    outbox_.SendOverflow(false);
+    departures_.AssumeWalk();
   });
   // About a thousand events, for a queue that is never empty.
   constexpr size_t kMaxReads = 16;
@@ -72,7 +74,7 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
   const bool directory = event.mask & FAN_ONDIR;
   // A new directory is empty, and what comes into it has events of its own.
   const bool arrived = event.mask & (directory ? FAN_MOVED_TO : kArrivals);
-  const bool left = event.mask & FAN_MOVED_FROM;
+  const bool left = event.mask & FAN_MOVED_FROM && (directory || departures_.WantsFiles());
   if (directory && event.mask & FAN_MOVE_SELF)
     departures_.OnMovedSelf(*rules_, event, filesystem.device);
   if (!arrived && !left && !rules_->tracing) return true;

@@ -15,6 +15,8 @@ class TreeWatcher : public Task {
 
   void Configure(SharedRules rules) { rules_ = std::move(rules); }
 
+  void SetWalksOwed(bool owed) { departures_.SetWalksOwed(owed); }
+
   // As Lane::Mark.
   void Mark(uint32_t request, int path, uint64_t mount_id, TreeInterest interest);
 

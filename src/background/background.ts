@@ -24,6 +24,7 @@ import type { Checkpoint, Journaled } from './format.js';
 import { Held } from './held.js';
 import { HungLanes } from './hung-lanes.js';
 import { openWrites } from './open-writes.js';
+import { OwedWalks } from './owed-walks.js';
 import { QuarantineBacklog } from './quarantine-backlog.js';
 import type { QueuedFile } from './queued-file.js';
 import { Reported } from './reported.js';
@@ -81,7 +82,7 @@ export class Background {
   private readonly trees: Trees;
   private readonly catchUp: CatchUp;
   private readonly checkpoints: Checkpoints;
-  private starting = true;
+  private readonly owedWalks: OwedWalks;
   private halted = false;
   private detected = false;
   private overflow = { opens: false, at: -Infinity };
@@ -124,7 +125,12 @@ export class Background {
       departures: () => gate.drainMoves().catch(unlessClosed),
     };
     const walker = new Walker(coverage, filesystems, hung, intake);
-    const areas = (this.areas = new Areas(gate, coverage, changed));
+    this.owedWalks = new OwedWalks(gate, () => [this.areas, this.trees]);
+    const walksChanged = (): void => {
+      this.owedWalks.changed();
+      changed();
+    };
+    const areas = (this.areas = new Areas(gate, coverage, walksChanged));
     this.catchUp = new CatchUp(
       areas,
       coverage,
@@ -132,10 +138,10 @@ export class Background {
       walker,
       intake,
       toRaw(directory),
-      changed,
+      walksChanged,
     );
     this.trees = new Trees(coverage, filesystems, walker, {
-      changed,
+      changed: walksChanged,
       overflowed: (opens) => this.overflowed(opens),
       gaveUp: (tree) => tally.lostDirectory(tree, 'unmounted', 'its filesystem has gone'),
     });
@@ -153,7 +159,7 @@ export class Background {
   /** Call once the marks are placed. From its end on, no write is missed for a crash. */
   async start(): Promise<void> {
     await within(START_PATIENCE_MS, this.checkpoints.save());
-    this.starting = false;
+    this.owedWalks.started();
   }
 
   /** Call before the marks go, and `save` once the gate has reported its last. */
@@ -198,6 +204,7 @@ export class Background {
     });
     events.on('coverage_checked', () => {
       this.areas.update();
+      this.owedWalks.changed();
       void this.catchUp.wake();
     });
   }
@@ -209,7 +216,7 @@ export class Background {
     // It may have been opened since any earlier report, though it has not changed.
     if (cause === 'unheard') this.reported.clear();
     const slipped = extent === 'slipped_file' || extent === 'slipped_tree';
-    const owed = (slipped || extent === 'departed') && this.owesWalkAt(path);
+    const owed = (slipped || extent === 'departed') && this.owedWalks.at(path);
     if (slipped && !owed) return;
     if (extent !== 'file' && extent !== 'slipped_file') {
       const since = extent === 'departed' && !owed ? this.areas.unheardSince(device) : 0;
@@ -228,11 +235,6 @@ export class Background {
     if (cause === 'written') this.unclosed.forget(file);
     this.checkpoints.added({ file });
     this.add(file, delayOf(wanted));
-  }
-
-  /** Until the checkpoint has been read, any walk may be owed. */
-  private owesWalkAt(path: Raw): boolean {
-    return this.starting || this.areas.owesWalkAt(path) || this.trees.owesWalkAt(path);
   }
 
   private add(file: QueuedFile, delayMs: number): void {
@@ -275,6 +277,7 @@ export class Background {
     this.areas.adopt(checkpoint, directories);
     this.backlog.adopt(checkpoint, SETTLE_MS);
     for (const tree of checkpoint.trees) this.trees.add(tree);
+    this.owedWalks.changed();
     void this.catchUp.wake();
   }
 

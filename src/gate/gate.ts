@@ -53,7 +53,9 @@ export class Gate {
   private started: NativeGate | undefined;
   private readonly kinds = new Map<number, LaneKind>([[LOCAL_LANE, 'local']]);
   private readonly requests = new Requests();
+  /** Any command starts the thread for moves, which may fail. Only a mark is worth that. */
   private hearsMoves = false;
+  private walksOwed = true;
   private lastLane = LOCAL_LANE;
 
   constructor(private readonly events: Events) {}
@@ -112,6 +114,13 @@ export class Gate {
       this.native.markTree(request, path, mountId, interest),
     );
     this.hearsMoves = true;
+    this.native.setWalksOwed(this.walksOwed);
+  }
+
+  /** Files that are moved out of a watch are reported only while this is true. */
+  setWalksOwed(owed: boolean): void {
+    if (this.hearsMoves && owed !== this.walksOwed) this.native.setWalksOwed(owed);
+    this.walksOwed = owed;
   }
 
   /** Drops one device's verdicts from a lane, or with null all of that lane's. */
@@ -154,7 +163,6 @@ export class Gate {
 
   /** Resolves once every move so far has been passed on. */
   async drainMoves(): Promise<void> {
-    // Asking would start the thread, which may fail.
     if (!this.hearsMoves) return;
     await this.ask(LOCAL_LANE, ['done'], (request) => this.native.drainTree(request));
   }

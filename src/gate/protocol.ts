@@ -171,6 +171,7 @@ export interface NativeGate {
   ): void;
   drain(lane: number, request: number): void;
   drainTree(request: number): void;
+  setWalksOwed(owed: boolean): void;
   recall(lane: number, request: number, fd: number): void;
   offerDirectoryOf(lane: number, request: number, place: number, holder: number): void;
   listMarks(lane: number, request: number): void;

@@ -1,5 +1,5 @@
 // A file that only a walk would have found is still found if it leaves before the walk comes by.
-import { readdirSync, renameSync, rmdirSync, rmSync } from 'node:fs';
+import { readdirSync, readFileSync, renameSync, rmdirSync, rmSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import { detected, expectFoundOnce } from '../support/background.js';
@@ -159,6 +159,23 @@ test('what was written during a stop, and is picked up as the daemon starts, is 
   // Under either name, since the catch-up may have been quicker.
   const names = () => detected(second).map((path) => path.replace(/^.*\/root\/(w\/)?/, ''));
   await expect.poll(() => [...new Set(names())].sort(), PATIENTLY).toEqual(['file', 'job/file']);
+});
+
+test('what was written while closes were lost, and is picked up ahead of the catch-up, is found', async () => {
+  const box = testSandbox();
+  const capacity = Number(readFileSync('/proc/sys/fs/fanotify/max_queued_events', 'utf8'));
+  const others = numbered(capacity + 1, (index) => box.path(`${index}`));
+  for (const file of others) writeFileSync(file, '');
+  box.write('w/file', '');
+  const daemon = await protect(box, clamd, uploads(box.path('w')));
+  await daemon.whileStopped(() => {
+    for (const file of others) writeFileSync(file, '');
+    writeFileSync(box.path('w/file'), eicar());
+  });
+  await daemon.waitForLog({ event: 'overflow' });
+  renameSync(box.path('w/file'), box.path('file'));
+  const { path } = await daemon.waitForLog({ event: 'detection' });
+  expect(path).toBeOneOf([box.path('file'), box.path('w/file')]);
 });
 
 test('with no group left to hear of moves, a catch-up still ends', async () => {
