@@ -14,6 +14,12 @@ std::string ArrivalKey(uint64_t device, const Handle& directory) {
   return std::to_string(device) + " " + directory.bytes();
 }
 
+// As the quarantine's moves are.
+bool IsOurs(const HandleEvent& event) {
+  static const pid_t self = getpid();
+  return event.pid == self;
+}
+
 }  // namespace
 
 bool IsWatchedForWrites(const Rules& rules, const std::string& name, bool directory) {
@@ -44,54 +50,51 @@ void Departures::OnMovedFrom(const Rules& rules, const HandleEvent& event, uint6
     return;
   }
   if (Arrival* own = arrived_.Find(ArrivalKey(device, event.file))) own->expires = {};
-  if (name.empty()) return;
+  if (name.empty() || IsOurs(event)) return;
+  if (directory) HoldDeparted(rules, event.pid, device, event.file, name);
   const Extent extent = directory ? Extent::kSlippedTree : Extent::kSlippedFile;
-  Hold(rules, event.pid, {extent, device, event.file, std::move(name), remembered});
+  held_.push_back({extent, device, event.file, std::move(name), !remembered});
 }
 
 void Departures::OnMovedSelf(const Rules& rules, const HandleEvent& event, uint64_t device) {
-  std::string* name = vacated_.Find(event.pid);
-  if (!name || name->empty()) return;
-  Hold(rules, event.pid,
-       {Extent::kSlippedTree, device, event.directory, std::exchange(*name, ""), false});
+  // It is kept, since two moves from one name may have become one event.
+  const std::string* name = vacated_.Find(event.pid);
+  if (name && !name->empty()) HoldDeparted(rules, event.pid, device, event.directory, *name);
 }
 
-void Departures::Hold(const Rules& rules, pid_t mover, Departure departure) {
-  static const pid_t self = getpid();
-  if (mover == self) return;
-  if (departure.extent == Extent::kSlippedTree) {
-    Opener process = Opener::Of(mover, rules.features);
-    process.ReadOrigin();
-    // What an excluded program has just written there is no more wanted than its other writes.
-    if (!exemptions_.Covers(rules, process)) {
-      departure.extent = Extent::kDeparted;
-      departure.mover = std::move(process);
-    }
+void Departures::HoldDeparted(const Rules& rules, pid_t mover, uint64_t device,
+                              const Handle& directory, const std::string& name) {
+  Opener process = Opener::Of(mover, rules.features);
+  process.ReadOrigin();
+  if (exemptions_.Covers(rules, process)) return;
+  held_.push_back({Extent::kDeparted, device, directory, name, false, std::move(process)});
+}
+
+void Departures::OnDirectoryMovedTo(const HandleEvent& event, const Filesystem& filesystem) {
+  const auto is_this = [&](const Departure& each) {
+    return each.Is(filesystem.device, event.file);
+  };
+  if (!event.file || held_.empty() || std::any_of(held_.begin(), held_.end(), is_this)) return;
+  const Located now = Locate(filesystem, event.file);
+  if (now.result != Located::Result::kFound) return;
+  // It comes from outside the watches, so what had left it before was never in one.
+  for (const std::string& top : AliasesOf(filesystem, *now.mount, now.path)) {
+    std::erase_if(held_, [&](const Departure& each) {
+      return each.doubtful && each.name.starts_with(top + "/");
+    });
   }
-  held_.push_back(std::move(departure));
 }
 
-void Departures::OnArrival(const HandleEvent& event, uint64_t device, const std::string& name,
-                           bool queued) {
+void Departures::OnQueued(const HandleEvent& event, uint64_t device, const std::string& name) {
   // Bounds the harm if a directory above it leaves, of which its own events say nothing.
   constexpr std::chrono::seconds kRemembered(5);
   if (!event.file) return;
-  const auto is_this = [&](const Departure& each) {
-    return each.device == device && each.handle == event.file;
-  };
-  if (!(event.mask & FAN_ONDIR)) {
-    if (queued) std::erase_if(held_, is_this);
-    return;
-  }
-  if (queued) {
+  if (event.mask & FAN_ONDIR) {
     AssumeWalk();
     arrived_.Set(ArrivalKey(device, event.file), {name, Clock::now() + kRemembered});
+  } else {
+    std::erase_if(held_, [&](const Departure& each) { return each.Is(device, event.file); });
   }
-  if (std::any_of(held_.begin(), held_.end(), is_this)) return;
-  // It comes from outside, and these had left it before.
-  std::erase_if(held_, [&](const Departure& each) {
-    return !each.remembered && each.name != name && IsWithin(each.name, name);
-  });
 }
 
 void Departures::SendTo(Outbox& outbox) {

@@ -32,8 +32,11 @@ class Departures {
   // For a directory's FAN_MOVE_SELF, which has the handle that the other lacks before Linux 5.17.
   void OnMovedSelf(const Rules& rules, const HandleEvent& event, uint64_t device);
 
-  // For what has come under a watched name. `queued` says that it is scanned for this.
-  void OnArrival(const HandleEvent& event, uint64_t device, const std::string& name, bool queued);
+  // For a directory's FAN_MOVED_TO, wherever to. It comes first of an event's parts.
+  void OnDirectoryMovedTo(const HandleEvent& event, const Filesystem& filesystem);
+
+  // For what has come under a watched name, and is scanned for that.
+  void OnQueued(const HandleEvent& event, uint64_t device, const std::string& name);
 
   // They are held until this is called, since a later event may show that one was never watched.
   void SendTo(Outbox& outbox);
@@ -45,15 +48,18 @@ class Departures {
     uint64_t device;
     Handle handle;
     std::string name;
-    bool remembered;  // Its name comes from `arrived_`.
+    bool doubtful;  // It is dropped if its old directory turns out to have come in since.
     Opener mover{};
+
+    bool Is(uint64_t on, const Handle& file) const { return device == on && handle == file; }
   };
   struct Arrival {
     std::string name;
     Clock::time_point expires;
   };
 
-  void Hold(const Rules& rules, pid_t mover, Departure departure);
+  void HoldDeparted(const Rules& rules, pid_t mover, uint64_t device, const Handle& directory,
+                    const std::string& name);
 
   Exemptions& exemptions_;
   bool walks_owed_ = true;

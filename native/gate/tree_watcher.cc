@@ -25,6 +25,7 @@ constexpr std::array<std::pair<uint64_t, ChangeKind>, 5> kKinds = {
 Group NewGroup() {
   if (IsInjected(Fault::kNoTreeGroup)) throw std::system_error(EMFILE, std::generic_category());
   constexpr unsigned kFlags = FAN_CLASS_NOTIF | FAN_REPORT_DFID_NAME;
+  if (IsInjected(Fault::kNoTargetHandles)) return Group(kFlags);
   try {
     return Group(kFlags | FAN_REPORT_FID | FAN_REPORT_TARGET_FID);
   } catch (const std::system_error&) {
@@ -75,6 +76,7 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
   // A new directory is empty, and what comes into it has events of its own.
   const bool arrived = event.mask & (directory ? FAN_MOVED_TO : kArrivals);
   const bool left = event.mask & FAN_MOVED_FROM && (directory || departures_.WantsFiles());
+  if (directory && arrived) departures_.OnDirectoryMovedTo(event, filesystem);
   if (directory && event.mask & FAN_MOVE_SELF)
     departures_.OnMovedSelf(*rules_, event, filesystem.device);
   if (!arrived && !left && !rules_->tracing) return true;
@@ -102,10 +104,8 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
   Opener process = Opener::Of(event.pid, rules_->features);
   process.ReadOrigin();
   if (rules_->tracing) Trace(event, *name, process);
-  if (!wanted) return true;
-  const bool exempt = exemptions_.Covers(*rules_, process);
-  departures_.OnArrival(event, filesystem.device, *name, !exempt);
-  if (exempt) return true;
+  if (!wanted || exemptions_.Covers(*rules_, process)) return true;
+  departures_.OnQueued(event, filesystem.device, *name);
   const Handle file = event.file ? event.file : Handle::Of(parent.file.get(), event.name);
   // A new file has its close. One that was moved in and has gone is for the queue to count.
   if (!file && !(event.mask & FAN_MOVED_TO)) return true;

@@ -10,7 +10,8 @@ enum class Fault {
   kStallGate,
   kIgnoreCloses,
   kKeepDirectoryMarks,
-  kNoTreeGroup
+  kNoTreeGroup,
+  kNoTargetHandles
 };
 
 #ifdef FANGATE_TEST_BUILD

@@ -128,7 +128,11 @@ export class Areas {
     const areas = this.present().filter(
       ({ present }) => present?.writes && present.device === device,
     );
-    return Math.min(Date.now(), ...areas.map(heardSince));
+    const times = areas.flatMap((area) => [
+      heardSince(area),
+      ...area.debts.filter(({ cause }) => cause === 'written').map(({ since }) => since),
+    ]);
+    return Math.min(Date.now(), ...times);
   }
 
   /** Whether a walk is owed to an area that holds `path`, or lies below it. */

@@ -216,10 +216,9 @@ export class Background {
     // It may have been opened since any earlier report, though it has not changed.
     if (cause === 'unheard') this.reported.clear();
     const slipped = extent === 'slipped_file' || extent === 'slipped_tree';
-    const owed = (slipped || extent === 'departed') && this.owedWalks.at(path);
-    if (slipped && !owed) return;
+    if (slipped && !this.owedWalks.at(path)) return;
     if (extent !== 'file' && extent !== 'slipped_file') {
-      const since = extent === 'departed' && !owed ? this.areas.unheardSince(device) : 0;
+      const since = extent === 'departed' ? this.areas.unheardSince(device) : 0;
       if (extent === 'departed') this.unclosed.recallAll(path);
       const tree = { ...common, ...use, extent: slipped ? 'departed' : extent, since } as const;
       this.checkpoints.added({ tree });

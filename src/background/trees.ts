@@ -76,9 +76,11 @@ export class Trees {
 
   /** Whether a directory that came above or below `path` may not have been walked to its end. */
   owesWalkAt(path: Raw): boolean {
+    let compared = 0;
     const meets = (tree: Tree): boolean =>
-      tree.extent !== 'departed' && (isWithin(path, tree.path) || isWithin(tree.path, path));
-    return this.waiting.size > MAX_COMPARED || this.all().some(meets);
+      tree.extent !== 'departed' &&
+      (++compared > MAX_COMPARED || isWithin(path, tree.path) || isWithin(tree.path, path));
+    return this.all().some(meets);
   }
 
   add(tree: Tree): void {

@@ -85,6 +85,10 @@ describe('while a walk is owed, what was never in the watch is left alone', () =
       ['mine/bad kept', 'mine/deep private', 'mine w/batch/mine'],
     ],
     [
+      'if that came in under a draft name',
+      ['mine/bad kept', 'mine/deep private', 'mine w/batch/draft', 'w/batch/draft w/batch/final'],
+    ],
+    [
       'if its own move follows that of a watched directory',
       ['new', 'mine new/mine', 'w/batch/part part', 'new final'],
     ],
@@ -109,6 +113,54 @@ describe('while a walk is owed, what was never in the watch is left alone', () =
     take('w/batch done');
     await daemon.whileStopped(() => ['batch w/batch', ...steps].forEach(take));
     await expectFoundOnce(daemon, uploaded);
+  });
+});
+
+describe.each([
+  ['', {}],
+  [', as before Linux 5.17', nativeFault('no_target_handles')],
+])('of a directory that leaves%s', (_, env) => {
+  async function watching(...old: string[]) {
+    const box = testSandbox();
+    for (const name of old) box.write(name, eicar());
+    const daemon = await protect(box, clamd, uploads(box.mkdir('w')), { env });
+    const move = (from: string, to: string) => renameSync(box.path(from), box.path(to));
+    return { box, daemon, move };
+  }
+
+  test('new files are found, each time that its name is used', async () => {
+    const { box, daemon, move } = await watching();
+    await daemon.whileStopped(() => {
+      for (const name of ['first', 'second']) {
+        box.write('w/job/file', eicar());
+        move('w/job', name);
+      }
+    });
+    await expectFoundOnce(daemon, [box.path('first/file'), box.path('second/file')]);
+  });
+
+  test('new files are found, though what was above it is moved up and removed', async () => {
+    const { box, daemon, move } = await watching();
+    box.mkdir('w/unpacked/top/part');
+    await daemon.whileStopped(() => {
+      box.write('w/unpacked/top/part/file', eicar());
+      move('w/unpacked/top/part', 'part');
+      move('w/unpacked/top', 'w/top');
+      rmdirSync(box.path('w/unpacked'));
+    });
+    await expectFoundOnce(daemon, [box.path('part/file')]);
+  });
+
+  test('old files are left alone, however many leave, and if they never were in the watch', async () => {
+    const names = numbered(230, String);
+    const old = [...names.map((name) => `w/${name}/old`), 'mine/part/old'];
+    const { box, daemon, move } = await watching(...old, 'mine/file');
+    await daemon.whileStopped(() => {
+      for (const name of names) move(`w/${name}`, name);
+      move('mine/part', 'private');
+      move('mine', 'w/mine');
+    });
+    await expectFoundOnce(daemon, [box.path('w/mine/file')]);
   });
 });
 

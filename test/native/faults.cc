@@ -10,7 +10,7 @@ namespace fangate {
 
 bool IsInjected(Fault fault) {
   constexpr auto kNames = Names("ignore_writers", "ignore_stamps", "stall_gate", "ignore_closes",
-                                "keep_directory_marks", "no_tree_group");
+                                "keep_directory_marks", "no_tree_group", "no_target_handles");
   static const std::string chosen = [] {
     const char* name = std::getenv("FANGATE_FAULT");
     return name ? name : "";

@@ -14,7 +14,8 @@ export function nativeFault(
     | 'stall_gate'
     | 'ignore_closes'
     | 'keep_directory_marks'
-    | 'no_tree_group',
+    | 'no_tree_group'
+    | 'no_target_handles',
 ) {
   return { FANGATE_ADDON: TEST_ADDON, FANGATE_FAULT: name };
 }
