@@ -91,8 +91,8 @@ Napi::Value FromSurvey(Napi::Env env, const Survey& survey) {
     file["name"] = FromRaw(env, name);
     file["handle"] = FromRaw(env, handle.bytes());
     file["inode"] = std::to_string(state.id.inode);
-    file["touchedMs"] =
-        static_cast<double>(std::min(state.stamp.changed_ns, state.stamp.modified_ns)) / 1e6;
+    file["changedMs"] = static_cast<double>(state.stamp.changed_ns) / 1e6;
+    file["modifiedMs"] = static_cast<double>(state.stamp.modified_ns) / 1e6;
     files[files.Length()] = file;
   }
   Napi::Object result = Napi::Object::New(env);

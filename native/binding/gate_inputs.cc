@@ -160,7 +160,7 @@ Mount ToMount(const Input& input) {
 Use ToUse(const Input& input) {
   return FromFields(input, [](Fields& from) {
     return Use{ToEnum<Cause>(from["cause"]), ToEnum<Access>(from["access"]), ToRaw(from["path"]),
-               ToOpener(from["opener"])};
+               ToOpener(from["opener"]), ToFlag(from["presumed"])};
   });
 }
 

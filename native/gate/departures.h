@@ -1,9 +1,14 @@
 // Reports what is moved out of a watch that scans writes. The listener places a close by where its
 // directory lies when the event is read, and a walk finds only what is still there.
+//
+// An event gives a directory's handle, and not where that lay. So a name is worked out from where
+// it lies now and from the events that follow. Where those leave a doubt, the name is presumed, and
+// the quarantine leaves the file alone.
 #pragma once
 
 #include <vector>
 
+#include "gate/strays.h"
 #include "protocol/outbox.h"
 #include "scope/exemptions.h"
 #include "sys/fanotify.h"
@@ -19,56 +24,74 @@ class Departures {
   explicit Departures(Exemptions& exemptions) : exemptions_(exemptions) {}
 
   // A file's departure matters only while a walk is owed.
-  void SetWalksOwed(bool owed) { walks_owed_ = owed; }
-  bool WantsFiles() const { return walks_owed_ || Clock::now() < walk_assumed_until_; }
+  void SetWalksOwed(bool owed);
 
   // For a report that causes a walk. It is taken as owed until there has been time to say so.
-  void AssumeWalk() { walk_assumed_until_ = Clock::now() + std::chrono::seconds(5); }
+  void AssumeWalk();
 
-  // For FAN_MOVED_FROM. `names` are those that it would have where its old directory lies now.
-  void OnMovedFrom(const Rules& rules, const HandleEvent& event, uint64_t device,
-                   const std::vector<std::string>& names);
+  // For every event, before the others. Returns whether OnNameLost is to have it.
+  bool Notice(const Rules& rules, const HandleEvent& event, const Filesystem& filesystem);
 
-  // For a directory's FAN_MOVE_SELF, which has the handle that the other lacks before Linux 5.17.
-  void OnMovedSelf(const Rules& rules, const HandleEvent& event, uint64_t device);
+  // `names` are those that it would have where its old directory lies now.
+  void OnNameLost(const Rules& rules, const HandleEvent& event, const Filesystem& filesystem,
+                  const std::vector<std::string>& names);
 
-  // For a directory's FAN_MOVED_TO, wherever to. It comes first of an event's parts.
-  void OnDirectoryMovedTo(const HandleEvent& event, const Filesystem& filesystem);
+  // For a directory that has come under a watched name.
+  void OnDirectoryArrived(const std::string& name);
+
+  // For when events that might have told of one are lost, or cannot be waited for.
+  void PresumeAll() { OnDirectoryArrived(""); }
 
   // For what has come under a watched name, and is scanned for that.
-  void OnQueued(const HandleEvent& event, uint64_t device, const std::string& name);
+  void OnQueued(const HandleEvent& event, uint64_t device);
 
-  // They are held until this is called, since a later event may show that one was never watched.
-  void SendTo(Outbox& outbox);
-  bool empty() const { return held_.empty(); }
+  // Sends those that were held at the last call. Call it again once the events that are queued now
+  // have been read, since one of them may show that a name was wrong.
+  void SendRipe(const Rules& rules, Outbox& outbox);
+
+  void OnQueueEmpty() { strays_.Clear(); }
+
+  bool empty() const { return held_.empty() && strays_.empty(); }
+  bool full() const { return unripe_bytes_ > 2 << 20U; }
 
  private:
-  struct Departure {
-    Extent extent;
-    uint64_t device;
-    Handle handle;
-    std::string name;
-    bool doubtful;  // It is dropped if its old directory turns out to have come in since.
-    Opener mover{};
+  struct Departure : Move {
+    bool slipped = false;    // A walk may have been meant to find it.
+    bool new_files = false;  // It may hold files whose closes were placed outside the watch.
+    Opener process{};
+    bool ripe = false;
 
+    // Roughly what its message takes.
+    size_t bytes() const { return name.size() + 256; }
     bool Is(uint64_t on, const Handle& file) const { return device == on && handle == file; }
   };
-  struct Arrival {
+
+  struct FormerName {
     std::string name;
-    Clock::time_point expires;
+    bool presumed;  // Something may have been put into the directory since.
   };
 
-  void HoldDeparted(const Rules& rules, pid_t mover, uint64_t device, const Handle& directory,
-                    const std::string& name);
+  bool WantsFiles() const { return walks_owed_ || Clock::now() < walk_assumed_until_; }
+  void ForgetPastWalks();
+  void OnDirectoryMovedTo(const HandleEvent& event, const Filesystem& filesystem);
+  bool NoticeLinks(const HandleEvent& event, const Filesystem& filesystem);
+  void Follow(const Rules& rules, const Handle& directory, const Filesystem& filesystem,
+              const std::string& former);
+  void Place(const Rules& rules, Move move);
+  void Hold(const Rules& rules, Move move, bool slipped);
 
   Exemptions& exemptions_;
   bool walks_owed_ = true;
   Clock::time_point walk_assumed_until_;
   std::vector<Departure> held_;
+  size_t unripe_bytes_ = 0;
+  Strays strays_;
   // By process, the name in a watch that it last took from a directory, or "".
   Recent<pid_t, std::string, 256> vacated_;
-  // The directories that have just been moved into a watch, by device and handle.
-  Recent<std::string, Arrival, 256> arrived_;
+  // By where each lies now, the names that directories had in a watch.
+  Recent<std::string, FormerName, 256> former_names_;
+  // By a hash of its handle, whether a file may have been given a name while a walk was owed.
+  std::vector<bool> named_;
 };
 
 }  // namespace fangate

@@ -252,6 +252,11 @@ std::optional<Request> Lane::RequestFor(const Use& use, const FileProbe& file) c
   } else if (std::string now = PathOf(file.fd, file.state); now.size() > 1 && now != use.path) {
     request.judged_at = std::exchange(request.path, std::move(now));
   }
+  if (use.presumed) {
+    const std::string now = PathOf(file.fd, file.state);
+    request.spared =
+        ScopeOfPath(rules, now, file.state.mount_id, use.access).treatment != request.treatment;
+  }
   return request;
 }
 

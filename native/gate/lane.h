@@ -19,6 +19,7 @@ struct Use {
   Access access{};
   std::string path;  // Where the file lay then. Empty if that could not be told.
   Opener opener;
+  bool presumed = false;  // It may never have lain at `path`.
 };
 
 // The public methods are commands from TypeScript. A descriptor among their arguments is a number

@@ -17,6 +17,7 @@ struct Request {
   Treatment treatment;
   Opener opener;
   std::string judged_at{};  // The path that `treatment` is for, if the file has left it.
+  bool spared = false;      // It may never have been there, and so is not quarantined.
   bool heard = false;       // By a listener, which has yet to count it.
   bool copied = false;      // Its event's file is a copy in memory.
   bool hashing = false;     // It is oversize, and may yet turn out to be listed.

@@ -80,7 +80,8 @@ void Responder::ReportAllRepeats() {
 }
 
 void Responder::Report(const Request& request, const Outcome& outcome,
-                       const std::shared_ptr<const Fd>& file, bool quarantine, uint64_t count) {
+                       const std::shared_ptr<const Fd>& file, bool take, uint64_t count) {
+  const bool quarantine = take && !request.spared;
   const Treatment& treatment = request.treatment;
   // With no signature, it is an oversize file that is allowed by its hash.
   const bool detection = IsDetection(outcome.reason) && !outcome.text.empty();
@@ -104,6 +105,7 @@ void Responder::Report(const Request& request, const Outcome& outcome,
       .opener = request.opener,
       .monitored = !request.treatment.enforce,
       .quarantine = quarantine,
+      .spared = take && request.spared,
       .notify = notify,
       .count = count,
       .remote = lane_.kind == LaneKind::kRemote,

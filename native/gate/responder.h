@@ -54,7 +54,7 @@ class Responder {
   void Give(Event& event, bool allow);
   void CountUnwritten(size_t answers);
   void Report(const Request& request, const Outcome& outcome, const std::shared_ptr<const Fd>& file,
-              bool quarantine, uint64_t count = 1);
+              bool take, uint64_t count = 1);
 
   const LaneContext& lane_;
   Repeats repeats_;

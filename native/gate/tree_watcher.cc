@@ -10,8 +10,7 @@ namespace fangate {
 namespace {
 
 constexpr uint64_t kArrivals = FAN_CREATE | FAN_MOVED_TO;
-constexpr uint64_t kDepartures = FAN_MOVED_FROM | FAN_MOVE_SELF;
-constexpr uint64_t kOtherChanges = FAN_DELETE | FAN_ATTRIB;
+constexpr uint64_t kDepartures = FAN_MOVED_FROM | FAN_MOVE_SELF | FAN_DELETE;
 
 // The kernel merges events for one name, and this is their likeliest order.
 constexpr std::array<std::pair<uint64_t, ChangeKind>, 5> kKinds = {
@@ -40,7 +39,7 @@ TreeWatcher::TreeWatcher(Outbox& outbox, SharedRules rules)
 
 void TreeWatcher::Mark(uint32_t request, int path, uint64_t mount_id, TreeInterest interest) {
   uint64_t mask = interest == TreeInterest::kNone ? 0 : kArrivals | kDepartures | FAN_ONDIR;
-  if (interest == TreeInterest::kEverything) mask |= kOtherChanges;
+  if (interest == TreeInterest::kEverything) mask |= FAN_ATTRIB;
   outbox_.Send(MarkMount(request, path, mount_id, [&](int top) {
     if (!group_.MarkFilesystem(mask, top)) Check(-1, "fanotify_mark");
     return DoneReply{request};
@@ -49,12 +48,13 @@ void TreeWatcher::Mark(uint32_t request, int path, uint64_t mount_id, TreeIntere
 
 void TreeWatcher::Drain(uint32_t request) {
   for (size_t reads = group_.ReadsToDrain(); reads > 0; reads--) OnReadable(group_.fd());
-  departures_.SendTo(outbox_);
+  // The round that is under way may not cover them all, but the next does.
+  for (const uint64_t end = rounds_ + 2; look_ahead_ > 0 && rounds_ < end;) OnReadable(group_.fd());
   outbox_.Send(DoneReply{request});
 }
 
 void TreeWatcher::OnReadable(int) {
-  group_.ReadHandleEvents([this](const HandleEvent& event) {
+  const size_t count = group_.ReadHandleEvents([this](const HandleEvent& event) {
     bool complete = !(event.mask & FAN_Q_OVERFLOW);
     if (complete && !event.directory) return;  // A file's own move, or its count of links.
     for (const Filesystem& filesystem : rules_->filesystems) {
@@ -63,22 +63,30 @@ void TreeWatcher::OnReadable(int) {
     if (complete) return;
     outbox_.SendOverflow(false);
     departures_.AssumeWalk();
+    departures_.PresumeAll();
   });
-  // About a thousand events, for a queue that is never empty.
-  constexpr size_t kMaxReads = 16;
-  if (!departures_.empty() && ++reads_with_departures_ < kMaxReads && group_.Queued() > 0) return;
-  departures_.SendTo(outbox_);
-  reads_with_departures_ = 0;
+  look_ahead_ = count == 0 ? 0 : look_ahead_ - std::min(count, look_ahead_);
+  if (departures_.full()) {
+    departures_.PresumeAll();
+    look_ahead_ = 0;
+  }
+  if (look_ahead_ == 0 && !departures_.empty()) SendDepartures();
+}
+
+void TreeWatcher::SendDepartures() {
+  rounds_++;
+  departures_.SendRipe(*rules_, outbox_);
+  look_ahead_ = group_.Queued();
+  if (look_ahead_ > 0) return;
+  departures_.SendRipe(*rules_, outbox_);
+  departures_.OnQueueEmpty();
 }
 
 bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) {
   const bool directory = event.mask & FAN_ONDIR;
   // A new directory is empty, and what comes into it has events of its own.
   const bool arrived = event.mask & (directory ? FAN_MOVED_TO : kArrivals);
-  const bool left = event.mask & FAN_MOVED_FROM && (directory || departures_.WantsFiles());
-  if (directory && arrived) departures_.OnDirectoryMovedTo(event, filesystem);
-  if (directory && event.mask & FAN_MOVE_SELF)
-    departures_.OnMovedSelf(*rules_, event, filesystem.device);
+  const bool left = departures_.Notice(*rules_, event, filesystem);
   if (!arrived && !left && !rules_->tracing) return true;
 
   const Located parent = Locate(filesystem, event.directory);
@@ -87,7 +95,7 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
     const std::string path = event.name == "." ? parent.path : parent.path + "/" + event.name;
     aliases = AliasesOf(filesystem, *parent.mount, path);
   }
-  if (left) departures_.OnMovedFrom(*rules_, event, filesystem.device, aliases);
+  if (left) departures_.OnNameLost(*rules_, event, filesystem, aliases);
   if (parent.result == Located::Result::kFailed) return !arrived;
   if (!arrived && !rules_->tracing) return true;
 
@@ -100,12 +108,13 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
     if (wanted) break;
   }
   if (!name) return true;
+  if (wanted && directory) departures_.OnDirectoryArrived(*name);
 
   Opener process = Opener::Of(event.pid, rules_->features);
   process.ReadOrigin();
   if (rules_->tracing) Trace(event, *name, process);
   if (!wanted || exemptions_.Covers(*rules_, process)) return true;
-  departures_.OnQueued(event, filesystem.device, *name);
+  departures_.OnQueued(event, filesystem.device);
   const Handle file = event.file ? event.file : Handle::Of(parent.file.get(), event.name);
   // A new file has its close. One that was moved in and has gone is for the queue to count.
   if (!file && !(event.mask & FAN_MOVED_TO)) return true;

@@ -29,13 +29,16 @@ class TreeWatcher : public Task {
  private:
   // Returns false if the event was lost.
   bool Place(const HandleEvent& event, const Filesystem& filesystem);
+  void SendDepartures();
   void Trace(const HandleEvent& event, const std::string& path, const Opener& process);
 
   Outbox& outbox_;
   SharedRules rules_;
   Exemptions exemptions_;
   Departures departures_{exemptions_};
-  size_t reads_with_departures_ = 0;
+  // The events to read before the held departures are ripe, and how often some have been.
+  size_t look_ahead_ = 0;
+  uint64_t rounds_ = 0;
   const Group group_;
 };
 

@@ -53,6 +53,7 @@ Json ToJson(const DecisionMessage& decision) {
       .Object("opener", ToJson(decision.opener))
       .Flag("monitored", decision.monitored)
       .Flag("quarantine", decision.quarantine)
+      .Flag("spared", decision.spared)
       .Flag("notify", decision.notify)
       .Number("count", decision.count)
       .Flag("remote", decision.remote)
@@ -66,7 +67,6 @@ Json ToJson(const ChangeMessage& change) {
   return OfType("change")
       .Text("kind", NameOf(change.kind))
       .Text("path", change.path)
-
       .Object("opener", ToJson(change.opener));
 }
 
@@ -80,7 +80,8 @@ Json ToJson(const WantedMessage& wanted) {
       .Text("file_id", Spell(wanted.id))
       .Text("path", wanted.path)
       .Number("size", wanted.size)
-      .Object("opener", ToJson(wanted.opener));
+      .Object("opener", ToJson(wanted.opener))
+      .Flag("presumed", wanted.presumed);
 }
 
 Json ToJson(const UnscannedMessage& unscanned) {

@@ -38,6 +38,7 @@ struct DecisionMessage {
   Opener opener;
   bool monitored = false;
   bool quarantine = false;
+  bool spared = false;
   bool notify = false;
   uint64_t count = 1;
   bool remote = false;
@@ -61,6 +62,7 @@ struct WantedMessage {
   std::string_view path{};
   uint64_t size = 0;
   Opener opener{};
+  bool presumed = false;
 };
 
 struct UnscannedMessage {

@@ -123,11 +123,9 @@ export class Areas {
     this.changed();
   }
 
-  /** The earliest time of a write on that device which may not have been heard of yet. */
-  unheardSince(device: string): number {
-    const areas = this.present().filter(
-      ({ present }) => present?.writes && present.device === device,
-    );
+  /** The earliest time of a write above or below `path` which may not have been heard of yet. */
+  unheardSince(path: Raw): number {
+    const areas = this.meeting(path).filter(({ present }) => present?.writes);
     const times = areas.flatMap((area) => [
       heardSince(area),
       ...area.debts.filter(({ cause }) => cause === 'written').map(({ since }) => since),
@@ -137,9 +135,7 @@ export class Areas {
 
   /** Whether a walk is owed to an area that holds `path`, or lies below it. */
   owesWalkAt(path: Raw): boolean {
-    return this.present().some(
-      ({ top, debts }) => debts.length > 0 && (isWithin(path, top) || isWithin(top, path)),
-    );
+    return this.meeting(path).some(({ debts }) => debts.length > 0);
   }
 
   /** Has the listeners pass on all that they have, and moves each area's time up to now. */
@@ -208,6 +204,14 @@ export class Areas {
     }
     this.stored = undefined;
     this.update();
+  }
+
+  /** Only local filesystems tell of moves. */
+  private meeting(path: Raw): Area[] {
+    return this.present().filter(
+      ({ top, present }) =>
+        present?.kind === 'local' && (isWithin(path, top) || isWithin(top, path)),
+    );
   }
 
   /** A watch's time stands still while one of its mounts waits for its mark. */

@@ -11,7 +11,7 @@ import { partsOf, type Wanted } from '../model/decision.js';
 import type { Events } from '../model/events.js';
 import { NO_NAME, type Raw, toRaw } from '../model/raw.js';
 import type { BackgroundStatus } from '../model/results.js';
-import type { Watch } from '../model/watch.js';
+import { quarantines, type Watch } from '../model/watch.js';
 import type { Policy } from '../policy/policy.js';
 import { within } from '../sys/within.js';
 import { Areas } from './areas.js';
@@ -63,9 +63,8 @@ function delayOf({ cause, size }: Wanted): number {
   return cause === 'opened_to_write' ? 5000 + size / 100 : SETTLE_MS;
 }
 
-function needsQueue({ mode, events, on_detect, on_unscannable }: Watch): boolean {
-  const quarantines = [on_detect, on_unscannable].includes('quarantine');
-  return mode === 'monitor' || events.includes('write') || quarantines;
+function needsQueue(watch: Watch): boolean {
+  return watch.mode === 'monitor' || watch.events.includes('write') || quarantines(watch);
 }
 
 export class Background {
@@ -158,8 +157,8 @@ export class Background {
 
   /** Call once the marks are placed. From its end on, no write is missed for a crash. */
   async start(): Promise<void> {
-    await within(START_PATIENCE_MS, this.checkpoints.save());
-    this.owedWalks.started();
+    const loading = this.checkpoints.save().then(() => this.owedWalks.started());
+    await within(START_PATIENCE_MS, loading);
   }
 
   /** Call before the marks go, and `save` once the gate has reported its last. */
@@ -210,15 +209,15 @@ export class Background {
   }
 
   private want(wanted: Wanted, fd: number): void {
-    const { cause, access, path, opener, extent, device, handle, file_id } = wanted;
-    const use = { cause, access, path, opener };
+    const { cause, access, path, opener, presumed, extent, device, handle, file_id } = wanted;
+    const use = { cause, access, path, opener, ...(presumed && { presumed }) };
     const common = { ...this.filesystems.homeOn(device), handle, queuedAt: Date.now() };
     // It may have been opened since any earlier report, though it has not changed.
     if (cause === 'unheard') this.reported.clear();
     const slipped = extent === 'slipped_file' || extent === 'slipped_tree';
     if (slipped && !this.owedWalks.at(path)) return;
     if (extent !== 'file' && extent !== 'slipped_file') {
-      const since = extent === 'departed' ? this.areas.unheardSince(device) : 0;
+      const since = extent === 'departed' ? this.areas.unheardSince(path) : 0;
       if (extent === 'departed') this.unclosed.recallAll(path);
       const tree = { ...common, ...use, extent: slipped ? 'departed' : extent, since } as const;
       this.checkpoints.added({ tree });
@@ -230,7 +229,11 @@ export class Background {
       if (inode !== '0') file.inode = inode;
       this.held.hold(file, fd);
     }
-    if (this.backlog.fullness >= 1) return this.overflowed(cause !== 'written');
+    if (this.backlog.fullness >= 1) {
+      // No walk finds what has left.
+      if (slipped) return this.tally.lost(file, 'overload', 'the queue is full', false);
+      return this.overflowed(cause !== 'written');
+    }
     if (cause === 'written') this.unclosed.forget(file);
     this.checkpoints.added({ file });
     this.add(file, delayOf(wanted));

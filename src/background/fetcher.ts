@@ -11,6 +11,7 @@ import { LaneClosedError } from '../gate/requests.js';
 import { partsOf } from '../model/decision.js';
 import { codeOf, whyUnreadable } from '../model/printable.js';
 import { bytesOf, isWithin, latin1Of, NO_NAME, type Raw } from '../model/raw.js';
+import { quarantines } from '../model/watch.js';
 import { addon } from '../sys/addon.js';
 import { Leases } from '../sys/leases.js';
 import { openBehind } from '../sys/regular-file.js';
@@ -191,15 +192,18 @@ export class Fetcher {
       return { kind: 'lost', reason: 'gone', why: 'it has been emptied' };
     if (stats.nlink === 0n && !opened) return GONE;
     const watch = longestFirst(this.coverage.plan).find(({ path }) => isWithin(pathOf(file), path));
-    const stamp = [
+    const state = [
       stats.ctimeNs,
       stats.size,
       watch?.watch.path,
       latin1Of(pathBehind(fd) ?? NO_NAME),
     ].join('\0');
     const forQuarantine = file.afterWriters === true || file.threat !== undefined;
-    if (!opened && !forQuarantine && this.reported.has(identityOf(file), stamp))
-      return { kind: 'needless' };
+    // One that is spared must be looked at again if it proves to have been in the watch.
+    const spared = watch && quarantines(watch.watch) && file.uses.every(({ presumed }) => presumed);
+    const stamp = spared ? `${state}\0spared` : state;
+    const known = [state, stamp].some((each) => this.reported.has(identityOf(file), each));
+    if (!opened && !forQuarantine && known) return { kind: 'needless' };
     const remote = this.gate.lanes.get(lane) === 'remote';
     if (file.afterWriters && (await hasWriter(fd, remote))) return { kind: 'later' };
     const links = stats.nlink > 1n ? await linksOf(file, stats, pathBehind(fd)) : [];

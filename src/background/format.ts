@@ -19,6 +19,7 @@ const use = {
   access: z.enum(['open', 'exec', 'read', 'write']),
   path: raw,
   opener: z.object({ pid: int32, uid: z.int(), exe: raw, login_uid: z.int(), cgroup: raw }),
+  presumed: z.optional(z.boolean()),
 };
 
 const logged = z.object({ file_id: z.string(), opener: z.object({ pid: int32 }) });

@@ -86,6 +86,7 @@ function merged(known: Use[], more: Use[]): Use[] {
   for (const use of more) {
     const repeat = uses.find((each) => isRepeat(each, use));
     if (!repeat && use.cause === 'opened' && uses.length >= MAX_USES_OF_FILE) continue;
+    if (repeat && use.presumed && !repeat.presumed) continue;
     // A process that has already gone cannot be named, but an earlier event may have named it.
     const opener = repeat && use.opener.uid < 0 ? repeat.opener : use.opener;
     uses = [...uses.filter((each) => each !== repeat), { ...use, opener }];

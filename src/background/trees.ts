@@ -95,6 +95,7 @@ export class Trees {
             opener: tree.opener.pid > 0 ? tree.opener : known.opener,
             cause: known.cause === 'unheard' ? known.cause : tree.cause,
             extent: known.extent === 'tree' ? known.extent : tree.extent,
+            presumed: known.presumed ?? tree.presumed,
             since: Math.min(known.since, tree.since),
             queuedAt: Math.max(known.queuedAt, tree.queuedAt),
             after: undefined,
@@ -144,13 +145,24 @@ export class Trees {
     for (const part of parts) {
       const top = rebased(part, judged, lies);
       const resumable = parts.length === 1 && isWithin(tree.after ?? top, top);
+      // What comes into it once it has left is no concern of the watch.
+      const left = extent === 'departed' || lies !== judged ? tree.queuedAt + 1 : Infinity;
+      /** The highest directory, of those that the walk is in, that may have come since. */
+      let late: Raw | undefined;
       const complete = await this.walker.run({
         top,
         skips: (directory) => extent === 'directory' && directory !== top,
-        since: () => since,
-        // What is written there afterwards is no concern of the watch that it has left.
-        until: extent === 'departed' ? tree.queuedAt + 1 : undefined,
-        useOf: (path) => ({ cause, access, opener, path: rebased(path, top, part) }),
+        since: (directory, { ctimeMs }) => {
+          if (!late || !isWithin(directory, late))
+            late = directory !== top && ctimeMs > left ? directory : undefined;
+          return since;
+        },
+        until: extent === 'departed' ? left : undefined,
+        useOf: (path, changedMs = 0) => {
+          const presumed = tree.presumed === true || late !== undefined || changedMs > left;
+          const use = { cause, access, opener, path: rebased(path, top, part) };
+          return presumed ? { ...use, presumed } : use;
+        },
         progress: resumable ? tree : { queuedAt: tree.queuedAt },
       });
       done &&= complete;

@@ -31,7 +31,7 @@ export interface Walk {
   since(directory: Raw, stats: BigIntStats): number | null;
   /** Leaves out the files that were written after this. */
   until?: number;
-  useOf(path: Raw): Use;
+  useOf(path: Raw, changedMs?: number): Use;
   /** The last directory that is done. The walk goes on from there, and keeps this up to date. */
   progress: { after?: Raw; queuedAt: number };
 }
@@ -115,13 +115,13 @@ export class Walker {
     listedAt: number,
   ): void {
     const home = this.filesystems.homeOn(device);
-    for (const { name, handle, inode, touchedMs } of files) {
-      if (touchedMs > (job.until ?? Infinity)) continue;
+    for (const { name, handle, inode, changedMs, modifiedMs } of files) {
+      if (Math.min(changedMs, modifiedMs) > (job.until ?? Infinity)) continue;
       const path = childOf(directory, name);
       const file = {
         ...home,
         handle,
-        uses: [job.useOf(path)],
+        uses: [job.useOf(path, changedMs)],
         byName: true,
         queuedAt: job.progress.queuedAt,
       };

@@ -8,6 +8,8 @@ import { bytesOf, NO_NAME } from '../model/raw.js';
 import { spellOpener } from '../report/opener.js';
 import type { LongPaths } from './long-paths.js';
 
+const SPARED = 'it lies outside the watch, and may never have been in it';
+
 export function decisionOf(message: DecisionMessage): Decision {
   const { event, decision, reason, access, file_id, opener, monitored, count } = message;
   const text = bytesOf(message.text).toString();
@@ -61,6 +63,7 @@ export class Decisions {
     const { quarantine, notify, remote, size, modified_ns, handle } = message;
     this.events.emit('decision', decision);
     if (!quarantine) closeFile(fd, remote);
+    if (message.spared) this.events.emit('quarantine_failed', decision, SPARED);
     if (!notify) return;
     const file = quarantine ? { fd, remote, size, modifiedNs: BigInt(modified_ns), handle } : null;
     this.events.emit('threat', decision, file);

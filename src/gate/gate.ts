@@ -143,13 +143,14 @@ export class Gate {
    * until this resolves. `ended` follows those reports, and gives undefined if the lane closes.
    */
   async inspect(lane: number, fd: number, uses: Use[], heard = false): Promise<Inspection> {
+    const spelled = uses.map((use) => ({ ...use, presumed: use.presumed ?? false }));
     let conclusion = 0;
     const ended = this.ask(lane, ['concluded'], (request) => (conclusion = request)).then(
       ({ reason }) => reason,
       unlessClosed,
     );
     const { later, writer } = await this.ask(lane, ['inspected'], (request) =>
-      this.native.inspect(lane, request, conclusion, fd, heard, uses),
+      this.native.inspect(lane, request, conclusion, fd, heard, spelled),
     );
     return { later, writer, ended };
   }

@@ -114,8 +114,7 @@ export interface Prediction {
 }
 
 export interface Survey {
-  /** `touchedMs` is the earlier of its ctime and its mtime. */
-  files: { name: Raw; handle: Raw; inode: string; touchedMs: number }[];
+  files: { name: Raw; handle: Raw; inode: string; changedMs: number; modifiedMs: number }[];
   directories: Raw[];
   ended: boolean;
   /** The `from` with which another descriptor of the directory goes on. */
@@ -234,6 +233,8 @@ export interface DecisionMessage {
   opener: Opener<Raw>;
   monitored: boolean;
   quarantine: boolean;
+  /** It would be quarantined if its use were not merely presumed. */
+  spared: boolean;
   /** The notify command is to hear of it. */
   notify: boolean;
   /** How many uses this report stands for. */

@@ -107,6 +107,8 @@ export interface Use {
   /** Where the file lay then. Empty if that could not be told. */
   path: Raw;
   opener: Opener<Raw>;
+  /** It may never have lain there. Then it is reported, but not quarantined from elsewhere. */
+  presumed?: boolean;
 }
 
 /** Work for the background queue. */

@@ -27,3 +27,7 @@ export function isGuarded({ mode, events, fallback }: Watch): boolean {
     mode === 'enforce' && fallback.stopped === 'deny' && events.some((each) => each !== 'write')
   );
 }
+
+export function quarantines({ on_detect, on_unscannable }: Watch): boolean {
+  return on_detect === 'quarantine' || on_unscannable === 'quarantine';
+}

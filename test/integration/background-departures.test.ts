@@ -1,5 +1,16 @@
 // A file that only a walk would have found is still found if it leaves before the walk comes by.
-import { readdirSync, readFileSync, renameSync, rmdirSync, rmSync, writeFileSync } from 'node:fs';
+import { spawnSync } from 'node:child_process';
+import {
+  existsSync,
+  linkSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmdirSync,
+  rmSync,
+  utimesSync,
+  writeFileSync,
+} from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import { detected, expectFoundOnce } from '../support/background.js';
@@ -48,6 +59,43 @@ describe('from a tree that has just been moved in', () => {
       .toEqual(['deep', 'part']);
   });
 
+  test('a file is quarantined, though the directories that it lay in have been removed', async () => {
+    const { box, daemon, move } = await staged({ on_detect: 'quarantine' });
+    for (const name of ['file', 'part']) rmSync(box.path('batch', name), { recursive: true });
+    await daemon.whileStopped(() => {
+      move('batch', 'w/batch');
+      move('w/batch/deep/file', 'done/file');
+      for (const name of numbered(3000, String)) box.mkdir(name);
+      rmSync(box.path('w/batch'), { recursive: true });
+    });
+    await daemon.waitForLog({ event: 'quarantined', path: box.path('done/file') });
+  });
+
+  test('files that the job takes by a new link and a deletion are found', async () => {
+    const { box, daemon } = await staged();
+    rmSync(box.path('batch/part'), { recursive: true });
+    linkSync(box.write('batch/snapshot', eicar()), box.path('original'));
+    const taken = { file: box.path('done/first'), 'deep/file': box.path('done/second') };
+    await daemon.whileStopped(() => {
+      renameSync(box.path('batch'), box.path('w/batch'));
+      for (const [name, to] of Object.entries(taken)) linkSync(box.path('w/batch', name), to);
+      rmSync(box.path('w/batch'), { recursive: true });
+    });
+    await expectFoundOnce(daemon, Object.values(taken));
+  });
+
+  test.each([
+    ['before', ['w/batch/deep/file done/file', 'w/batch/part done/part', 'w/batch work']],
+    ['after', ['w/batch work', 'work/deep/file done/file', 'work/part done/part']],
+  ])('what the job takes out %s it takes the whole tree is found', async (_, steps) => {
+    const { box, daemon, move } = await staged();
+    await daemon.whileStopped(() => {
+      for (const step of ['batch w/batch', ...steps]) move(...step.split(' '));
+    });
+    const found = ['work/file', 'done/file', 'done/part/file'].map((name) => box.path(name));
+    await expectFoundOnce(daemon, found);
+  });
+
   test('they are found though an excluded user takes them', async () => {
     const { box, daemon, move } = await staged({ exclude: { users: [USER] } });
     const job = Opener.start(box, { uid: USER });
@@ -85,16 +133,16 @@ describe('while a walk is owed, what was never in the watch is left alone', () =
       ['mine/bad kept', 'mine/deep private', 'mine w/batch/mine'],
     ],
     [
+      'if that came in thousands of events later',
+      ['mine/bad kept', 'mine/deep private', ...numbered(5000, String), 'mine w/batch/mine'],
+    ],
+    [
       'if that came in under a draft name',
       ['mine/bad kept', 'mine/deep private', 'mine w/batch/draft', 'w/batch/draft w/batch/final'],
     ],
     [
       'if its own move follows that of a watched directory',
       ['new', 'mine new/mine', 'w/batch/part part', 'new final'],
-    ],
-    [
-      'if it passes through a directory that had the same name in the watch',
-      ['mine/bad done/bad', 'done/bad kept', 'mine done/mine', 'done/mine private'],
     ],
   ])('%s', async (_, steps) => {
     const box = testSandbox();
@@ -113,6 +161,102 @@ describe('while a walk is owed, what was never in the watch is left alone', () =
     take('w/batch done');
     await daemon.whileStopped(() => ['batch w/batch', ...steps].forEach(take));
     await expectFoundOnce(daemon, uploaded);
+  });
+});
+
+describe('the quarantine takes nothing that may never have been in the watch', () => {
+  async function quarantining(infected: string[], env = {}) {
+    const box = testSandbox();
+    const files = infected.map((name) => box.write(name, eicar()));
+    box.mkdir('job');
+    const policy = { ...uploads(box.mkdir('w')), on_detect: 'quarantine' };
+    const daemon = await protect(box, clamd, policy, { env });
+    const take = (step: string) => {
+      const [from, to] = step.split(' ').map((name) => box.path(name));
+      return to ? renameSync(from!, to) : box.mkdir(from!);
+    };
+    const expectSpared = async (name: string) => {
+      const path = box.path(name);
+      const { event, detail } = await daemon.waitForLog(
+        (line) => line.path === path && line.event.startsWith('quarantine'),
+      );
+      expect(event).toBe('quarantine_failed');
+      expect(detail).toContain('may never have been in');
+      await untilIdle(daemon);
+      expect(detected(daemon)).toContain(path);
+      expect(existsSync(path)).toBe(true);
+    };
+    /** As if they had been written a moment ago, and the daemon had read the events of that. */
+    const renew = () => files.forEach((file) => utimesSync(file, new Date(), new Date()));
+    return { box, daemon, take, renew, expectSpared };
+  }
+
+  test.each([
+    ['its directory left one that then came in', 'sub/bad', 'kept/bad', ['a/sub kept', 'a w/a']],
+    [
+      'it left a directory that came in with another, and was moved on',
+      'sub/bad',
+      'kept',
+      ['job w/job', 'a/sub/bad kept', 'a w/a', 'w/a/sub w/sub'],
+    ],
+    [
+      'it passed through a directory that had left',
+      'bad',
+      'kept',
+      ['job w/job', 'w/job done', 'a/bad done/bad', 'done/bad kept'],
+    ],
+  ])('if %s', async (_, name, kept, steps) => {
+    const { daemon, take, renew, expectSpared } = await quarantining([`a/${name}`]);
+    await daemon.whileStopped(() => {
+      renew();
+      steps.forEach(take);
+    });
+    await expectSpared(kept);
+  });
+
+  test('if a move is mistaken for that of a watched directory, as before Linux 5.17', async () => {
+    const { box, daemon, take, expectSpared } = await quarantining(
+      [],
+      nativeFault('no_target_handles'),
+    );
+    box.mkdir('w/part');
+    await daemon.whileStopped(() => {
+      box.write('new/bad', eicar());
+      ['w/part part', 'new final'].forEach(take);
+    });
+    await expectSpared('final/bad');
+  });
+
+  test('if it was put into a tree that had left, and whose walk had to wait', async () => {
+    const { box, daemon, take, expectSpared } = await quarantining([
+      'sample',
+      'samples/old',
+      'job/upload',
+    ]);
+    for (const name of numbered(10_000, (index) => `slow/${index}`)) box.mkdir(name);
+    await daemon.whileStopped(() => ['slow w/slow', 'job w/job', 'w/job done'].forEach(take));
+    await expect
+      .poll(async () => (await daemon.status()).background.backlog, PATIENTLY)
+      .toBeGreaterThan(2);
+    await daemon.whileStopped(() => {
+      // Past the kernel's tick, by which it stamps a file.
+      spawnSync('sleep', ['0.05']);
+      ['sample done/sample', 'samples done/samples'].forEach(take);
+    });
+    await daemon.waitForLog({ event: 'quarantined', path: box.path('done/upload') });
+    await expectSpared('done/sample');
+    await expectSpared('done/samples/old');
+  });
+
+  test('but it takes a file that it has spared, if that proves to have been there', async () => {
+    const { box, daemon, take, renew, expectSpared } = await quarantining(['a/sub/bad']);
+    await daemon.whileStopped(() => {
+      renew();
+      ['a/sub kept', 'a w/a'].forEach(take);
+    });
+    await expectSpared('kept/bad');
+    await daemon.whileStopped(() => ['kept w/a/sub', 'w/a/sub kept'].forEach(take));
+    await daemon.waitForLog({ event: 'quarantined', path: box.path('kept/bad') });
   });
 });
 
