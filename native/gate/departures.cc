@@ -3,12 +3,17 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <climits>
 
 #include "scope/locate.h"
 #include "scope/scope.h"
 
 namespace fangate {
 namespace {
+
+constexpr size_t kNamedBits = size_t{1} << 20U;
+
+size_t BitOf(const Handle& file) { return std::hash<std::string>()(file.bytes()) % kNamedBits; }
 
 // Stands in for the path of a directory that has been removed.
 std::string NameOfGone(uint64_t device, const Handle& directory) {
@@ -31,6 +36,11 @@ std::string BestOf(const Rules& rules, const std::vector<std::string>& names, bo
     return IsWatched(rules, name, directory);
   });
   return watched == names.end() ? names.front() : *watched;
+}
+
+uint32_t LinksOf(const Filesystem& filesystem, const Handle& handle) {
+  const Fd file = OpenByHandle(filesystem, handle);
+  return file ? CachedStateOf(file.get()).links : 0;
 }
 
 // As the quarantine's moves are.
@@ -64,75 +74,93 @@ void Departures::ForgetPastWalks() {
 
 bool Departures::Notice(const Rules& rules, const HandleEvent& event,
                         const Filesystem& filesystem) {
+  events_++;
   ForgetPastWalks();
   if (!(event.mask & FAN_ONDIR)) {
     if (!event.file || !WantsFiles() || IsOurs(event)) return false;
-    return NoticeLinks(event, filesystem) || event.mask & FAN_MOVED_FROM;
+    // Some programs move a file by a new link and a deletion.
+    return event.mask & FAN_MOVED_FROM ||
+           (event.mask & FAN_DELETE && !named_.empty() && named_[BitOf(event.file)] &&
+            LinksOf(filesystem, event.file) > 0);
   }
   if (event.mask & FAN_MOVED_TO) OnDirectoryMovedTo(event, filesystem);
   // It has the handle that FAN_MOVED_FROM lacks before Linux 5.17. The kernel merges events, so the
   // name may be another directory's, and may have been that of several.
   const std::string* name = event.mask & FAN_MOVE_SELF ? vacated_.Find(event.pid) : nullptr;
-  if (name && !name->empty())
-    Hold(rules, {filesystem.device, event.directory, true, event.pid, *name, true}, false);
-  return event.mask & FAN_MOVED_FROM ||
-         (event.mask & FAN_DELETE && (event.mask & FAN_MOVED_TO || !strays_.empty()));
+  if (name && !name->empty()) {
+    Hold(rules, {filesystem.device, event.directory, true, event.pid, events_, *name, false, true},
+         false);
+  }
+  if (event.mask & FAN_MOVED_FROM) return true;
+  return event.mask & FAN_DELETE && event.file &&
+         (event.mask & kArrivals || orphans_.HasBelow(NameOfGone(filesystem.device, event.file)));
 }
 
-// Returns whether a file has lost its name to a new link, which is how some programs move one.
-bool Departures::NoticeLinks(const HandleEvent& event, const Filesystem& filesystem) {
-  constexpr size_t kBits = 1 << 20U;
-  const size_t bit = std::hash<std::string>()(event.file.bytes()) % kBits;
-  if (event.mask & FAN_CREATE) {
-    named_.resize(kBits);
-    named_[bit] = true;
+Move Departures::MoveOf(const Rules& rules, const HandleEvent& event, uint64_t device,
+                        const std::vector<std::string>& names) {
+  Move move{device, event.file, (event.mask & FAN_ONDIR) != 0, event.pid, events_};
+  if (names.empty()) {
+    const std::string gone = NameOfGone(device, event.directory);
+    const std::string* was = removed_.Find(gone);
+    move.name = (was ? *was : gone) + "/" + event.name;
+  } else {
+    move.name = BestOf(rules, names, move.directory);
   }
-  if (!(event.mask & FAN_DELETE) || named_.empty() || !named_[bit]) return false;
-  const Fd file = OpenByHandle(filesystem, event.file);
-  return file && CachedStateOf(file.get()).links > 0;
+  return move;
+}
+
+void Departures::OnNameGained(const Rules& rules, const HandleEvent& event, uint64_t device,
+                              const std::vector<std::string>& names) {
+  if (!event.file || IsOurs(event)) return;
+  if (event.mask & FAN_CREATE && WantsFiles()) {
+    named_.resize(kNamedBits);
+    named_[BitOf(event.file)] = true;
+  }
+  Move move = MoveOf(rules, event, device, names);
+  move.came = true;
+  Place(rules, std::move(move));
 }
 
 void Departures::OnNameLost(const Rules& rules, const HandleEvent& event,
                             const Filesystem& filesystem, const std::vector<std::string>& names) {
-  const bool directory = event.mask & FAN_ONDIR;
   const bool moved = event.mask & FAN_MOVED_FROM;
-  const std::string name = names.empty()
-                               ? NameOfGone(filesystem.device, event.directory) + "/" + event.name
-                               : BestOf(rules, names, directory);
-  const bool watched = IsWatched(rules, name, directory);
+  Move move = MoveOf(rules, event, filesystem.device, names);
+  const std::string name = move.name;
+  const bool watched = IsWatched(rules, name, move.directory);
   if (!event.file) {
-    if (moved) vacated_.Set(event.pid, watched ? name : "");
-    return;
-  }
-  // Of a file's other links, the one that is found may be an old one.
-  if (moved || !directory)
-    Place(rules, {filesystem.device, event.file, directory, event.pid, name, !moved});
-  if (!directory) return;
-
-  if (!moved) {
+    vacated_.Set(event.pid, watched ? name : "");
+  } else if (!move.directory) {
+    // Of several links, the one that is found may be an old one.
+    move.presumed = !moved && LinksOf(filesystem, event.file) > 1;
+    Place(rules, std::move(move));
+  } else if (moved) {
+    // Another directory may take this name, and is not to be credited with them.
+    if (strays_.HasBelow(name)) strays_.Doubt();
+    Place(rules, std::move(move));
+    if (watched) {
+      Follow(rules, event.file, filesystem, {name, events_});
+    } else if (const Former* former = former_names_.Find(name)) {
+      Follow(rules, event.file, filesystem, Former(*former));
+    }
+  } else if (name.size() < PATH_MAX) {
     const std::string gone = NameOfGone(filesystem.device, event.file);
-    // If the kernel has merged its removal into its arrival, what was taken from it is yet to come.
-    if (watched && event.mask & FAN_MOVED_TO) former_names_.Set(gone, {name, false});
-    for (Move& move : strays_.TakeBelow(gone, name)) Place(rules, std::move(move));
-  } else if (watched) {
-    Follow(rules, event.file, filesystem, name);
-  } else if (const FormerName* former = former_names_.Find(name)) {
-    Follow(rules, event.file, filesystem, std::string(former->name));
+    // If the kernel has merged its removal into its arrival, the events within it are yet to come.
+    if (event.mask & kArrivals) removed_.Set(gone, name);
+    for (Move& each : orphans_.TakeBelow(gone, name)) Place(rules, std::move(each));
   }
 }
 
-// What is taken from a directory that has left, or was taken just before, may have been in it then.
+// From now on, the events within a directory that has left get the names that they had in the
+// watch.
 void Departures::Follow(const Rules& rules, const Handle& directory, const Filesystem& filesystem,
-                        const std::string& former) {
+                        const Former& former) {
   std::vector<std::string> names = NamesNow(filesystem, directory);
   if (names.empty()) names.push_back(NameOfGone(filesystem.device, directory));
   if (IsWatched(rules, BestOf(rules, names, true), true)) return;
+  AssumeWalk();
   for (const std::string& name : names) {
-    former_names_.Set(name, {former, true});
-    for (Move& move : strays_.TakeBelow(name, former)) {
-      move.presumed = true;
-      Place(rules, std::move(move));
-    }
+    former_names_.Set(name, former);
+    for (Move& move : StraysFor(name).TakeBelow(name, name)) Place(rules, std::move(move));
   }
 }
 
@@ -140,23 +168,35 @@ void Departures::Place(const Rules& rules, Move move) {
   if (IsWatched(rules, move.name, move.directory)) return Hold(rules, std::move(move), true);
   for (size_t end = move.name.rfind('/'); end != 0 && end != std::string::npos;
        end = move.name.rfind('/', end - 1)) {
-    const FormerName* former = former_names_.Find(move.name.substr(0, end));
+    const Former* former = former_names_.Find(move.name.substr(0, end));
     if (!former) continue;
     move.name.replace(0, end, former->name);
-    move.presumed |= former->presumed;
-    if (IsWatched(rules, move.name, move.directory)) Hold(rules, std::move(move), true);
+    // What comes into a directory that has left is no concern of the watch, and may be what goes.
+    const bool afterwards = move.event > former->left;
+    move.presumed |= afterwards;
+    if (afterwards && move.came) {
+      if (move.directory) OnDirectoryArrived(move.name);
+    } else if (IsWatched(rules, move.name, move.directory)) {
+      Hold(rules, std::move(move), true);
+    }
     return;
   }
-  strays_.Add(std::move(move));
+  Strays& strays = StraysFor(move.name);
+  strays.Add(std::move(move));
 }
 
 void Departures::Hold(const Rules& rules, Move move, bool slipped) {
+  slipped &= !move.came;
+  if (move.came && move.directory) {
+    OnDirectoryArrived(move.name);
+    AssumeWalk();
+  }
   Departure& held = held_.emplace_back(Departure{std::move(move), slipped});
   unripe_bytes_ += held.bytes();
-  if (!held.directory) return;
+  if (!held.directory && !held.came) return;
   held.process = Opener::Of(held.mover, rules.features);
   held.process.ReadOrigin();
-  held.new_files = !exemptions_.Covers(rules, held.process);
+  held.written = !exemptions_.Covers(rules, held.process);
 }
 
 void Departures::OnDirectoryMovedTo(const HandleEvent& event, const Filesystem& filesystem) {
@@ -174,7 +214,9 @@ void Departures::OnDirectoryMovedTo(const HandleEvent& event, const Filesystem& 
 }
 
 void Departures::OnDirectoryArrived(const std::string& name) {
-  strays_.NoteArrival();
+  // It may be the one that any of these had left before.
+  strays_.Doubt();
+  orphans_.Doubt();
   const std::string prefix = name + "/";
   for (Departure& each : held_) each.presumed |= each.name.starts_with(prefix);
 }
@@ -191,6 +233,7 @@ void Departures::OnQueued(const HandleEvent& event, uint64_t device) {
 }
 
 void Departures::SendRipe(const Rules& rules, Outbox& outbox) {
+  strays_.Age();
   unripe_bytes_ = 0;
   for (Departure& each : std::exchange(held_, {})) {
     if (!std::exchange(each.ripe, true)) {
@@ -206,7 +249,8 @@ void Departures::SendRipe(const Rules& rules, Outbox& outbox) {
                          .opener = mover,
                          .presumed = each.presumed});
     };
-    if (each.new_files) send(Extent::kDeparted, each.process);
+    const Extent whole = each.directory ? Extent::kTree : Extent::kFile;
+    if (each.written) send(each.came ? whole : Extent::kDeparted, each.process);
     if (each.slipped) send(each.directory ? Extent::kSlippedTree : Extent::kSlippedFile, {});
   }
 }

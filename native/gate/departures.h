@@ -16,6 +16,8 @@
 
 namespace fangate {
 
+inline constexpr uint64_t kArrivals = FAN_CREATE | FAN_MOVED_TO;
+
 // Whether a write to that name is scanned or, for a directory, one to something below it.
 bool IsWatchedForWrites(const Rules& rules, const std::string& name, bool directory);
 
@@ -36,6 +38,10 @@ class Departures {
   void OnNameLost(const Rules& rules, const HandleEvent& event, const Filesystem& filesystem,
                   const std::vector<std::string>& names);
 
+  // The same for a name that it has got, and that is not watched by the look of it.
+  void OnNameGained(const Rules& rules, const HandleEvent& event, uint64_t device,
+                    const std::vector<std::string>& names);
+
   // For a directory that has come under a watched name.
   void OnDirectoryArrived(const std::string& name);
 
@@ -49,15 +55,13 @@ class Departures {
   // have been read, since one of them may show that a name was wrong.
   void SendRipe(const Rules& rules, Outbox& outbox);
 
-  void OnQueueEmpty() { strays_.Clear(); }
-
   bool empty() const { return held_.empty() && strays_.empty(); }
   bool full() const { return unripe_bytes_ > 2 << 20U; }
 
  private:
   struct Departure : Move {
-    bool slipped = false;    // A walk may have been meant to find it.
-    bool new_files = false;  // It may hold files whose closes were placed outside the watch.
+    bool slipped = false;  // A walk may have been meant to find it.
+    bool written = false;  // It came, or may hold files whose closes were placed outside the watch.
     Opener process{};
     bool ripe = false;
 
@@ -66,31 +70,37 @@ class Departures {
     bool Is(uint64_t on, const Handle& file) const { return device == on && handle == file; }
   };
 
-  struct FormerName {
+  struct Former {
     std::string name;
-    bool presumed;  // Something may have been put into the directory since.
+    uint64_t left;  // The number of that event.
   };
 
   bool WantsFiles() const { return walks_owed_ || Clock::now() < walk_assumed_until_; }
   void ForgetPastWalks();
+  Move MoveOf(const Rules& rules, const HandleEvent& event, uint64_t device,
+              const std::vector<std::string>& names);
   void OnDirectoryMovedTo(const HandleEvent& event, const Filesystem& filesystem);
-  bool NoticeLinks(const HandleEvent& event, const Filesystem& filesystem);
   void Follow(const Rules& rules, const Handle& directory, const Filesystem& filesystem,
-              const std::string& former);
+              const Former& former);
+  Strays& StraysFor(const std::string& name) { return name.starts_with('/') ? strays_ : orphans_; }
   void Place(const Rules& rules, Move move);
   void Hold(const Rules& rules, Move move, bool slipped);
 
   Exemptions& exemptions_;
+  uint64_t events_ = 0;
   bool walks_owed_ = true;
   Clock::time_point walk_assumed_until_;
   std::vector<Departure> held_;
   size_t unripe_bytes_ = 0;
   Strays strays_;
+  Strays orphans_;  // Their directory had gone. They wait until its removal is told of.
   // By process, the name in a watch that it last took from a directory, or "".
   Recent<pid_t, std::string, 256> vacated_;
   // By where each lies now, the names that directories had in a watch.
-  Recent<std::string, FormerName, 256> former_names_;
-  // By a hash of its handle, whether a file may have been given a name while a walk was owed.
+  Recent<std::string, Former, 256> former_names_;
+  // By the stand-in for its path, the name of a directory whose removal was told of early.
+  Recent<std::string, std::string, 256> removed_;
+  // By a hash of its handle, whether a file may have got an unwatched name while a walk was owed.
   std::vector<bool> named_;
 };
 

@@ -1,5 +1,5 @@
-// Keeps the moves that began outside the watches, for as long as a later event may show that their
-// old directory lay in one at the time.
+// Keeps the events that were placed outside the watches, since a later one may show that their
+// directory lay in a watch at the time.
 #pragma once
 
 #include <map>
@@ -11,60 +11,48 @@
 
 namespace fangate {
 
-// A file or directory has lost a name.
+// A file or directory has got a name, or lost one.
 struct Move {
   uint64_t device = 0;
   Handle handle;
   bool directory = false;
   pid_t mover = 0;
-  std::string name;
+  uint64_t event = 0;  // Its number, in the order of reading.
+  std::string name{};
+  bool came = false;
   bool presumed = false;  // The name may not be the one that it had.
 };
 
 class Strays {
  public:
-  void Add(Move move) {
-    // As many as the kernel's queue holds.
-    constexpr size_t kMaxStrays = 16384;
-    constexpr size_t kMaxBytes = 2 << 20U;
-    if (moves_.size() >= kMaxStrays || bytes_ > kMaxBytes) Clear();
-    bytes_ += move.name.size();
-    std::string name = std::exchange(move.name, {});
-    moves_.emplace(std::move(name), Stray{std::move(move), arrivals_});
-  }
+  void Add(Move move);
+
+  bool HasBelow(const std::string& directory) const;
 
   // Removes those from below `directory`, and gives them the names that they would have below `as`.
-  std::vector<Move> TakeBelow(const std::string& directory, const std::string& as) {
-    std::vector<Move> taken;
-    const std::string prefix = directory + "/";
-    auto each = moves_.lower_bound(prefix);
-    for (; each != moves_.end() && each->first.starts_with(prefix); each = moves_.erase(each)) {
-      Move& move = taken.emplace_back(std::move(each->second.move));
-      move.name = as + each->first.substr(directory.size());
-      move.presumed |= each->second.arrivals != arrivals_;
-      bytes_ -= each->first.size();
-    }
-    return taken;
-  }
+  std::vector<Move> TakeBelow(const std::string& directory, const std::string& as);
 
-  // A directory has come into a watch. It may be the one that any of them had left before.
-  void NoteArrival() { arrivals_++; }
+  // Makes the names of all that are here presumed.
+  void Doubt() { doubts_++; }
 
-  void Clear() {
-    moves_.clear();
-    bytes_ = 0;
-  }
+  // Forgets those that were here at the last call.
+  void Age();
+
   bool empty() const { return moves_.empty(); }
 
  private:
   struct Stray {
     Move move;
-    uint64_t arrivals;
+    uint64_t doubts = 0;
+    bool old = false;
   };
+  using Moves = std::multimap<std::string, Stray>;
 
-  std::multimap<std::string, Stray> moves_;
+  Moves::iterator Erase(Moves::iterator entry);
+
+  Moves moves_;
   size_t bytes_ = 0;
-  uint64_t arrivals_ = 0;
+  uint64_t doubts_ = 0;
 };
 
 }  // namespace fangate

@@ -9,7 +9,6 @@
 namespace fangate {
 namespace {
 
-constexpr uint64_t kArrivals = FAN_CREATE | FAN_MOVED_TO;
 constexpr uint64_t kDepartures = FAN_MOVED_FROM | FAN_MOVE_SELF | FAN_DELETE;
 
 // The kernel merges events for one name, and this is their likeliest order.
@@ -77,9 +76,7 @@ void TreeWatcher::SendDepartures() {
   rounds_++;
   departures_.SendRipe(*rules_, outbox_);
   look_ahead_ = group_.Queued();
-  if (look_ahead_ > 0) return;
-  departures_.SendRipe(*rules_, outbox_);
-  departures_.OnQueueEmpty();
+  if (look_ahead_ == 0) departures_.SendRipe(*rules_, outbox_);
 }
 
 bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) {
@@ -107,6 +104,7 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
       name = alias;
     if (wanted) break;
   }
+  if (arrived && !wanted) departures_.OnNameGained(*rules_, event, filesystem.device, aliases);
   if (!name) return true;
   if (wanted && directory) departures_.OnDirectoryArrived(*name);
 

@@ -58,7 +58,9 @@ export interface BackgroundParts {
   logged(limitMs: number): Promise<void>;
 }
 
-function delayOf({ cause, size }: Wanted): number {
+function delayOf({ cause, size, presumed }: Wanted): number {
+  // A walk may yet show that it was in the watch.
+  if (presumed) return 4 * SETTLE_MS;
   // This is nearly always a log that is appended to, and its scans must stay a small cost.
   return cause === 'opened_to_write' ? 5000 + size / 100 : SETTLE_MS;
 }
@@ -215,7 +217,8 @@ export class Background {
     // It may have been opened since any earlier report, though it has not changed.
     if (cause === 'unheard') this.reported.clear();
     const slipped = extent === 'slipped_file' || extent === 'slipped_tree';
-    if (slipped && !this.owedWalks.at(path)) return;
+    // Every directory that leaves has a walk for its new files, which must not count for itself.
+    if (slipped && !this.owedWalks.at(path, extent === 'slipped_file')) return;
     if (extent !== 'file' && extent !== 'slipped_file') {
       const since = extent === 'departed' ? this.areas.unheardSince(path) : 0;
       if (extent === 'departed') this.unclosed.recallAll(path);

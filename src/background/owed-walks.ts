@@ -4,7 +4,7 @@ import { type Raw, ROOT } from '../model/raw.js';
 
 interface Debtor {
   /** Whether it owes a walk to a directory above or below `path`. */
-  owesWalkAt(path: Raw): boolean;
+  owesWalkAt(path: Raw, departedToo: boolean): boolean;
 }
 
 export class OwedWalks {
@@ -16,8 +16,9 @@ export class OwedWalks {
     private readonly debtors: () => Debtor[],
   ) {}
 
-  at(path: Raw): boolean {
-    return !this.known || this.debtors().some((debtor) => debtor.owesWalkAt(path));
+  /** `departedToo` counts the walks of directories that have left from there. */
+  at(path: Raw, departedToo: boolean): boolean {
+    return !this.known || this.debtors().some((debtor) => debtor.owesWalkAt(path, departedToo));
   }
 
   started(): void {
@@ -27,6 +28,6 @@ export class OwedWalks {
 
   /** Call whenever a walk may have become owed, or ended. */
   changed(): void {
-    this.gate.setWalksOwed(this.at(ROOT));
+    this.gate.setWalksOwed(this.at(ROOT, true));
   }
 }

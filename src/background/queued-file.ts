@@ -81,15 +81,21 @@ function isRepeat(known: Use, use: Use): boolean {
   return use.cause !== 'opened' || (known.opener.pid === use.opener.pid && known.path === use.path);
 }
 
+/** Of its place. An event has none if its directory was removed before it was read. */
+function certaintyOf({ path, presumed }: Use): number {
+  if (path === NO_NAME) return 0;
+  return presumed ? 1 : 2;
+}
+
 function merged(known: Use[], more: Use[]): Use[] {
   let uses = known;
   for (const use of more) {
     const repeat = uses.find((each) => isRepeat(each, use));
     if (!repeat && use.cause === 'opened' && uses.length >= MAX_USES_OF_FILE) continue;
-    if (repeat && use.presumed && !repeat.presumed) continue;
     // A process that has already gone cannot be named, but an earlier event may have named it.
     const opener = repeat && use.opener.uid < 0 ? repeat.opener : use.opener;
-    uses = [...uses.filter((each) => each !== repeat), { ...use, opener }];
+    const kept = repeat && certaintyOf(repeat) > certaintyOf(use) ? repeat : use;
+    uses = [...uses.filter((each) => each !== repeat), { ...kept, opener }];
   }
   // A writer that may have read the file is worth naming only if nobody else is.
   const sure = uses.filter(({ cause }) => cause !== 'opened_to_write');

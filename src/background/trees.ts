@@ -15,6 +15,7 @@ import type { Watch } from '../model/watch.js';
 import type { Filesystems } from './filesystems.js';
 import type { Tree } from './format.js';
 import { presentPath } from './handles.js';
+import { Latecomers } from './latecomers.js';
 import { walkOrderOf } from './walk.js';
 import type { Walker } from './walker.js';
 
@@ -74,11 +75,11 @@ export class Trees {
     return [...(this.current ? [this.current] : []), ...this.waiting.values()];
   }
 
-  /** Whether a directory that came above or below `path` may not have been walked to its end. */
-  owesWalkAt(path: Raw): boolean {
+  /** Whether a directory above or below `path` may not have been walked to its end. */
+  owesWalkAt(path: Raw, departedToo: boolean): boolean {
     let compared = 0;
     const meets = (tree: Tree): boolean =>
-      tree.extent !== 'departed' &&
+      (departedToo || tree.extent !== 'departed') &&
       (++compared > MAX_COMPARED || isWithin(path, tree.path) || isWithin(tree.path, path));
     return this.all().some(meets);
   }
@@ -95,7 +96,7 @@ export class Trees {
             opener: tree.opener.pid > 0 ? tree.opener : known.opener,
             cause: known.cause === 'unheard' ? known.cause : tree.cause,
             extent: known.extent === 'tree' ? known.extent : tree.extent,
-            presumed: known.presumed ?? tree.presumed,
+            presumed: known.presumed && tree.presumed,
             since: Math.min(known.since, tree.since),
             queuedAt: Math.max(known.queuedAt, tree.queuedAt),
             after: undefined,
@@ -147,19 +148,17 @@ export class Trees {
       const resumable = parts.length === 1 && isWithin(tree.after ?? top, top);
       // What comes into it once it has left is no concern of the watch.
       const left = extent === 'departed' || lies !== judged ? tree.queuedAt + 1 : Infinity;
-      /** The highest directory, of those that the walk is in, that may have come since. */
-      let late: Raw | undefined;
+      const latecomers = new Latecomers(left);
       const complete = await this.walker.run({
         top,
         skips: (directory) => extent === 'directory' && directory !== top,
         since: (directory, { ctimeMs }) => {
-          if (!late || !isWithin(directory, late))
-            late = directory !== top && ctimeMs > left ? directory : undefined;
+          latecomers.enter(directory, Number(ctimeMs));
           return since;
         },
         until: extent === 'departed' ? left : undefined,
         useOf: (path, changedMs = 0) => {
-          const presumed = tree.presumed === true || late !== undefined || changedMs > left;
+          const presumed = tree.presumed === true || latecomers.includes(changedMs);
           const use = { cause, access, opener, path: rebased(path, top, part) };
           return presumed ? { ...use, presumed } : use;
         },

@@ -1,8 +1,10 @@
 // A file that only a walk would have found is still found if it leaves before the walk comes by.
-import { spawnSync } from 'node:child_process';
 import {
+  chmodSync,
+  closeSync,
   existsSync,
   linkSync,
+  openSync,
   readdirSync,
   readFileSync,
   renameSync,
@@ -17,7 +19,7 @@ import { detected, expectFoundOnce } from '../support/background.js';
 import { nativeFault } from '../support/faults.js';
 import { testSandbox } from '../support/fixtures.js';
 import { Opener, USER } from '../support/opener.js';
-import { until, untilStopped } from '../support/project.js';
+import { run, until, untilStopped } from '../support/project.js';
 import { clean, numbered, PATIENTLY, protect, suiteClamd, untilIdle } from '../support/protect.js';
 
 const clamd = suiteClamd();
@@ -71,8 +73,8 @@ describe('from a tree that has just been moved in', () => {
     await daemon.waitForLog({ event: 'quarantined', path: box.path('done/file') });
   });
 
-  test('files that the job takes by a new link and a deletion are found', async () => {
-    const { box, daemon } = await staged();
+  test('files that the job takes by a new link and a deletion are quarantined', async () => {
+    const { box, daemon } = await staged({ on_detect: 'quarantine' });
     rmSync(box.path('batch/part'), { recursive: true });
     linkSync(box.write('batch/snapshot', eicar()), box.path('original'));
     const taken = { file: box.path('done/first'), 'deep/file': box.path('done/second') };
@@ -82,6 +84,7 @@ describe('from a tree that has just been moved in', () => {
       rmSync(box.path('w/batch'), { recursive: true });
     });
     await expectFoundOnce(daemon, Object.values(taken));
+    await expect.poll(() => readdirSync(box.path('done')), PATIENTLY).toEqual([]);
   });
 
   test.each([
@@ -123,6 +126,64 @@ describe('from a tree that has just been moved in', () => {
     });
     await expectFoundOnce(daemon, [box.path('w/batch/file')]);
   });
+});
+
+describe.each(['one process', 'a shell'])('a new file is found, though %s has', (job) => {
+  // The kernel merges one process's events, so the order of its moves cannot be told.
+  const afterMove = job === 'a shell' ? 'quarantined' : 'detection';
+  test.each([
+    ['removed its directory', ['w/job/part/file done'], 'quarantined'],
+    ['moved its directory, and emptied it', ['w/job work', 'work/part/file done'], afterMove],
+    ['emptied its directory, and moved it', ['w/job/part/file done', 'w/job work'], afterMove],
+  ])('%s before its events are read', async (_, steps, event) => {
+    const box = testSandbox();
+    const policy = { ...uploads(box.mkdir('w')), on_detect: 'quarantine' };
+    const daemon = await protect(box, clamd, policy);
+    await daemon.whileStopped(() => {
+      box.write('w/job/part/file', eicar());
+      for (const step of steps) {
+        const [from, to] = step.split(' ').map((name) => box.path(name));
+        if (job === 'a shell') run('mv', from, to);
+        else renameSync(from, to);
+      }
+      const left = [box.path('w/job'), box.path('work')];
+      if (job === 'a shell') run('rm', '-rf', ...left);
+      else for (const path of left) rmSync(path, { recursive: true, force: true });
+    });
+    await daemon.waitForLog({ event, path: box.path('done') });
+  });
+});
+
+test('a file is found whose directory is removed between the reading of its two events', async () => {
+  const box = testSandbox();
+  box.mkdir('w/job');
+  const daemon = await protect(box, clamd, uploads(box.path('w')));
+  const fd = openSync(box.path('w/job/file'), 'w');
+  await until('its entry', async () => (await daemon.status()).background.backlog > 0);
+  await daemon.whileStopped(() => {
+    writeFileSync(fd, eicar());
+    closeSync(fd);
+    renameSync(box.path('w/job/file'), box.path('done'));
+    rmdirSync(box.path('w/job'));
+  });
+  await expectFoundOnce(daemon, [box.path('done')]);
+});
+
+test('a file that is linked into a second watch, and deleted from the first, is judged by the second', async () => {
+  const box = testSandbox();
+  box.write('batch/file', eicar());
+  const daemon = await protect(box, clamd, {
+    watch: [
+      { path: box.mkdir('w'), events: ['write'] },
+      { path: box.mkdir('strict'), events: ['write'], on_detect: 'quarantine' },
+    ],
+  });
+  await daemon.whileStopped(() => {
+    renameSync(box.path('batch'), box.path('w/batch'));
+    linkSync(box.path('w/batch/file'), box.path('strict/file'));
+    rmSync(box.path('w/batch/file'));
+  });
+  await daemon.waitForLog({ event: 'quarantined', path: box.path('strict/file') });
 });
 
 describe('while a walk is owed, what was never in the watch is left alone', () => {
@@ -232,6 +293,7 @@ describe('the quarantine takes nothing that may never have been in the watch', (
       'sample',
       'samples/old',
       'job/upload',
+      'job/sub/deep/upload',
     ]);
     for (const name of numbered(10_000, (index) => `slow/${index}`)) box.mkdir(name);
     await daemon.whileStopped(() => ['slow w/slow', 'job w/job', 'w/job done'].forEach(take));
@@ -240,10 +302,12 @@ describe('the quarantine takes nothing that may never have been in the watch', (
       .toBeGreaterThan(2);
     await daemon.whileStopped(() => {
       // Past the kernel's tick, by which it stamps a file.
-      spawnSync('sleep', ['0.05']);
+      run('sleep', '0.05');
       ['sample done/sample', 'samples done/samples'].forEach(take);
+      chmodSync(box.path('done/sub/deep/upload'), 0o600);
     });
-    await daemon.waitForLog({ event: 'quarantined', path: box.path('done/upload') });
+    for (const name of ['upload', 'sub/deep/upload'])
+      await daemon.waitForLog({ event: 'quarantined', path: box.path('done', name) });
     await expectSpared('done/sample');
     await expectSpared('done/samples/old');
   });

@@ -97,11 +97,12 @@ test(
   async () => {
     const box = testSandbox();
     const own = await startClamd(box);
+    const taken = box.write('w/taken', '');
     const state = { directory: box.write(`${box.aside}/file`, '') };
-    const daemon = await protect(box, own, { ...uploads(box.root), state });
+    const daemon = await protect(box, own, { ...uploads(box.mkdir('w')), state });
     await withoutClamd(daemon, own);
     // Long names that do not compress fill it soonest.
-    const name = () => box.path(randomBytes(189).toString('base64url'));
+    const name = () => box.path('w', randomBytes(189).toString('base64url'));
     const overflowed = () => daemon.lines({ event: 'overflow' }).length > 0;
     // Each batch waits for the one before, so that no queue on the way overflows first. A file that
     // is not opened for writing has a single event, and so a single entry.
@@ -115,7 +116,11 @@ test(
     }
     const { backlog } = (await daemon.status()).background;
     expect(backlog).toBeGreaterThan(20_000);
-    const late = numbered(5, (index) => box.write(`${index}`, eicar()));
+    const late = numbered(5, (index) => box.write(`w/${index}`, eicar()));
+    // No walk will find this one.
+    fs.writeFileSync(taken, eicar());
+    fs.renameSync(taken, box.path('taken'));
+    await daemon.waitForLog({ event: 'missed', path: taken });
     await sleep(1000);
     // Its walk waits for room, and holds no directory meanwhile.
     expect((await daemon.status()).background.backlog).toBeLessThanOrEqual(backlog + 1);
