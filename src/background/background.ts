@@ -237,7 +237,7 @@ export class Background {
       if (slipped) return this.tally.lost(file, 'overload', 'the queue is full', false);
       return this.overflowed(cause !== 'written');
     }
-    if (cause === 'written') this.unclosed.forget(file);
+    if (cause === 'written') this.unclosed.release(file);
     this.checkpoints.added({ file });
     this.add(file, delayOf(wanted));
   }

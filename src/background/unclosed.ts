@@ -1,7 +1,7 @@
 // Written files that were passed over because a process still had them open for writing. Mostly its
 // close brings them back. But that may come outside the watch or go unheard, and it moves no ctime,
 // so no walk would find them.
-import { isWithin, type Raw, ROOT } from '../model/raw.js';
+import { isWithin, NO_NAME, type Raw, ROOT } from '../model/raw.js';
 import { identityOf, pathOf, type QueuedFile } from './queued-file.js';
 
 const MAX_FILES = 2000;
@@ -32,7 +32,15 @@ export class Unclosed {
     return true;
   }
 
-  forget(file: QueuedFile): void {
+  /** For a new event of that file. It may not say where the file lay, as the earlier one did. */
+  release(file: QueuedFile): void {
+    const resting = this.resting.get(identityOf(file));
+    if (resting && (pathOf(file) === NO_NAME || file.uses.some(({ presumed }) => presumed)))
+      this.recall(resting.file);
+    else this.forget(file);
+  }
+
+  private forget(file: QueuedFile): void {
     clearTimeout(this.resting.get(identityOf(file))?.timer);
     this.resting.delete(identityOf(file));
   }

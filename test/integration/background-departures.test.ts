@@ -154,20 +154,24 @@ describe.each(['one process', 'a shell'])('a new file is found, though %s has', 
   });
 });
 
-test('a file is found whose directory is removed between the reading of its two events', async () => {
-  const box = testSandbox();
-  box.mkdir('w/job');
-  const daemon = await protect(box, clamd, uploads(box.path('w')));
-  const fd = openSync(box.path('w/job/file'), 'w');
-  await until('its entry', async () => (await daemon.status()).background.backlog > 0);
-  await daemon.whileStopped(() => {
-    writeFileSync(fd, eicar());
-    closeSync(fd);
-    renameSync(box.path('w/job/file'), box.path('done'));
-    rmdirSync(box.path('w/job'));
-  });
-  await expectFoundOnce(daemon, [box.path('done')]);
-});
+test.each(['quick', 'slow'])(
+  'a %s upload is found whose directory is removed before its close is read',
+  async (speed) => {
+    const box = testSandbox();
+    box.mkdir('w/job');
+    const daemon = await protect(box, clamd, uploads(box.path('w')));
+    const fd = openSync(box.path('w/job/file'), 'w');
+    await until('its entry', async () => (await daemon.status()).background.backlog > 0);
+    if (speed === 'slow') await untilIdle(daemon);
+    await daemon.whileStopped(() => {
+      writeFileSync(fd, eicar());
+      closeSync(fd);
+      renameSync(box.path('w/job/file'), box.path('done'));
+      rmdirSync(box.path('w/job'));
+    });
+    await expectFoundOnce(daemon, [box.path('done')]);
+  },
+);
 
 test('a file that is linked into a second watch, and deleted from the first, is judged by the second', async () => {
   const box = testSandbox();
@@ -229,7 +233,7 @@ describe('the quarantine takes nothing that may never have been in the watch', (
   async function quarantining(infected: string[], env = {}) {
     const box = testSandbox();
     const files = infected.map((name) => box.write(name, eicar()));
-    box.mkdir('job');
+    for (const name of ['job', 'w/part']) box.mkdir(name);
     const policy = { ...uploads(box.mkdir('w')), on_detect: 'quarantine' };
     const daemon = await protect(box, clamd, policy, { env });
     const take = (step: string) => {
@@ -280,7 +284,6 @@ describe('the quarantine takes nothing that may never have been in the watch', (
       [],
       nativeFault('no_target_handles'),
     );
-    box.mkdir('w/part');
     await daemon.whileStopped(() => {
       box.write('new/bad', eicar());
       ['w/part part', 'new final'].forEach(take);
