@@ -11,10 +11,6 @@
 namespace fangate {
 namespace {
 
-constexpr size_t kNamedBits = size_t{1} << 20U;
-
-size_t BitOf(const Handle& file) { return std::hash<std::string>()(file.bytes()) % kNamedBits; }
-
 // Stands in for the path of a directory that has been removed.
 std::string NameOfGone(uint64_t device, const Handle& directory) {
   return std::to_string(device) + " " + directory.bytes();
@@ -69,7 +65,8 @@ void Departures::AssumeWalk() { walk_assumed_until_ = Clock::now() + std::chrono
 void Departures::ForgetPastWalks() {
   if (WantsFiles()) return;
   former_names_ = {};
-  named_.clear();
+  named_.Clear();
+  named_since_arrival_.Clear();
 }
 
 bool Departures::Notice(const Rules& rules, const HandleEvent& event,
@@ -79,9 +76,8 @@ bool Departures::Notice(const Rules& rules, const HandleEvent& event,
   if (!(event.mask & FAN_ONDIR)) {
     if (!event.file || !WantsFiles() || IsOurs(event)) return false;
     // Some programs move a file by a new link and a deletion.
-    return event.mask & FAN_MOVED_FROM ||
-           (event.mask & FAN_DELETE && !named_.empty() && named_[BitOf(event.file)] &&
-            LinksOf(filesystem, event.file) > 0);
+    return event.mask & FAN_MOVED_FROM || (event.mask & FAN_DELETE && named_.MayHave(event.file) &&
+                                           LinksOf(filesystem, event.file) > 0);
   }
   if (event.mask & FAN_MOVED_TO) OnDirectoryMovedTo(event, filesystem);
   // It has the handle that FAN_MOVED_FROM lacks before Linux 5.17. The kernel merges events, so the
@@ -91,6 +87,8 @@ bool Departures::Notice(const Rules& rules, const HandleEvent& event,
     Hold(rules, {filesystem.device, event.directory, true, event.pid, events_, *name, false, true},
          false);
   }
+  // Another directory may take its name, and is not to be credited with what happened in it.
+  if (event.mask & FAN_DELETE) strays_.Doubt();
   if (event.mask & FAN_MOVED_FROM) return true;
   return event.mask & FAN_DELETE && event.file &&
          (event.mask & kArrivals || orphans_.HasBelow(NameOfGone(filesystem.device, event.file)));
@@ -113,8 +111,8 @@ void Departures::OnNameGained(const Rules& rules, const HandleEvent& event, uint
                               const std::vector<std::string>& names) {
   if (!event.file || IsOurs(event)) return;
   if (event.mask & FAN_CREATE && WantsFiles()) {
-    named_.resize(kNamedBits);
-    named_[BitOf(event.file)] = true;
+    named_.Add(event.file);
+    named_since_arrival_.Add(event.file);
   }
   Move move = MoveOf(rules, event, device, names);
   move.came = true;
@@ -130,12 +128,12 @@ void Departures::OnNameLost(const Rules& rules, const HandleEvent& event,
   if (!event.file) {
     vacated_.Set(event.pid, watched ? name : "");
   } else if (!move.directory) {
-    // Of several links, the one that is found may be an old one.
-    move.presumed = !moved && LinksOf(filesystem, event.file) > 1;
+    // The link that is left may be an old one.
+    move.presumed = !moved && (!named_since_arrival_.MayHave(event.file) ||
+                               LinksOf(filesystem, event.file) > 1);
     Place(rules, std::move(move));
   } else if (moved) {
-    // Another directory may take this name, and is not to be credited with them.
-    if (strays_.HasBelow(name)) strays_.Doubt();
+    if (strays_.HasBelow(name)) strays_.Doubt();  // As for a removal.
     Place(rules, std::move(move));
     if (watched) {
       Follow(rules, event.file, filesystem, {name, events_});
@@ -164,25 +162,31 @@ void Departures::Follow(const Rules& rules, const Handle& directory, const Files
   }
 }
 
+const Departures::Former* Departures::FormerAbove(const std::string& name, size_t& length) {
+  if (former_names_.empty()) return nullptr;
+  for (length = name.rfind('/'); length != 0 && length != std::string::npos;
+       length = name.rfind('/', length - 1)) {
+    if (const Former* former = former_names_.Find(name.substr(0, length))) return former;
+  }
+  return nullptr;
+}
+
 void Departures::Place(const Rules& rules, Move move) {
   if (IsWatched(rules, move.name, move.directory)) return Hold(rules, std::move(move), true);
-  for (size_t end = move.name.rfind('/'); end != 0 && end != std::string::npos;
-       end = move.name.rfind('/', end - 1)) {
-    const Former* former = former_names_.Find(move.name.substr(0, end));
-    if (!former) continue;
-    move.name.replace(0, end, former->name);
+  size_t length = 0;
+  const Former* former = FormerAbove(move.name, length);
+  // The directory that has that name now may be another, whose departure is yet to be read.
+  const bool afterwards = !former || move.event > former->left;
+  if (afterwards) StraysFor(move.name).Add(move);
+  if (!former) return;
+  move.name.replace(0, length, former->name);
+  move.presumed |= afterwards;
+  if (afterwards && move.came) {
     // What comes into a directory that has left is no concern of the watch, and may be what goes.
-    const bool afterwards = move.event > former->left;
-    move.presumed |= afterwards;
-    if (afterwards && move.came) {
-      if (move.directory) OnDirectoryArrived(move.name);
-    } else if (IsWatched(rules, move.name, move.directory)) {
-      Hold(rules, std::move(move), true);
-    }
-    return;
+    if (move.directory) OnDirectoryArrived(move.name);
+  } else if (IsWatched(rules, move.name, move.directory)) {
+    Hold(rules, std::move(move), true);
   }
-  Strays& strays = StraysFor(move.name);
-  strays.Add(std::move(move));
 }
 
 void Departures::Hold(const Rules& rules, Move move, bool slipped) {
@@ -214,6 +218,7 @@ void Departures::OnDirectoryMovedTo(const HandleEvent& event, const Filesystem& 
 }
 
 void Departures::OnDirectoryArrived(const std::string& name) {
+  named_since_arrival_.Clear();
   // It may be the one that any of these had left before.
   strays_.Doubt();
   orphans_.Doubt();

@@ -12,6 +12,7 @@
 #include "protocol/outbox.h"
 #include "scope/exemptions.h"
 #include "sys/fanotify.h"
+#include "sys/handle_filter.h"
 #include "sys/recent.h"
 
 namespace fangate {
@@ -83,6 +84,8 @@ class Departures {
   void Follow(const Rules& rules, const Handle& directory, const Filesystem& filesystem,
               const Former& former);
   Strays& StraysFor(const std::string& name) { return name.starts_with('/') ? strays_ : orphans_; }
+  // Sets `length` to that of the part of `name` which it stands for.
+  const Former* FormerAbove(const std::string& name, size_t& length);
   void Place(const Rules& rules, Move move);
   void Hold(const Rules& rules, Move move, bool slipped);
 
@@ -100,8 +103,9 @@ class Departures {
   Recent<std::string, Former, 256> former_names_;
   // By the stand-in for its path, the name of a directory whose removal was told of early.
   Recent<std::string, std::string, 256> removed_;
-  // By a hash of its handle, whether a file may have got an unwatched name while a walk was owed.
-  std::vector<bool> named_;
+  // The files that have got an unwatched name while a walk was owed, and since a tree last came.
+  HandleFilter named_;
+  HandleFilter named_since_arrival_;
 };
 
 }  // namespace fangate

@@ -29,7 +29,7 @@ class Strays {
 
   bool HasBelow(const std::string& directory) const;
 
-  // Removes those from below `directory`, and gives them the names that they would have below `as`.
+  // Removes those from below `directory`, and gives them in order, as if they lay below `as`.
   std::vector<Move> TakeBelow(const std::string& directory, const std::string& as);
 
   // Makes the names of all that are here presumed.
@@ -46,12 +46,9 @@ class Strays {
     uint64_t doubts = 0;
     bool old = false;
   };
-  using Moves = std::multimap<std::string, Stray>;
 
-  Moves::iterator Erase(Moves::iterator entry);
-
-  Moves moves_;
-  size_t bytes_ = 0;
+  std::multimap<std::string, Stray> moves_;
+  size_t young_bytes_ = 0;
   uint64_t doubts_ = 0;
 };
 

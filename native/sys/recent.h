@@ -22,6 +22,8 @@ class Recent {
     newer_.insert_or_assign(key, std::move(value));
   }
 
+  bool empty() const { return newer_.empty(); }
+
  private:
   std::unordered_map<Key, Value> newer_;
   std::unordered_map<Key, Value> older_;

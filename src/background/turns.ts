@@ -218,8 +218,8 @@ export class Turns {
     }
   }
 
+  /** Even if its close is in the backlog by now, since that may not say where it lay. */
   private awaitClose(file: QueuedFile): void {
-    if (this.parts.backlog.has(keyOf(file))) return;
     const uses = file.uses.filter(({ cause }) => cause === 'written');
     if (!this.parts.unclosed.keep({ ...file, uses })) this.postpone({ ...file, uses });
   }

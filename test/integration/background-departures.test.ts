@@ -173,6 +173,23 @@ test.each(['quick', 'slow'])(
   },
 );
 
+test('a new file is found that leaves ahead of its directory, whose next name has just been in use', async () => {
+  const box = testSandbox();
+  const first = box.write('w/job/old', eicar());
+  box.mkdir('w/next');
+  const daemon = await protect(box, clamd, uploads(box.path('w')));
+  writeFileSync(first, eicar());
+  renameSync(box.path('w/job'), box.path('work'));
+  await daemon.waitForLog({ event: 'detection' });
+  await untilIdle(daemon);
+  rmSync(box.path('work'), { recursive: true });
+  await daemon.whileStopped(() => {
+    renameSync(box.write('w/next/file', eicar()), box.path('done'));
+    renameSync(box.path('w/next'), box.path('work'));
+  });
+  await daemon.waitForLog({ event: 'detection', path: box.path('done') });
+});
+
 test('a file that is linked into a second watch, and deleted from the first, is judged by the second', async () => {
   const box = testSandbox();
   box.write('batch/file', eicar());
@@ -265,6 +282,12 @@ describe('the quarantine takes nothing that may never have been in the watch', (
       ['job w/job', 'a/sub/bad kept', 'a w/a', 'w/a/sub w/sub'],
     ],
     [
+      'it left a directory that came into one which then left',
+      'bad',
+      'kept',
+      ['job w/job', 'a/bad kept', 'a w/part/a', 'w/part work'],
+    ],
+    [
       'it passed through a directory that had left',
       'bad',
       'kept',
@@ -277,6 +300,17 @@ describe('the quarantine takes nothing that may never have been in the watch', (
       steps.forEach(take);
     });
     await expectSpared(kept);
+  });
+
+  test('if a tree of new links to it came, and was deleted', async () => {
+    const { box, daemon, take, expectSpared } = await quarantining(['library/bad']);
+    await daemon.whileStopped(() => {
+      take('job w/job');
+      run('cp', '-al', box.path('library'), box.path('stage'));
+      run('mv', box.path('stage'), box.path('w/batch'));
+      run('rm', '-r', box.path('w/batch'));
+    });
+    await expectSpared('library/bad');
   });
 
   test('if a move is mistaken for that of a watched directory, as before Linux 5.17', async () => {
