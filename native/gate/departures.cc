@@ -11,7 +11,7 @@
 namespace fangate {
 namespace {
 
-// Stands in for the path of a directory that has been removed.
+// Stands in for the path of a directory that has been removed, or may be.
 std::string NameOfGone(uint64_t device, const Handle& directory) {
   return std::to_string(device) + " " + directory.bytes();
 }
@@ -116,6 +116,10 @@ void Departures::OnNameGained(const Rules& rules, const HandleEvent& event, uint
   }
   Move move = MoveOf(rules, event, device, names);
   move.came = true;
+  // One that has left may have lain here when the events within it were read, and moved on since.
+  const Former* former =
+      move.directory ? former_names_.Find(NameOfGone(device, event.file)) : nullptr;
+  if (former) Claim(rules, move.name, Former(*former), true);
   Place(rules, std::move(move));
 }
 
@@ -135,11 +139,7 @@ void Departures::OnNameLost(const Rules& rules, const HandleEvent& event,
   } else if (moved) {
     if (strays_.HasBelow(name)) strays_.Doubt();  // As for a removal.
     Place(rules, std::move(move));
-    if (watched) {
-      Follow(rules, event.file, filesystem, {name, events_});
-    } else if (const Former* former = former_names_.Find(name)) {
-      Follow(rules, event.file, filesystem, Former(*former));
-    }
+    if (watched) Follow(rules, event.file, filesystem, {name, events_});
   } else if (name.size() < PATH_MAX) {
     const std::string gone = NameOfGone(filesystem.device, event.file);
     // If the kernel has merged its removal into its arrival, the events within it are yet to come.
@@ -148,17 +148,22 @@ void Departures::OnNameLost(const Rules& rules, const HandleEvent& event,
   }
 }
 
-// From now on, the events within a directory that has left get the names that they had in the
-// watch.
 void Departures::Follow(const Rules& rules, const Handle& directory, const Filesystem& filesystem,
                         const Former& former) {
   std::vector<std::string> names = NamesNow(filesystem, directory);
-  if (names.empty()) names.push_back(NameOfGone(filesystem.device, directory));
-  if (IsWatched(rules, BestOf(rules, names, true), true)) return;
+  if (!names.empty() && IsWatched(rules, BestOf(rules, names, true), true)) return;
   AssumeWalk();
-  for (const std::string& name : names) {
-    former_names_.Set(name, former);
-    for (Move& move : StraysFor(name).TakeBelow(name, name)) Place(rules, std::move(move));
+  names.push_back(NameOfGone(filesystem.device, directory));
+  for (const std::string& name : names) Claim(rules, name, former, false);
+}
+
+// From now on, the events below `name` get the names that they had in the watch.
+void Departures::Claim(const Rules& rules, const std::string& name, const Former& former,
+                       bool presumed) {
+  former_names_.Set(name, former);
+  for (Move& move : StraysFor(name).TakeBelow(name, name)) {
+    move.presumed |= presumed;
+    Place(rules, std::move(move));
   }
 }
 

@@ -83,6 +83,7 @@ class Departures {
   void OnDirectoryMovedTo(const HandleEvent& event, const Filesystem& filesystem);
   void Follow(const Rules& rules, const Handle& directory, const Filesystem& filesystem,
               const Former& former);
+  void Claim(const Rules& rules, const std::string& name, const Former& former, bool presumed);
   Strays& StraysFor(const std::string& name) { return name.starts_with('/') ? strays_ : orphans_; }
   // Sets `length` to that of the part of `name` which it stands for.
   const Former* FormerAbove(const std::string& name, size_t& length);

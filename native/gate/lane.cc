@@ -14,8 +14,11 @@ namespace {
 
 // Without a lease, only the process that made or wrote the file can be asked.
 bool IsBeingWritten(FileProbe& file, const Opener& writer) {
-  if (file.writers() != Writers::kUnknown) return file.writers() == Writers::kSome;
-  return HasOpen(writer.pid, file.state.id, OpenFor::kWriting).value_or(false);
+  const bool open = file.writers() == Writers::kUnknown
+                        ? HasOpen(writer.pid, file.state.id, OpenFor::kWriting).value_or(false)
+                        : file.writers() == Writers::kSome;
+  // One that has finished since the file was looked at counts too: its close may come unplaced.
+  return open || (file.handle && CachedStateOf(file.fd).stamp != file.state.stamp);
 }
 
 }  // namespace

@@ -154,7 +154,10 @@ export class Fetcher {
       if (!found.isFile()) throw new Unopened({ kind: 'needless' });
       if (file.handle === NO_NAME && ![undefined, '0', String(found.ino)].includes(file.inode))
         throw new Unopened({ ...GONE, renumbered: this.gate.lanes.get(lane) === 'remote' });
-      if (leased.has(`${device}:${found.ino}`)) throw new Unopened({ kind: 'later' });
+      const id = `${device}:${found.ino}`;
+      // The quarantine moves what it takes, and that would look like a new place for it.
+      const moving = !file.threat && !file.uses.some(isOpen) && this.quarantining.isTaking(id);
+      if (leased.has(id) || moving) throw new Unopened({ kind: 'later' });
     });
     return { fd, stats };
   }

@@ -57,6 +57,10 @@ export class Quarantining {
     return this.taking.size < MAX_WAITING_FOR_QUARANTINE;
   }
 
+  isTaking(fileId: string): boolean {
+    return this.taking.has(fileId);
+  }
+
   /** What it has yet to finish. */
   pending(): Threat[] {
     return [...this.taking.values()];
