@@ -160,6 +160,7 @@ void Departures::Follow(const Rules& rules, const Handle& directory, const Files
 // From now on, the events below `name` get the names that they had in the watch.
 void Departures::Claim(const Rules& rules, const std::string& name, const Former& former,
                        bool presumed) {
+  if (const Former* known = former_names_.Find(name); known && known->left == former.left) return;
   former_names_.Set(name, former);
   for (Move& move : StraysFor(name).TakeBelow(name, name)) {
     move.presumed |= presumed;
@@ -242,7 +243,7 @@ void Departures::OnQueued(const HandleEvent& event, uint64_t device) {
   held_.erase(found);
 }
 
-void Departures::SendRipe(const Rules& rules, Outbox& outbox) {
+void Departures::SendRipe(Outbox& outbox) {
   strays_.Age();
   unripe_bytes_ = 0;
   for (Departure& each : std::exchange(held_, {})) {

@@ -54,7 +54,7 @@ class Departures {
 
   // Sends those that were held at the last call. Call it again once the events that are queued now
   // have been read, since one of them may show that a name was wrong.
-  void SendRipe(const Rules& rules, Outbox& outbox);
+  void SendRipe(Outbox& outbox);
 
   bool empty() const { return held_.empty() && strays_.empty(); }
   bool full() const { return unripe_bytes_ > 2 << 20U; }

@@ -17,8 +17,8 @@ bool IsBeingWritten(FileProbe& file, const Opener& writer) {
   const bool open = file.writers() == Writers::kUnknown
                         ? HasOpen(writer.pid, file.state.id, OpenFor::kWriting).value_or(false)
                         : file.writers() == Writers::kSome;
-  // One that has finished since the file was looked at counts too: its close may come unplaced.
-  return open || (file.handle && CachedStateOf(file.fd).stamp != file.state.stamp);
+  // One that has added to the file since it was looked at counts too: its close may come unplaced.
+  return open || (file.handle && CachedStateOf(file.fd).stamp.size > file.state.stamp.size);
 }
 
 }  // namespace

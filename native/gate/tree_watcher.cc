@@ -74,9 +74,9 @@ void TreeWatcher::OnReadable(int) {
 
 void TreeWatcher::SendDepartures() {
   rounds_++;
-  departures_.SendRipe(*rules_, outbox_);
+  departures_.SendRipe(outbox_);
   look_ahead_ = group_.Queued();
-  if (look_ahead_ == 0) departures_.SendRipe(*rules_, outbox_);
+  if (look_ahead_ == 0) departures_.SendRipe(outbox_);
 }
 
 bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) {

@@ -51,6 +51,7 @@ interface Opened {
 
 /** A lease that is taken this soon after a file was queued is always seen. */
 const LEASED_WITHIN_MS = 100;
+const TAKING_PATIENCE_MS = 10_000;
 const PASSING = ['EAGAIN', 'EMFILE', 'ENFILE', 'ENOMEM'];
 const GONE = { kind: 'lost', reason: 'gone', why: 'it has gone' } as const;
 
@@ -155,11 +156,16 @@ export class Fetcher {
       if (file.handle === NO_NAME && ![undefined, '0', String(found.ino)].includes(file.inode))
         throw new Unopened({ ...GONE, renumbered: this.gate.lanes.get(lane) === 'remote' });
       const id = `${device}:${found.ino}`;
-      // The quarantine moves what it takes, and that would look like a new place for it.
-      const moving = !file.threat && !file.uses.some(isOpen) && this.quarantining.isTaking(id);
-      if (leased.has(id) || moving) throw new Unopened({ kind: 'later' });
+      if (leased.has(id) || this.waitsForQuarantine(file, id))
+        throw new Unopened({ kind: 'later' });
     });
     return { fd, stats };
+  }
+
+  /** The quarantine moves what it takes, and that would look like a new place for the file. */
+  private waitsForQuarantine({ threat, uses, postponedAt }: QueuedFile, id: string): boolean {
+    const patient = Date.now() - (postponedAt ?? Date.now()) < TAKING_PATIENCE_MS;
+    return !threat && !uses.some(isOpen) && patient && this.quarantining.isTaking(id);
   }
 
   /** Takes over `fd`, unless the file has changed and needs another scan. */

@@ -26,8 +26,7 @@ const clamd = suiteClamd();
 const uploads = (path: string) => ({ watch: [{ path, events: ['write'] }] });
 
 describe('from a tree that has just been moved in', () => {
-  async function staged(policy = {}) {
-    const box = testSandbox();
+  async function staged(policy = {}, box = testSandbox()) {
     for (const name of ['file', 'deep/file', 'part/file']) box.write(`batch/${name}`, eicar());
     box.mkdir('done');
     const daemon = await protect(box, clamd, { ...uploads(box.mkdir('w')), ...policy });
@@ -74,9 +73,10 @@ describe('from a tree that has just been moved in', () => {
   });
 
   test('files that the job takes by a new link and a deletion are quarantined', async () => {
-    const { box, daemon } = await staged({ on_detect: 'quarantine' });
-    rmSync(box.path('batch/part'), { recursive: true });
+    const box = testSandbox();
     linkSync(box.write('batch/snapshot', eicar()), box.path('original'));
+    const { daemon } = await staged({ on_detect: 'quarantine' }, box);
+    rmSync(box.path('batch/part'), { recursive: true });
     const taken = { file: box.path('done/first'), 'deep/file': box.path('done/second') };
     await daemon.whileStopped(() => {
       renameSync(box.path('batch'), box.path('w/batch'));
