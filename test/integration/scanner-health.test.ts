@@ -44,6 +44,8 @@ describe.each(TRANSPORTS)('over %s', (_, addressOf) => {
     const { scan, scanner, stale, untilState } = await startPool(box, [addressOf(clamd)], {
       timeoutMs: 300,
     });
+    // Until clamd has answered on the connection that shows a restart, a silence may be one.
+    expect((await scan(clean())).kind).toBe('clean');
     clamd.freeze();
     const running = numbered(8, () => scan(eicar()));
     const queued = scan(eicar());
