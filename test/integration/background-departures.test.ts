@@ -21,9 +21,16 @@ import { testSandbox } from '../support/fixtures.js';
 import { Opener, USER } from '../support/opener.js';
 import { run, until, untilStopped } from '../support/project.js';
 import { clean, numbered, PATIENTLY, protect, suiteClamd, untilIdle } from '../support/protect.js';
+import type { Sandbox } from '../support/sandbox.js';
 
 const clamd = suiteClamd();
 const uploads = (path: string) => ({ watch: [{ path, events: ['write'] }] });
+
+/** Each step is a move, or with one name a new directory. */
+const stepsIn = (box: Sandbox) => (step: string) => {
+  const [from, to] = step.split(' ').map((name) => box.path(name));
+  return to ? renameSync(from!, to) : box.mkdir(from!);
+};
 
 describe('from a tree that has just been moved in', () => {
   async function staged(policy = {}, box = testSandbox()) {
@@ -91,10 +98,8 @@ describe('from a tree that has just been moved in', () => {
     ['before', ['w/batch/deep/file done/file', 'w/batch/part done/part', 'w/batch work']],
     ['after', ['w/batch work', 'work/deep/file done/file', 'work/part done/part']],
   ])('what the job takes out %s it takes the whole tree is found', async (_, steps) => {
-    const { box, daemon, move } = await staged();
-    await daemon.whileStopped(() => {
-      for (const step of ['batch w/batch', ...steps]) move(...step.split(' '));
-    });
+    const { box, daemon } = await staged();
+    await daemon.whileStopped(() => ['batch w/batch', ...steps].forEach(stepsIn(box)));
     const found = ['work/file', 'done/file', 'done/part/file'].map((name) => box.path(name));
     await expectFoundOnce(daemon, found);
   });
@@ -208,7 +213,6 @@ test('a file that is linked into a second watch, and deleted from the first, is 
 });
 
 describe('while a walk is owed, what was never in the watch is left alone', () => {
-  /** Each step is a move, or with one name a new directory. */
   test.each([
     [
       'if it left a directory before that came in',
@@ -232,10 +236,7 @@ describe('while a walk is owed, what was never in the watch is left alone', () =
       box.write(name, eicar());
     box.write('batch/part/file', clean());
     const daemon = await protect(box, clamd, uploads(box.mkdir('w')));
-    const take = (step: string) => {
-      const [from, to] = step.split(' ').map((name) => box.path(name));
-      return to ? renameSync(from!, to) : box.mkdir(from!);
-    };
+    const take = stepsIn(box);
     const uploaded = ['first', 'second'].map((name) => box.path('w/batch', name));
     take('earlier w/batch');
     await expectFoundOnce(daemon, [uploaded[0]!]);
@@ -253,10 +254,7 @@ describe('the quarantine takes nothing that may never have been in the watch', (
     for (const name of ['job', 'w/part']) box.mkdir(name);
     const policy = { ...uploads(box.mkdir('w')), on_detect: 'quarantine' };
     const daemon = await protect(box, clamd, policy, { env });
-    const take = (step: string) => {
-      const [from, to] = step.split(' ').map((name) => box.path(name));
-      return to ? renameSync(from!, to) : box.mkdir(from!);
-    };
+    const take = stepsIn(box);
     const expectSpared = async (name: string) => {
       const path = box.path(name);
       const { event, detail } = await daemon.waitForLog(
