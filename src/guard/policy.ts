@@ -13,6 +13,7 @@ const SHUT: Omit<Watch, 'path' | 'events'> = {
   mode: 'enforce',
   on_detect: 'deny',
   on_unscannable: 'log',
+  recheck: 'wait',
   fallback: {
     timeout: 'deny',
     error: 'deny',
@@ -39,12 +40,13 @@ export function policyFor(orders: Orders, own: Policy, file: string): Policy {
     watch: [...kept, ...open].map((each) => ({ ...SHUT, ...each })),
     exclude: { ...exclude, users: [], paths: [...exclude.paths, ...startUp] },
     allow: { sha256: [], signatures: [] },
+    block: { sha256: [], lists: [] },
     scanner: {
       ...own.scanner,
       clamd: { ...clamd, uid: scannerUid },
       timeoutMs,
       maxFileSizeBytes: Number.MAX_SAFE_INTEGER,
     },
-    cache: { ...own.cache, entries: 0, kernel: marksDirectories },
+    cache: { ...own.cache, entries: 0, stored: 0, shared: null, kernel: marksDirectories },
   };
 }

@@ -13,7 +13,7 @@ import type {
   Wanted,
 } from './decision.js';
 import type { Raw } from './raw.js';
-import type { ScannerStatus, WatchStatus } from './results.js';
+import type { ScannerStatus, SignatureStatus, WatchStatus } from './results.js';
 
 /** An infected file that the policy wants quarantined, as it was when it was scanned. */
 export interface FileToQuarantine {
@@ -76,6 +76,8 @@ export interface EventMap {
   scanned: [scan: FinishedScan];
   /** A scanner's state or process id is new. */
   scanner_changed: [scanner: ScannerStatus];
+  /** A scanner has loaded another set than it had. It follows the `verdicts_stale` for that. */
+  signatures_changed: [now: SignatureStatus, before: SignatureStatus];
   /** Verdicts given so far, or by scans now running, may no longer hold. */
   verdicts_stale: [cause: FlushCause, detail: string];
   cache_dropped: [cause: FlushCause, detail: string];

@@ -18,6 +18,43 @@ export interface ScannerStatus {
   busy: number;
 }
 
+/** The signatures that one scanner has loaded, or had when it last answered. */
+export interface SignatureStatus {
+  address: string;
+  /** Equal on hosts that have the same engine, databases and settings, if `known_by` is `files`. */
+  id: string;
+  /** For people: the engine's version, the daily database's if there is one, and the id's start. */
+  version: string;
+  /** When the newest database was built or written, in seconds since 1970. 0 if unknown. */
+  timestamp: number;
+  age_seconds: number | null;
+  /**
+   * `files`: what it has loaded is known. `loads`: it is not, but its next load will be seen.
+   * `version`: only what it says of itself is known.
+   */
+  known_by: 'files' | 'loads' | 'version';
+  loading: boolean;
+  /** What cannot be seen, what that costs, and the remedy. */
+  note: string | null;
+}
+
+export interface StoredStatus {
+  /** `failing` costs scans, and nothing else. */
+  state: 'off' | 'up' | 'failing';
+  problem: string | null;
+  entries: number;
+}
+
+export interface SharedStatus {
+  /** `set_aside` is not asked until it answers in time again. `full` is read but not written. */
+  state: 'off' | 'up' | 'set_aside' | 'full';
+  /** Without its user and password. */
+  url: string | null;
+  problem: string | null;
+  /** Records that the fleet's key did not make. */
+  rejected: number;
+}
+
 export interface PoolStatus {
   scanners: ScannerStatus[];
   queued: number;

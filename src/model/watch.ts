@@ -5,6 +5,7 @@ export type Mode = 'enforce' | 'monitor';
 export type OnDetect = 'deny' | 'quarantine';
 export type WatchEvent = Access;
 export type OnUnscannable = 'log' | 'notify' | 'quarantine';
+export type Recheck = 'wait' | 'background';
 type Answer = 'allow' | 'deny';
 /** With `encrypted: null`, clamd's word that a file is encrypted is a detection. */
 export type Fallback = Record<Exclude<FallbackReason, 'encrypted'>, Answer> & {
@@ -18,6 +19,7 @@ export interface Watch {
   mode: Mode;
   on_detect: OnDetect;
   on_unscannable: OnUnscannable;
+  recheck: Recheck;
   fallback: Fallback;
 }
 

@@ -99,7 +99,20 @@ function settleWatch(watch: PolicyFile['watch'][number], file: PolicyFile): Watc
     mode: watch.mode ?? file.mode,
     on_detect: watch.on_detect ?? file.on_detect,
     on_unscannable: watch.on_unscannable ?? file.on_unscannable,
+    recheck: watch.recheck ?? file.recheck,
     fallback: { ...file.fallback, ...watch.fallback },
+  };
+}
+
+function settleCache(cache: PolicyFile['cache']): Policy['cache'] {
+  const { entries, max_age, kernel, stored, shared } = cache;
+  const { url, key_file } = shared;
+  return {
+    entries,
+    maxAgeMs: max_age,
+    kernel,
+    stored: entries > 0 ? stored : 0,
+    shared: entries > 0 && url && key_file ? { url, keyFile: key_file } : null,
   };
 }
 
@@ -125,13 +138,14 @@ export async function inspectText(
     (path) => !file.watch.some((watch) => watch.path === path),
   );
   const watches = [...file.watch, ...added.map((path) => watchSchema.parse({ path: `${path}/` }))];
-  const { exclude, allow, cache, state, quarantine, notify, control, metrics, log } = file;
+  const { exclude, allow, block, cache, state, quarantine, notify, control, metrics, log } = file;
   const policy = {
     watch: watches.map((watch) => settleWatch(watch, file)),
     exclude: { ...exclude, uids },
     allow,
+    block,
     scanner,
-    cache: { entries: cache.entries, maxAgeMs: cache.max_age, kernel: cache.kernel },
+    cache: settleCache(cache),
     state,
     quarantine,
     notify,

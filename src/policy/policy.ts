@@ -22,6 +22,12 @@ export interface ClamdConf {
   alertExceedsMax: boolean;
 }
 
+export interface SharedCacheSettings {
+  /** It may hold a password. */
+  url: string;
+  keyFile: string;
+}
+
 export interface Policy {
   watch: Watch[];
   exclude: {
@@ -43,7 +49,16 @@ export interface Policy {
     /** As written, before clamd's limits lowered it. */
     wantedFileSizeBytes: number;
   };
-  cache: { entries: number; maxAgeMs: number; kernel: boolean };
+  /** `lists` are paths: block-list.ts reads them. */
+  block: { sha256: string[]; lists: string[] };
+  cache: {
+    entries: number;
+    maxAgeMs: number;
+    kernel: boolean;
+    /** 0 whenever `entries` is. */
+    stored: number;
+    shared: SharedCacheSettings | null;
+  };
   state: { directory: string };
   quarantine: { directory: string };
   notify: { command: string[] };

@@ -148,6 +148,7 @@ const name = single({ type: 'string' }, values.readName);
 const mode = choice('enforce', 'monitor');
 const onDetect = choice('deny', 'quarantine');
 const onUnscannable = choice('log', 'notify', 'quarantine');
+const recheck = choice('wait', 'background');
 const answer = choice('allow', 'deny');
 const size = single(
   { type: ['string', 'integer'], pattern: '^[0-9.]+ *[A-Za-z]+$', minimum: values.KiB },
@@ -194,6 +195,7 @@ export const watchSchema = keys('in a watch', {
   mode: optional(mode, 'Overrides mode for this watch.'),
   on_detect: optional(onDetect, 'Overrides on_detect for this watch.'),
   on_unscannable: optional(onUnscannable, 'Overrides on_unscannable for this watch.'),
+  recheck: optional(recheck, 'Overrides recheck for this watch.'),
   fallback: section('fallback', 'Overrides fallback for this watch, key by key.', {
     timeout: optional(answer, 'Overrides fallback.timeout.'),
     error: optional(answer, 'Overrides fallback.error.'),
@@ -213,6 +215,11 @@ export const policySchema = keys('at the top level', {
     'log',
     'What an oversize or encrypted file gets. quarantine also notifies.',
   ),
+  recheck: key(
+    recheck,
+    'wait',
+    'With background, an opener may go ahead on an earlier clean verdict while the file is scanned again.',
+  ),
   watch: annotate(list(watchSchema, 'name at least one directory, as "- path: /srv/uploads"'), {
     description: 'What to protect. The longest matching path wins.',
     minItems: 1,
@@ -226,6 +233,10 @@ export const policySchema = keys('at the top level', {
   allow: section('allow', 'False positives: still logged, but not denied.', {
     sha256: key(list(sha256), [], 'SHA-256 sums of files to allow.'),
     signatures: key(list(name), [], 'Exact names of signatures to allow.'),
+  }),
+  block: section('block', 'Files that are denied whatever clamd says.', {
+    sha256: key(list(sha256), [], 'SHA-256 sums of files to deny.'),
+    lists: key(list(path), [], 'Files with one such sum on each line.'),
   }),
   scanner: section('scanner', 'How to reach clamd, and how much to ask of it.', {
     clamd_conf: optional(
@@ -264,9 +275,16 @@ export const policySchema = keys('at the top level', {
       true,
       'Let the kernel skip clean files that only root can write, and directories that no watch wants.',
     ),
+    stored: key(integer(0, 100_000_000), 1_000_000, 'The most verdicts to keep on disk.'),
+    shared: section('shared', 'Verdicts that hosts share through Valkey or Redis.', {
+      url: key(z.nullable(name), null, 'redis://, rediss:// or unix://, or null for none.'),
+      key_file: key(z.nullable(path), null, "A file that holds the fleet's secret key."),
+    }),
   }),
   state: section('state', 'What outlasts a restart.', {
-    directory: needsRestart(key(path, '/var/lib/fangate', 'Holds the background queue.')),
+    directory: needsRestart(
+      key(path, '/var/lib/fangate', 'Holds the stored verdicts and the background queue.'),
+    ),
   }),
   quarantine: section('quarantine', 'Where infected files go.', {
     directory: key(
