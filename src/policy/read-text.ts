@@ -6,7 +6,7 @@ import { formatSize, MiB } from './values.js';
 export const MAX_FILE_BYTES = 4 * MiB;
 
 /** Without a byte order mark, UTF-16 shows itself by the zero half of its first character. */
-function encodingOf([first, second]: Buffer): string {
+export function encodingOf([first, second]: Buffer): string {
   if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return 'utf-16be';
   if ((first === 0xff && second === 0xfe) || (first && second === 0)) return 'utf-16le';
   return 'utf-8';
