@@ -74,7 +74,8 @@ export class Daemon {
   ) {
     const { events, gate } = this;
     const current = (): Policy => this.policy;
-    const pool = (this.pool = new ScanPool(events, new ClamdBackend(events), policy.scanner));
+    const backend = new ClamdBackend(events, policy.state.directory);
+    const pool = (this.pool = new ScanPool(events, backend, policy.scanner));
     const scanners = (): ScannerStatus[] => pool.status().scanners;
     const coverage = (this.coverage = new Coverage(events, policy, gate, features, scanners));
     this.scanning = new Scanning(events, gate, pool, current);

@@ -1,6 +1,7 @@
 // What the pool needs of a virus scanner. clamd/ is the one back end, and nothing else in scan/
 // knows how it is spoken to.
-import type { ScannerStatus } from '../model/results.js';
+import type { ScannerStatus, SignatureStatus } from '../model/results.js';
+import type { SignatureSet } from '../model/signatures.js';
 import type { Policy, ScannerAddress } from '../policy/policy.js';
 import type { BorrowedFile } from './borrowed-file.js';
 import type { ScanOutcome } from './job.js';
@@ -28,7 +29,7 @@ export interface Scanner {
   readonly doubted: boolean;
   settings: ScannerSettings;
 
-  /** Resolves after the first probe. */
+  /** Resolves after the first probe, and the first look at its signatures. */
   start(): Promise<void>;
   /** Never rejects. `done` is called later, just as the worker becomes free. */
   scan(file: BorrowedFile, done: (result: AttemptResult) => void): Promise<void>;
@@ -39,11 +40,13 @@ export interface Scanner {
   stop(detail: string): void;
 }
 
-/** It publishes `verdicts_stale` whenever its scanners may have changed their minds. */
+/** It publishes `verdicts_stale` when the sets that hold change, and then `signatures_changed`. */
 export interface Backend {
   /** `changed` is called when the scanner's state or process id is new. */
   scannerAt(address: ScannerAddress, settings: ScannerSettings, changed: () => void): Scanner;
   /** Called at the start, and with each new policy. */
-  configure(settings: ScannerSettings, scanners: () => ScannerStatus[]): void;
-  stop(): void;
+  use(scanners: Scanner[]): void;
+  signatureSets(): SignatureSet[];
+  signaturesPending(): Promise<void> | undefined;
+  signatureStatus(): SignatureStatus[];
 }

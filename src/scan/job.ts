@@ -1,5 +1,6 @@
 // What the scan pool is asked and what it answers.
 import type { Priority, ScanFailure } from '../model/decision.js';
+import type { SignatureSet } from '../model/signatures.js';
 
 export interface ScanJob {
   /** Borrowed: the caller closes it once the outcome has come. Its offset is shared, so use pread. */
@@ -10,9 +11,12 @@ export interface ScanJob {
   priority: Priority;
   /** On a FUSE or network filesystem, where any call on `fd` can hang. */
   remote: boolean;
+  /** Called when a scanner first takes it. */
+  onStart?(): void;
 }
 
+/** A verdict has a `set` only if that very set surely gave it. */
 export type ScanOutcome =
-  | { kind: 'clean' }
-  | { kind: 'infected'; signature: string }
+  | { kind: 'clean'; set?: SignatureSet }
+  | { kind: 'infected'; signature: string; set?: SignatureSet }
   | { kind: ScanFailure; detail: string };

@@ -1,7 +1,8 @@
 // Gets each job a verdict from one of the scanners, or says why there is none. The gate answers the
 // opener at its deadline by itself, so a scan that runs late goes on: its verdict is still of use.
 import type { Events } from '../model/events.js';
-import type { PoolStatus } from '../model/results.js';
+import type { PoolStatus, SignatureStatus } from '../model/results.js';
+import type { SignatureSet } from '../model/signatures.js';
 import type { ScannerAddress } from '../policy/policy.js';
 import { within } from '../sys/within.js';
 import {
@@ -25,6 +26,7 @@ const STOPPING = 'fangate is stopping';
 
 class Task extends BorrowedFile {
   queued = false;
+  begun = false;
   readonly runningOn: Scanner[] = [];
   readonly failedOn: Scanner[] = [];
 
@@ -58,7 +60,7 @@ export class ScanPool {
   async start(): Promise<void> {
     this.running = true;
     this.scanners = this.settings.addresses.map((address) => this.scannerAt(address));
-    this.configureBackend();
+    this.backend.use(this.scanners);
     await within(START_WAIT_MS, Promise.all(this.scanners.map((scanner) => scanner.start())));
   }
 
@@ -77,10 +79,7 @@ export class ScanPool {
     for (const scanner of this.scanners) scanner.settings = settings;
     for (const scanner of added) void scanner.start();
     for (const scanner of removed) scanner.stop('the scanner was taken out of the policy');
-    if (added.length + removed.length > 0) {
-      this.events.emit('verdicts_stale', 'scanner', 'the scanners changed');
-    }
-    this.configureBackend();
+    this.backend.use(this.scanners);
     this.dispatch();
   }
 
@@ -105,10 +104,24 @@ export class ScanPool {
     };
   }
 
+  /** The sets whose verdicts hold now. While no scanner is up, those that held last. */
+  signatureSets(): SignatureSet[] {
+    return this.backend.signatureSets();
+  }
+
+  /** Defined while a scanner's set is being identified. It never rejects, but may take long. */
+  signaturesPending(): Promise<void> | undefined {
+    return this.backend.signaturesPending();
+  }
+
+  /** Of each scanner whose set has ever been known. */
+  signatureStatus(): SignatureStatus[] {
+    return this.backend.signatureStatus();
+  }
+
   /** Every job that is left gets an error. */
   stop(): void {
     this.running = false;
-    this.backend.stop();
     clearTimeout(this.ticker);
     for (const scanner of this.scanners) scanner.stop(STOPPING);
     this.dispatch();
@@ -121,10 +134,6 @@ export class ScanPool {
       this.dispatch();
     });
     return scanner;
-  }
-
-  private configureBackend(): void {
-    this.backend.configure(this.settings, () => this.status().scanners);
   }
 
   private enqueue(task: Task, place: 'first' | 'last'): void {
@@ -186,6 +195,8 @@ export class ScanPool {
     task.runningOn.push(scanner);
     this.started.add(task);
     this.limits.count(task.job, claim, 1);
+    if (!task.begun) task.job.onStart?.();
+    task.begun = true;
     void scanner.scan(task, (result) => {
       task.runningOn.splice(task.runningOn.indexOf(scanner), 1);
       if (task.runningOn.length === 0) this.started.delete(task);

@@ -64,7 +64,7 @@ export async function startPool(
   const events: Events = new EventEmitter();
   events.on('scanner_changed', (changed) => changes.push(changed));
   events.on('verdicts_stale', (_, why) => stale.push(why));
-  const pool = new ScanPool(events, new ClamdBackend(events), settings);
+  const pool = new ScanPool(events, new ClamdBackend(events, box.scratch('state')), settings);
   box.defer(() => pool.stop());
   await pool.start();
   await until('the first probes', () => changes.length >= addresses.length);

@@ -13,7 +13,7 @@ import type { FileScanner } from './file-scanner.js';
 export async function startOwnPool(config: string | undefined): Promise<FileScanner> {
   const policy = await policyOrDefaults(config);
   const events: Events = new EventEmitter();
-  const pool = new ScanPool(events, new ClamdBackend(events), policy.scanner);
+  const pool = new ScanPool(events, new ClamdBackend(events, null), policy.scanner);
   await pool.start();
   const { scanners, workers } = pool.status();
   if (scanners.every(({ state }) => state === 'down')) {

@@ -1,4 +1,4 @@
-// Decides whether one clamd is worth asking, and notices when it restarts or changes its version.
+// Decides whether one clamd is worth asking, and notices when it restarts.
 //
 // Slow files alone never set a scanner aside. They make us probe it, and it is set aside when
 //  - it has answered nothing, PING included, for a whole timeout; or
@@ -7,8 +7,6 @@
 // clamd answers PING outside its scanning threads, so our own scans cannot hold that up. The trial
 // needs a thread, and is sent only while a worker is free.
 import type { ScannerAddress } from '../../policy/policy.js';
-import type { FlushCause } from '../../model/decision.js';
-import type { Events } from '../../model/events.js';
 import { fromLatin1, spell } from '../../model/raw.js';
 import { type Answer, ask } from './connection.js';
 import type { ScannerStatus } from '../../model/results.js';
@@ -33,6 +31,9 @@ export interface Load {
 /** The scanner whose availability this is. */
 interface Owner {
   load(): Load;
+  /** Follows each probe that was answered. */
+  answered(pid: number | null, version: string | null): void;
+  restarted(why: 'restarted' | 'may have restarted'): void;
   /** The state or the process id is new. */
   changed(): void;
   /** It works again after a silence in which connections may have been lost. */
@@ -62,12 +63,11 @@ export class Availability {
   private readonly restarts: RestartWatch;
 
   constructor(
-    private readonly events: Events,
     private readonly address: ScannerAddress,
     private readonly owner: Owner,
   ) {
     this.restarts = new RestartWatch(address, () => {
-      this.verdictsStale('scanner', 'may have restarted');
+      owner.restarted('may have restarted');
       this.probeWithin(0);
     });
   }
@@ -114,10 +114,6 @@ export class Availability {
     this.restarts.release();
     this.enter('down', problem, null);
     this.probeWithin(RETRY_MS);
-  }
-
-  private verdictsStale(cause: FlushCause, what: string): void {
-    this.events.emit('verdicts_stale', cause, `clamd at ${this.address.text} ${what}`);
   }
 
   private arm(): void {
@@ -173,20 +169,17 @@ export class Availability {
 
   private answered(pid: number | null, version: Answer | undefined): void {
     if (version?.kind === 'answer' && /^ClamAV [^\0]{1,200}\0$/.test(version.text)) {
-      const previous = this.version;
       this.version = spell(fromLatin1(version.text.slice(0, -1)));
-      if (previous !== null && previous !== this.version) {
-        this.verdictsStale('signatures', `is now ${this.version}`);
-      }
     }
 
     const problem = this.judgeScans();
     this.enter(problem ? 'set_aside' : 'up', problem, pid);
     this.everAnswered = true;
+    this.owner.answered(pid, this.version);
     if (problem || !this.lostTouch) return;
     this.lostTouch = false;
     // Behind a proxy or systemd's socket, a restart is only a silence.
-    if (this.restarts.gaveWay) this.verdictsStale('scanner', 'may have restarted');
+    if (this.restarts.gaveWay) this.owner.restarted('may have restarted');
     this.owner.backInTouch();
   }
 
@@ -228,7 +221,7 @@ export class Availability {
     this.state = state;
     this.problem = problem;
     this.pid = pid;
-    if (restarted) this.verdictsStale('scanner', 'restarted');
+    if (restarted) this.owner.restarted('restarted');
     if (changed) this.owner.changed();
   }
 }

@@ -1,6 +1,5 @@
 // One clamd address: the scans that it has been sent, and how each gets there.
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Events } from '../../model/events.js';
 import {
   type AttemptResult,
   HARD_LIMIT_MS,
@@ -15,6 +14,7 @@ import { Availability, type Load } from './availability.js';
 import type { ScannerStatus } from '../../model/results.js';
 import { scanReadable } from './readable.js';
 import { Sessions } from './sessions.js';
+import { SignatureTracker, type Tracking } from './signatures/tracker.js';
 import { streamScan } from './stream.js';
 
 /** How long a scanner that is back gets to answer what it was sent before. */
@@ -39,6 +39,7 @@ function forThePool(result: Result): AttemptResult {
 }
 
 export class ClamdScanner implements Scanner {
+  readonly signatures: SignatureTracker | undefined;
   private readonly availability: Availability;
   /** Oldest first. */
   private readonly attempts = new Set<Attempt>();
@@ -47,14 +48,20 @@ export class ClamdScanner implements Scanner {
   private readonly sessions: Sessions | undefined;
 
   constructor(
-    events: Events,
     readonly address: ScannerAddress,
     public settings: ScannerSettings,
     changed: () => void,
+    tracking: Tracking | undefined,
   ) {
-    this.availability = new Availability(events, address, {
+    this.signatures = tracking && new SignatureTracker(tracking, address, () => this.settings.clamd);
+    this.availability = new Availability(address, {
       load: () => this.load(),
-      changed,
+      answered: (pid, version) => this.signatures?.answered(pid, version),
+      restarted: (why) => this.signatures?.restarted(why),
+      changed: () => {
+        this.signatures?.entered(this.state);
+        changed();
+      },
       backInTouch: () => {
         this.doubted = false;
         for (const attempt of this.attempts) attempt.lostAt = performance.now() + CATCH_UP_MS;
@@ -72,7 +79,8 @@ export class ClamdScanner implements Scanner {
   }
 
   start(): Promise<void> {
-    return this.availability.start();
+    const probed = this.availability.start();
+    return this.signatures?.start(probed) ?? probed;
   }
 
   status(): ScannerStatus {
@@ -83,11 +91,17 @@ export class ClamdScanner implements Scanner {
   async scan(file: BorrowedFile, done: (result: AttemptResult) => void): Promise<void> {
     const attempt = new Attempt(file);
     this.attempts.add(attempt);
+    const atStart = this.signatures?.atStart();
     let result: Result;
     try {
       result = await this.send(attempt);
     } catch (error) {
       result = { kind: 'error', detail: messageOf(error) };
+    }
+    if (this.signatures && (result.kind === 'clean' || result.kind === 'infected')) {
+      const cleanAfterMs = result.kind === 'clean' ? performance.now() - attempt.startedAt : 0;
+      const set = await this.signatures.setOf(atStart, cleanAfterMs);
+      if (set) result = { ...result, set };
     }
     this.attempts.delete(attempt);
     if (result.kind === 'clean' || result.kind === 'infected') this.availability.gaveVerdict();
@@ -112,6 +126,7 @@ export class ClamdScanner implements Scanner {
 
   stop(detail: string): void {
     this.availability.stop();
+    this.signatures?.stop();
     this.sessions?.close();
     for (const attempt of this.attempts) attempt.cancel({ kind: 'closed', detail });
   }
