@@ -13,16 +13,24 @@ const sqlite = createRequire(import.meta.url)('node-sqlite3-wasm') as typeof Sql
 const APPLICATION_ID = 0x66677673;
 const VERSION = 1;
 
+const TABLES = `
+CREATE TABLE verdicts (key INTEGER PRIMARY KEY, key_check INTEGER, used INTEGER, record BLOB);
+CREATE TABLE totals (entries INTEGER, clock INTEGER, sum INTEGER);`;
+
+// Each new row is on a page of its own choosing, and the whole page goes to the log.
 const SCHEMA = `
+  PRAGMA page_size = 1024;
   PRAGMA auto_vacuum = INCREMENTAL;
   PRAGMA journal_mode = WAL;
   BEGIN;
   PRAGMA application_id = ${APPLICATION_ID};
   PRAGMA user_version = ${VERSION};
-  CREATE TABLE verdicts (key INTEGER PRIMARY KEY, used INTEGER, record BLOB);
-  CREATE TABLE totals (entries INTEGER, clock INTEGER, sum INTEGER);
+  ${TABLES}
   INSERT INTO totals VALUES (0, 0, 0);
   COMMIT`;
+
+/** The remainder by a prime changes with any one byte of the key. */
+const KEY_CHECK = '% 32749';
 
 /** The most rows or pages that one step deals with, since look-ups wait meanwhile. */
 const STEP = 64;
@@ -64,11 +72,17 @@ export class Table {
     this.database.exec(`
       PRAGMA synchronous = NORMAL;
       PRAGMA cache_size = -640;
+      PRAGMA wal_autocheckpoint = 2000;
       PRAGMA cell_size_check = ON;
       PRAGMA journal_size_limit = ${5 * 2 ** 20}`);
     if (application === 0 && this.pragma('schema_version') === 0) this.database.exec(SCHEMA);
     else if (application !== APPLICATION_ID || version !== VERSION)
       throw new DamagedError('it is not a store of verdicts');
+    // With one letter wrong it may still parse, and then allow two rows for a key.
+    const tables = this.database.all('SELECT sql FROM sqlite_schema').map(({ sql }) => sql);
+    if (tables.map((sql) => `\n${String(sql)};`).join('') !== TABLES)
+      throw new DamagedError('its tables are not as they were made');
+    this.database.exec('PRAGMA journal_mode = WAL');
 
     // Counting a million rows would take too long at a start.
     const [totals] = this.prepared('SELECT entries, clock, sum FROM totals').all();
@@ -142,14 +156,29 @@ export class Table {
 
   private put(key: number, record: Buffer): void {
     const values = [key, ++this.clock, record];
-    const insert = this.prepared('INSERT OR IGNORE INTO verdicts VALUES (?, ?, ?)');
-    if (insert.run(values).changes) this.entries++;
-    else this.prepared('UPDATE verdicts SET used = ?2, record = ?3 WHERE key = ?1').run(values);
+    const update = this.prepared('UPDATE verdicts SET used = ?2, record = ?3 WHERE key = ?1');
+    if (update.run(values).changes) return;
+    this.confirmGap(key, key);
+    this.prepared(`INSERT INTO verdicts VALUES (?1, ?1 ${KEY_CHECK}, ?2, ?3)`).run(values);
+    this.entries++;
   }
 
   private remove(first: number, last = first): void {
     const remove = this.prepared('DELETE FROM verdicts WHERE key BETWEEN ? AND ?');
     this.entries -= remove.run([first, last]).changes;
+    this.confirmGap(first, last);
+  }
+
+  /**
+   * A garbled key can hide a row from the change that should replace it, and the row may come to
+   * light later. SQLite does not notice, but the search that was misled ends beside that key.
+   */
+  private confirmGap(first: number, last: number): void {
+    const isGarbled = `key ${KEY_CHECK} IS NOT key_check`;
+    const neighbours = this.prepared(`SELECT
+      (SELECT key >= ?1 OR ${isGarbled} FROM verdicts WHERE key < ?1 ORDER BY key DESC LIMIT 1) OR
+      (SELECT key <= ?2 OR ${isGarbled} FROM verdicts WHERE key > ?2 ORDER BY key LIMIT 1) AS bad`);
+    if (neighbours.all([first, last])[0]?.['bad']) throw new DamagedError('a key is garbled');
   }
 
   private renew(): void {
