@@ -9,6 +9,10 @@ mode: monitor
 # on_detect: deny # or quarantine, which also denies
 # on_unscannable: log # for oversize and encrypted files: or notify, or quarantine
 
+# In enforce mode, an opener goes ahead on an earlier clean verdict while the file is scanned again,
+# as after a signature update. With wait, the default, it waits for the new verdict.
+recheck: background
+
 # The places where users can leave files. Add your own, such as an upload directory.
 watch:
   - path: /home
@@ -26,6 +30,11 @@ watch:
 #   sha256: []
 #   signatures: []
 
+# Files that are denied whatever clamd says, even if they are also under allow.
+# block:
+#   sha256: []
+#   lists: [] # files with a sum on each line, such as sha256sum prints
+
 # clamd's address and limits come from its own configuration file.
 # scanner:
 #   timeout: 5s
@@ -40,6 +49,13 @@ watch:
 #   encrypted: null # needs AlertEncrypted in clamd.conf; null counts it as a detection
 #   stopped: allow # while the daemon is away; deny needs fangate-guard.service
 
-# What outlasts a restart, such as the scans that were still to be done.
+# Verdicts by content: on disk, and shared with other hosts through Valkey or Redis.
+# cache:
+#   stored: 1000000
+#   shared:
+#     url: null # redis://, rediss:// or unix://
+#     key_file: null # holds the fleet's secret key
+
+# What outlasts a restart, such as verdicts and the scans that were still to be done.
 # state:
 #   directory: /var/lib/fangate

@@ -13,6 +13,7 @@ metadata: { name: policy, namespace: fangate }
 data:
   policy.yaml: |
     version: 1
+    recheck: background
     watch:
       - path: /srv
         events: [open, exec, write]

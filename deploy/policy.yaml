@@ -1,5 +1,6 @@
 # The policy that compose.yaml mounts. Paths are the container's.
 version: 1
+recheck: background
 watch:
   - path: /srv
     events: [open, exec, write]

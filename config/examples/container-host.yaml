@@ -6,6 +6,8 @@ version: 1
 mode: enforce
 # Not quarantine: a file taken out of an image's layer is gone from every container that shares it.
 on_detect: deny
+# After a signature update, containers start on their earlier verdicts while those are renewed.
+recheck: background
 
 watch:
   # Containers' root filesystems, each covered as it is mounted. exec alone keeps starts quick, but

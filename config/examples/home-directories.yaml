@@ -5,6 +5,8 @@
 version: 1
 mode: enforce
 on_detect: deny
+# After a signature update, a file that was clean opens at once and is scanned again meanwhile.
+recheck: background
 
 watch:
   - path: /home

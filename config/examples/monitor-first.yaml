@@ -7,6 +7,8 @@
 #   4. Set mode: enforce on one watch at a time, and at last at the top.
 version: 1
 mode: monitor
+# Once a watch is enforced, a signature update does not make its clean files wait again.
+recheck: background
 
 watch:
   - path: /

@@ -26,6 +26,8 @@ on_detect: quarantine
 # A file that is too large or encrypted stays where it is, shut, and the command below is told.
 # To release one, add its sum to allow.sha256. The sum of a shut file must come from its sender.
 on_unscannable: notify
+# The default: a verdict under earlier signatures lets nobody in.
+recheck: wait
 
 watch:
   - path: /srv/uploads

@@ -1,11 +1,14 @@
 // Notes on a valid policy that probably does not do what its author meant. Only `check` asks for
 // them: they look at the watched paths, which the daemon must not wait for.
-import { stat } from 'node:fs/promises';
-import { codeOf } from '../model/printable.js';
+import { createHash } from 'node:crypto';
+import { access, constants, stat } from 'node:fs/promises';
+import { codeOf, messageOf } from '../model/printable.js';
 import { isWithin, toRaw } from '../model/raw.js';
 import { isGuarded, type Watch } from '../model/watch.js';
+import type { BlockList } from './block-list.js';
 import { alertsOnEncrypted } from './clamd-conf.js';
 import type { Inspection } from './load.js';
+import { parseSharedUrl, readFleetKey } from './shared-cache.js';
 import { quote } from './suggest.js';
 import { systemPathsIn } from './system-paths.js';
 
@@ -64,10 +67,61 @@ function noteIdleKeys(inspection: Inspection): void {
   }
 }
 
-export async function addAdvice(inspection: Inspection): Promise<void> {
+async function noteBlocks({ policy, findings }: Inspection, blocked: BlockList): Promise<void> {
+  for (const [at, file] of policy.block.lists.entries()) {
+    // What a failed download leaves.
+    const stats = await stat(file).catch(() => null);
+    if (stats?.size === 0) findings.note(['block', 'lists', at], `${quote(file)} is empty`);
+  }
+  const empty = createHash('sha256').digest('hex');
+  for (const [at, sha256] of policy.allow.sha256.entries()) {
+    if (sha256 === empty || !blocked.has(sha256)) continue;
+    findings.note(['allow', 'sha256', at], 'this hash is also blocked, so the file is denied');
+  }
+  if (!blocked.has(empty)) return;
+  const at = policy.block.sha256.indexOf(empty);
+  findings.note(
+    at < 0 ? ['block', 'lists'] : ['block', 'sha256', at],
+    `${empty} is the hash of an empty file; it has no effect, since those are never scanned`,
+  );
+}
+
+async function noteCache({ policy, findings }: Inspection): Promise<void> {
+  const { document, file } = findings;
+  const place = ['cache', 'shared', 'url'];
+  const url = document.valueAt(place);
+  if (policy.cache.entries === 0) {
+    if (url) findings.note(place, 'nothing is shared while cache.entries is 0');
+    if (/[1-9]/.test(String(document.valueAt(['cache', 'stored'])))) {
+      findings.note(['cache', 'stored'], 'nothing is stored while cache.entries is 0');
+    }
+  }
+  if (typeof url !== 'string' || !parseSharedUrl(url).login) return;
+  const stats = await stat(file).catch(() => null);
+  if (stats && stats.mode & constants.S_IROTH) {
+    findings.note(place, 'every user can read this password; run chmod o-r on the policy');
+  }
+}
+
+/** A bad key is a fault here alone: it must not keep a daemon from protecting its host. */
+export async function checkFleetKey({ policy, findings }: Inspection): Promise<void> {
+  if (!policy.cache.shared) return;
+  const { keyFile } = policy.cache.shared;
+  const place = ['cache', 'shared', 'key_file'];
+  const refusal = await access(keyFile, constants.R_OK).catch(codeOf);
+  if (refusal === 'EACCES' && process.geteuid?.() !== 0) {
+    findings.note(place, 'this user may not read the key, so it was not checked; try as root');
+  } else {
+    await readFleetKey(keyFile).catch((error) => findings.fault(place, messageOf(error)));
+  }
+}
+
+export async function addAdvice(inspection: Inspection, blocked: BlockList): Promise<void> {
   const { policy, findings } = inspection;
   const { watch, exclude, notify } = policy;
   noteIdleKeys(inspection);
+  await noteBlocks(inspection, blocked);
+  await noteCache(inspection);
   for (const [at, { path, mode, fallback }] of watch.entries()) {
     const place = ['watch', at, 'path'];
     if (await isMissing(path)) {

@@ -3,7 +3,7 @@
 import { isAlias, isMap, isScalar, Lexer, LineCounter, parseDocument } from 'yaml';
 import type { Alias, ParsedNode, Scalar, YAMLError, YAMLMap, YAMLSeq } from 'yaml';
 import { MAX_FILE_BYTES } from './read-text.js';
-import { quote } from './suggest.js';
+import { hidePassword, quote } from './suggest.js';
 
 export type KeyPath = readonly PropertyKey[];
 
@@ -43,7 +43,7 @@ function syntaxMessage({ code, message }: YAMLError): string {
     case 'MULTILINE_IMPLICIT_KEY':
       return 'not valid YAML: write "key: value", with a space after the colon';
     default:
-      return `not valid YAML: ${message.slice(0, 200)}`;
+      return `not valid YAML: ${hidePassword(message).slice(0, 200)}`;
   }
 }
 

@@ -79,6 +79,12 @@ function nameOf(character: string): string {
   return `U+${character.codePointAt(0)?.toString(16).toUpperCase().padStart(4, '0')}`;
 }
 
+function hintFor(line: string, at: number): string {
+  if (/^\s*(?:[{<]|\[\s*(?:[{"]|$))/.test(line)) return 'a list is plain text, not JSON or HTML';
+  if (line.split('"').length % 2 === 0) return 'text in quotes must stay on one line';
+  return `put a hash ${at > 1 ? 'here' : 'first'}, or start the line with # for a comment`;
+}
+
 /** Where the hash is, if `word` is one. */
 function judge({ at, text }: Field, line: string): number | LineFault {
   if (HASH.test(text)) return at;
@@ -92,10 +98,7 @@ function judge({ at, text }: Field, line: string): number | LineFault {
     const message = `${nameOf(stray[0])} does not belong in a SHA-256, which has only 0-9 and a-f`;
     return { at: at + stray.index, message };
   }
-  const hint = /^\s*(?:[{<]|\[\s*(?:[{"]|$))/.test(line)
-    ? 'a list is plain text, not JSON, XML or HTML'
-    : 'start the line with a hash, or with # for a comment';
-  return { at, message: `${quote(line.slice(at).trim())} is not a SHA-256; ${hint}` };
+  return { at, message: `${quote(line.slice(at).trim())} is not a SHA-256; ${hintFor(line, at)}` };
 }
 
 /** A line of a list whose header names no column. */
@@ -105,10 +108,10 @@ function findHash(line: string): number | LineFault {
   if (!isHash && resemblesHash(first.text)) return judge(first, line);
   if (isHash) {
     const rest = line.slice(first.at + 64);
-    // sha256sum's own layout, after an indent or a backslash: what follows is a name.
-    if (/^ [ *]/.test(rest)) return first.at;
+    // In sha256sum's own layout, whatever follows is a name.
+    if (rest.length < 64 || /^ [ *]/.test(rest) || !/[\da-f]{64}/i.test(rest)) return first.at;
   }
-  const content = line.replace(/(?<=\s|[\da-f]{64}"?)(?:#|\/\/).*|\s;\s.*/is, '');
+  const content = line.replace(/(?:#|\/\/)(?<=(?:\s|[\da-f]{64}"?)(?:#|\/\/)).*|\s;\s.*/is, '');
   const delimiter = DELIMITERS.find((each) => fieldsOf(content, each).length > 1);
   const words = delimiter || isHash ? fieldsOf(content, delimiter ?? ' ').map(wordIn) : [];
   const hash = isHash ? first : words.find(({ text }) => HASH.test(text));
@@ -153,8 +156,8 @@ export class HashLines {
     }
     if (PLAIN.test(line)) return 0;
     const cell = this.#cellIn(line);
-    // With semicolons between the columns, a row whose first is empty looks like a comment.
-    const isRow = line.startsWith(';') && cell && cell.at > 1 && HASH.test(cell.text);
+    // A row looks like a comment if its first cell is empty before a semicolon, or is "#name".
+    const isRow = cell && /^[;"]/.test(line) && resemblesHash(cell.text);
     if (!isRow && NO_CONTENT.test(line)) return null;
     const [tagged, indent = '', algorithm = ''] = TAGGED.exec(line) ?? [];
     if (tagged && SHA256_NAME.test(algorithm)) {

@@ -68,6 +68,17 @@ function refuseRepeatedWatches(findings: Findings): void {
   }
 }
 
+function refuseHalfOfSharing(findings: Findings): void {
+  const shared = ['cache', 'shared'];
+  const has = (key: string): boolean => Boolean(findings.document.valueAt([...shared, key]));
+  if (has('url') && !has('key_file')) {
+    findings.fault(shared, "url needs key_file, a file that holds the fleet's secret key", 'url');
+  }
+  if (has('key_file') && !has('url')) {
+    findings.fault(shared, 'key_file needs url, the server that the fleet shares', 'key_file');
+  }
+}
+
 /** What a user who cannot be looked up comes to. Early in a boot, a directory service is not there. */
 type Strangers = 'fault' | 'note';
 
@@ -127,6 +138,7 @@ export async function inspectText(
   if (findings.document.data === undefined) throw new PolicyError(findings.faults);
   const file = applySchema(findings);
   refuseRepeatedWatches(findings);
+  refuseHalfOfSharing(findings);
   const [uids, conf] = await Promise.all([
     excludedUids(findings, strangers),
     loadClamdOptions(findings),

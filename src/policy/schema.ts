@@ -2,6 +2,7 @@
 // Every single value reaches it as the text that was written (see document.ts).
 import type * as Z from 'zod/mini';
 import { DEFAULT_CONTROL_SOCKET } from './defaults.js';
+import { readSharedUrl } from './shared-cache.js';
 import { closest, oneOf, quote } from './suggest.js';
 import * as values from './values.js';
 import { z } from './zod.js';
@@ -82,7 +83,8 @@ export function unknownKey(name: string, issue: Z.core.$ZodIssueUnrecognizedKeys
     : home
       ? `it belongs ${oneOf(home)}`
       : `the keys here are ${known.join(', ')}`;
-  return `unknown key ${quote(name)}; ${hint}`;
+  // Within { }, a comma in a URL's password makes a key of the rest.
+  return `unknown key ${quote(name.replace(/.*@/s, '***@'))}; ${hint}`;
 }
 
 const readOnlyAtStart = new WeakSet<object>();
@@ -165,6 +167,8 @@ const addresses = annotate(list(single(ADDRESS, values.readAddress), 'name at le
 const listen = single({ type: 'string', pattern: '^.+:[0-9]+$' }, (text) =>
   values.readHostAndPort(text, '127.0.0.1:9781'),
 );
+const sharedUrl = single({ type: 'string', pattern: '^(rediss?|unix)://' }, readSharedUrl);
+const keyFile = single(ABSOLUTE, values.readKeyPath);
 const version = single({ const: 1 }, (text) => {
   if (/^1(\.0)?$/.test(text)) return 1;
   throw new values.BadValue(`${quote(text)} is not a version that this fangate reads; write 1`);
@@ -268,17 +272,25 @@ export const policySchema = keys('at the top level', {
     stopped: key(answer, 'allow', 'The daemon is not running. deny needs the guard.'),
   }),
   cache: section('cache', 'Remembered verdicts.', {
-    entries: key(integer(0, 10_000_000), 200_000, 'The most verdicts to remember.'),
-    max_age: key(duration('365d'), '1h', 'How long a verdict is remembered.'),
+    entries: key(
+      integer(0, 10_000_000),
+      200_000,
+      'The most verdicts to keep in memory. 0 also turns off stored and shared ones.',
+    ),
+    max_age: key(
+      duration('365d'),
+      '1h',
+      "How long the gate's table is believed before a file is hashed again.",
+    ),
     kernel: key(
       single({ type: 'boolean' }, values.readBoolean),
       true,
       'Let the kernel skip clean files that only root can write, and directories that no watch wants.',
     ),
     stored: key(integer(0, 100_000_000), 1_000_000, 'The most verdicts to keep on disk.'),
-    shared: section('shared', 'Verdicts that hosts share through Valkey or Redis.', {
-      url: key(z.nullable(name), null, 'redis://, rediss:// or unix://, or null for none.'),
-      key_file: key(z.nullable(path), null, "A file that holds the fleet's secret key."),
+    shared: section('cache.shared', 'Verdicts that hosts share through Valkey or Redis.', {
+      url: key(z.nullable(sharedUrl), null, 'redis://, rediss:// or unix://, or null for none.'),
+      key_file: key(z.nullable(keyFile), null, "A file that holds the fleet's secret key."),
     }),
   }),
   state: section('state', 'What outlasts a restart.', {

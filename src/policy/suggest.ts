@@ -1,7 +1,16 @@
 // The wording that fault messages share: quoting what was written, and guessing what was meant.
 
+/** A URL may turn up under any key, and too mistyped to parse. So this rather hides too much. */
+export function hidePassword(text: string): string {
+  const at = text.lastIndexOf('@');
+  const login = text.startsWith('/') ? null : /:\/*/.exec(text.slice(0, Math.max(at, 0)));
+  const rest = login ? `${text.slice(0, login.index)}${login[0]}***${text.slice(at)}` : text;
+  return rest.replace(/([?&]pass(?:word)?=).*/is, '$1***');
+}
+
 /** Quotes the start of a value. */
-export function quote(text: string): string {
+export function quote(value: string): string {
+  const text = hidePassword(value);
   return `"${text.length > 80 ? `${text.slice(0, 77)}...` : text}"`;
 }
 

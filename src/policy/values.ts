@@ -108,6 +108,12 @@ export function readSocketPath(text: string): string {
   return readPath(text, MAX_SOCKET_PATH_BYTES);
 }
 
+/** What is not a path may be the key itself, so it is not quoted. */
+export function readKeyPath(text: string): string {
+  if (text.startsWith('/')) return readPath(text);
+  throw new BadValue('this is not an absolute path; put the key in a file, and name that from /');
+}
+
 export function readGlob(text: string): string {
   if (!/^(\/|\*\*)/.test(text)) {
     throw new BadValue(

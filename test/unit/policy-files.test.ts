@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { parse, stringify } from 'yaml';
+import { parse, parseAllDocuments, stringify } from 'yaml';
 import { z } from 'zod';
 import { inspectText, loadPolicy } from '../../src/policy/load.js';
 import { policyJsonSchema } from '../../src/policy/schema.js';
@@ -43,6 +43,23 @@ describe('the shipped policies', () => {
     expect(watch.map((each) => each.path)).toContain(path);
     for (const { mode, on_detect, fallback } of watch) {
       expect([mode, on_detect, ...answers(fallback)]).toEqual(['enforce', 'deny', 'allow', null]);
+    }
+  });
+
+  test('each rechecks in the background, unless it fails closed', async () => {
+    const examples = readdirSync(join(PROJECT, 'config/examples'));
+    const files = [
+      'config/policy.yaml',
+      'deploy/policy.yaml',
+      ...examples.map((name) => `config/examples/${name}`),
+    ];
+    const configMap = parseAllDocuments(read('deploy/daemonset.yaml')).find(
+      (each) => each.get('kind') === 'ConfigMap',
+    );
+    for (const text of [...files.map(read), configMap!.toJS().data['policy.yaml']]) {
+      for (const { recheck, fallback } of (await inspectText('p', text)).policy.watch) {
+        expect(recheck, text).toBe(answers(fallback).includes('deny') ? 'wait' : 'background');
+      }
     }
   });
 

@@ -48,6 +48,7 @@ describe('a valid policy', () => {
           mode: 'enforce',
           on_detect: 'deny',
           on_unscannable: 'log',
+          recheck: 'wait',
           fallback,
         },
       ],
@@ -61,7 +62,14 @@ describe('a valid policy', () => {
         maxFileSizeBytes: 25 * MiB,
         wantedFileSizeBytes: 25 * MiB,
       },
-      cache: { entries: 200_000, maxAgeMs: 3_600_000, kernel: true },
+      cache: {
+        entries: 200_000,
+        maxAgeMs: 3_600_000,
+        kernel: true,
+        stored: 1_000_000,
+        shared: null,
+      },
+      block: { sha256: [], lists: [] },
       state: { directory: '/var/lib/fangate' },
       quarantine: { directory: '/var/lib/fangate/quarantine' },
       notify: { command: [] },
@@ -92,6 +100,26 @@ watch:
       encrypted: null,
       stopped: 'allow',
     });
+  });
+
+  test('gives a watch its own recheck, or the top-level one', async () => {
+    const { watch } = await policyOf(`${BASE}  - { path: /a, recheck: wait }\nrecheck: background`);
+    expect(watch.map(({ recheck }) => recheck)).toEqual(['background', 'wait']);
+  });
+
+  test('names its block lists and its key file without reading them', async () => {
+    const { block, cache } =
+      await policyOf(`${BASE}block: { sha256: ${'A'.repeat(64)}, lists: /no/list }
+cache: { shared: { url: 'redis://cache', key_file: /no/key } }`);
+    expect(block).toEqual({ sha256: ['a'.repeat(64)], lists: ['/no/list'] });
+    expect(cache.shared).toEqual({ url: 'redis://cache', keyFile: '/no/key' });
+  });
+
+  test('stores and shares nothing when it remembers nothing', async () => {
+    const { cache } = await policyOf(
+      `${BASE}cache: { entries: 0, shared: { url: 'redis://cache', key_file: /key } }`,
+    );
+    expect(cache).toMatchObject({ stored: 0, shared: null });
   });
 
   test('may share settings through anchors and merges', async () => {
@@ -254,6 +282,13 @@ version: 1
     ['exclude: { filesystems: "nfs, cifs" }', 'put it in [ ]'],
     ['allow: { sha256: [abc] }', 'is not a SHA-256'],
     ['allow: { signatures: [“Name”] }', 'is in curly quotes'],
+    ['recheck: backgound', 'did you mean "background"?'],
+    ['block: { lists: [bad.txt] }', 'is not an absolute path'],
+    [`block: { sha256: [${'a'.repeat(32)}] }`, 'is not a SHA-256'],
+    ['cache: { url: "redis://cache" }', 'it belongs under cache.shared'],
+    ['cache: { shared: { url: "redis://cache" } }', ':20: cache.shared: url needs key_file'],
+    ['cache: { shared: { url: null, key_file: /key } }', ':31: cache.shared: key_file needs url'],
+    ['cache: { shared: { url: "http://cache", key_file: /key } }', 'write redis://HOST:PORT'],
     ['notify: { command: /bin/mail root }', 'no shell runs it'],
     ['cache: &self { kernel: *self }', 'names no earlier anchor'],
     ['mode: !secret enforce', 'Unresolved tag'],
@@ -285,6 +320,22 @@ version: 1
       '/no/policy:1:1: cannot read the policy: no such file or directory',
     ]);
     expect(await faultsIn(loadPolicy(directory))).toEqual([expect.stringContaining('directory')]);
+  });
+
+  test.each([
+    'cache: { shared: "redis://:hunter2@cache" }',
+    `cache: { shared: "redis://ann:hunter2${'x'.repeat(90)}@cache" }`,
+    'cache: { shared: "ann:hunter2@cache" }',
+    'cache: { shared: "unix:///run/redis.sock?password=hunter2" }',
+    'cache: { shared: { url: "redis://:hunter2/@cache:x", key_file: /key } }',
+    'cache: { shared: { url: “redis://:hunter2@cache”, key_file: /key } }',
+    'cache: { shared: { url: redis://:a,hunter2@cache, key_file: /key } }',
+    'cache: { shared: { url:redis://:hunter2@cache } }',
+    'cache: { shared: { url: "redis://cache", key_file: hunter2 } }',
+    'cache: { shared: { url: "redis://cache", key_file: "redis://:hunter2@cache" } }',
+    'scanner: { address: "redis://:hunter2@cache" }',
+  ])('keep the secret in %s', async (line) => {
+    expect((await faultsOf(`${BASE}${line}\n`)).join()).not.toContain('hunter2');
   });
 
   test('cannot forge a line or steer a terminal', async () => {

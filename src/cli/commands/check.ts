@@ -1,11 +1,22 @@
 // `fangate check`: validates the policy and says what it comes to. Needs no root and no daemon.
-import { addAdvice } from '../../policy/advice.js';
+import { addAdvice, checkFleetKey } from '../../policy/advice.js';
+import { BlockList } from '../../policy/block-list.js';
 import { DEFAULT_POLICY_FILE } from '../../policy/defaults.js';
 import { inspectPolicy, PolicyError } from '../../policy/load.js';
 import type { Policy } from '../../policy/policy.js';
+import { parseSharedUrl } from '../../policy/shared-cache.js';
 import type { Watch } from '../../model/watch.js';
 import type { CommonOptions } from '../options.js';
-import { formatBytes, formatDuration, paint, plural, print, printJson, table } from '../output.js';
+import {
+  formatBytes,
+  formatCount,
+  formatDuration,
+  paint,
+  plural,
+  print,
+  printJson,
+  table,
+} from '../output.js';
 
 function describeWatch({ path, events, mode, on_detect, fallback }: Watch): string[] {
   const denied = Object.entries(fallback).flatMap(([reason, answer]) =>
@@ -15,7 +26,13 @@ function describeWatch({ path, events, mode, on_detect, fallback }: Watch): stri
   return [path, events.join(', '), mode, ...effects];
 }
 
-function printSummary({ watch, scanner }: Policy): void {
+function withoutPassword(policy: Policy): Policy {
+  const { cache } = policy;
+  const shared = cache.shared && { ...cache.shared, url: parseSharedUrl(cache.shared.url).shown };
+  return { ...policy, cache: { ...cache, shared } };
+}
+
+function printSummary({ watch, scanner, block, cache }: Policy, blocked: number): void {
   const header = ['WATCH', 'EVENTS', 'MODE', 'INFECTED', 'ALSO DENIED ON'];
   print(`\n${table(watch.map(describeWatch), { header })}\n`);
   const limits = [
@@ -23,11 +40,16 @@ function printSummary({ watch, scanner }: Policy): void {
     `timeout ${formatDuration(scanner.timeoutMs / 1000)}`,
     `files up to ${formatBytes(scanner.maxFileSizeBytes)}`,
   ];
+  const blocks = block.sha256.length + block.lists.length > 0;
   print(
     table([
       ['Scanner', scanner.addresses.map(({ text }) => text).join(', ')],
       ['Limits', limits.join(', ')],
       ['clamd.conf', scanner.clamd.file ?? "none; assuming clamd's own defaults"],
+      ...(blocks
+        ? [['Blocked', `${formatCount(blocked)} ${blocked === 1 ? 'hash' : 'hashes'}`]]
+        : []),
+      ...(cache.shared ? [['Shared cache', cache.shared.url]] : []),
     ]),
   );
 }
@@ -36,20 +58,31 @@ export async function run(_args: string[], options: CommonOptions): Promise<numb
   const file = options.config ?? DEFAULT_POLICY_FILE;
   try {
     const inspection = await inspectPolicy(file);
-    await addAdvice(inspection);
-    const { policy } = inspection;
+    await checkFleetKey(inspection);
+    const { list, faults: inLists } = await BlockList.load(inspection.policy.block);
+    const faults = [...inspection.findings.faults, ...inLists];
+    if (faults.length > 0) throw new PolicyError(faults);
+    await addAdvice(inspection, list);
+    const policy = withoutPassword(inspection.policy);
     const { notes } = inspection.findings;
     if (options.json) {
-      printJson({ file, valid: true, faults: [], notes, policy });
+      printJson({ file, valid: true, faults: [], notes, policy, blocked_hashes: list.size });
       return 0;
     }
     print(paint('green', `${file} is valid.`));
-    printSummary(policy);
+    printSummary(policy, list.size);
     if (notes.length > 0) print(`\n${notes.map((note) => paint('yellow', note)).join('\n')}`);
     return 0;
   } catch (error) {
     if (!options.json || !(error instanceof PolicyError)) throw error;
-    printJson({ file, valid: false, faults: error.faults, notes: [], policy: null });
+    printJson({
+      file,
+      valid: false,
+      faults: error.faults,
+      notes: [],
+      policy: null,
+      blocked_hashes: null,
+    });
     return 2;
   }
 }

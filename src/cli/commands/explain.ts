@@ -73,6 +73,8 @@ function formatExplanation(explanation: Explanation): string {
       answer ? `${why} ${answer}` : [],
     );
     rows.push(['mode', watch.mode], ['on detect', watch.on_detect]);
+    // A daemon that was started before an upgrade names none, and always waits.
+    rows.push(['recheck', watch.recheck ?? 'wait']);
     rows.push(['fallback', fallbacks.join(', ')]);
   }
   if (excluded_by) rows.push(['excluded by', excluded_by]);
