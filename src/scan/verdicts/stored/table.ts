@@ -80,7 +80,7 @@ export class Table {
       throw new DamagedError('it is not a store of verdicts');
     // With one letter wrong it may still parse, and then allow two rows for a key.
     const tables = this.database.all('SELECT sql FROM sqlite_schema').map(({ sql }) => sql);
-    if (tables.map((sql) => `\n${String(sql)};`).join('') !== TABLES)
+    if (tables.map((sql) => `\n${sql as string};`).join('') !== TABLES)
       throw new DamagedError('its tables are not as they were made');
     this.database.exec('PRAGMA journal_mode = WAL');
 

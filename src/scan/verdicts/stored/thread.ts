@@ -23,7 +23,7 @@ export interface ThreadListener {
 interface Asked {
   at: number;
   isLookUp: boolean;
-  resolve(reply: Reply | undefined): void;
+  resolve: (reply: Reply | undefined) => void;
 }
 
 export class Thread {

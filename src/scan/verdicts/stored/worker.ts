@@ -5,6 +5,7 @@ import { getSystemErrorMap } from 'node:util';
 import { Files } from './files.js';
 import {
   type Batch,
+  type Change,
   type Notice,
   type Reply,
   type Request,
@@ -60,7 +61,7 @@ function get(sha256: string): Reply {
 function write({ slices, changes, last }: Batch): Written {
   if (files.areRemoved()) throw new Error('its files have been removed, and are made again');
   const room = files.room();
-  const replacing = () => changes.filter(([sha256]) => table.has(sha256));
+  const replacing = (): Change[] => changes.filter(([sha256]) => table.has(sha256));
   try {
     if (room === 'none') throw new Error(FULL);
     table.write({ slices, changes: room === 'plenty' ? changes : replacing() });
