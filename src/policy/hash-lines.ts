@@ -16,6 +16,7 @@ interface Field {
 /** Nearly every line: a hash alone, or as sha256sum prints it. */
 const PLAIN = /^[\da-f]{64}(?:$| [ *])/i;
 /** Blank, a comment, a spreadsheet's empty row, or the rule under a table's header. */
+// eslint-disable-next-line no-control-regex -- Windows' copy ends the files that it joins with Ctrl-Z.
 const NO_CONTENT = /^(?:[\s\u200b]*"?(?:#|;|\/\/)|[\s\u200b\x1a,;|"=-]*$)/;
 /** `ALGORITHM (name) = hash`. The name is matched greedily, since it may hold anything. */
 const TAGGED = /^(\s*\\?)([a-z][\w/-]{1,15}) ?\(.*\) ?= ?(?=\S)/is;

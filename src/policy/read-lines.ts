@@ -4,7 +4,7 @@ import { open, stat } from 'node:fs/promises';
 import { encodingOf } from './read-text.js';
 import { formatSize, GiB, KiB } from './values.js';
 
-const CHUNK_BYTES = 64 * KiB;
+const CHUNK_BYTES = 32 * KiB;
 const MAX_FILE_BYTES = 4 * GiB;
 /** Longer lines are cut, but stay longer than this. */
 export const MAX_LINE_LENGTH = 32 * KiB;
