@@ -21,7 +21,8 @@ export function tuneProcess(): void {
   });
   setFlagsFromString('--heap-growing-percent=25');
   // Optimising the store's SQLite would cost 20 MiB, to save microseconds.
-  setFlagsFromString('--liftoff-only');
+  setFlagsFromString('--no-wasm-tier-up');
+  setFlagsFromString('--no-wasm-dynamic-tiering');
   try {
     // Each answer wakes every waiting opener, so a crowd of them would starve this thread.
     setPriority(-5);

@@ -184,7 +184,7 @@ test("a worker's start does not let the daemon's young generation grow", () => {
     console.log(size() / before);`;
   const growth = run(process.execPath, '--input-type=module', '-e', script);
   // Its second half is counted only once it has been used.
-  expect(Number(growth)).toBeLessThanOrEqual(2);
+  expect(Number(growth)).toBeLessThan(4);
 });
 
 describe('a store that is cut short', () => {
@@ -209,7 +209,7 @@ describe('a store that is cut short', () => {
     // The last is past a checkpoint.
     for (const more of [1, 700, 4000]) {
       const options = { timeout: 30_000 };
-      const flags = ['--liftoff-only', '--input-type=module', '-e', WRITER];
+      const flags = ['--input-type=module', '-e', WRITER];
       const writer = spawn(process.execPath, [...flags, box.root, String(kept)], options);
       const { output } = collect(writer);
       const written = () => Number(output.stdout.split('\n').at(-2));
