@@ -13,6 +13,9 @@ void ExportReadiness(Napi::Object exports);
 // Typed in src/sys/program.ts.
 void ExportPrograms(Napi::Object exports);
 
+// Typed in src/sys/open-feed.ts.
+void ExportOpenFeed(Napi::Object exports);
+
 // Typed in src/gate/protocol.ts.
 void ExportGate(Napi::Object exports);
 

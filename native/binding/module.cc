@@ -19,6 +19,7 @@ Napi::Object Init(Napi::Env, Napi::Object exports) {
   fangate::ExportSystemCalls(exports);
   fangate::ExportReadiness(exports);
   fangate::ExportPrograms(exports);
+  fangate::ExportOpenFeed(exports);
   fangate::ExportGate(exports);
 #ifdef FANGATE_TEST_BUILD
   fangate::ExportContract(exports);

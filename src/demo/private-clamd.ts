@@ -21,6 +21,8 @@ export interface PrivateClamdOptions {
   conf?: Record<string, string>;
   /** Run as this user, who must be able to reach `directory`. */
   user?: string;
+  /** What its process is called. Under any name but the default, fangate does not know it. */
+  processName?: string;
   /** From each start until it is killed. Ten minutes by default. */
   lifetimeSeconds?: number;
 }
@@ -51,7 +53,7 @@ export class PrivateClamd {
     this.confFile = join(options.directory, 'clamd.conf');
     this.databaseDirectory = join(options.directory, 'database');
     this.temporaryDirectory = join(options.directory, 'tmp');
-    this.program = join(options.directory, 'clamd');
+    this.program = join(options.directory, options.processName ?? 'clamd');
   }
 
   /** 0 while it is not running. */

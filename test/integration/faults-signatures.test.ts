@@ -32,10 +32,8 @@ async function cachedFiles(addressOf = TRANSPORTS[0]![1]) {
 }
 
 test('a verdict cached between a new signature and its loading is dropped within 10 s of the loading', async () => {
-  const { clamd, daemon, content, files, cache, msUntilDenied } = await cachedFiles();
-  const since = daemon.log.length;
+  const { clamd, content, files, cache, msUntilDenied } = await cachedFiles();
   await clamd.addSignature('New', content);
-  await daemon.waitForLog({ event: 'cache_dropped' }, { since });
   await cache();
 
   await clamd.reload();
@@ -43,13 +41,16 @@ test('a verdict cached between a new signature and its loading is dropped within
   expect(await msUntilDenied()).toBeLessThan(LIMIT_MS);
 });
 
-test.each(TRANSPORTS)('over %s, a restart of clamd drops the verdicts', async (_, addressOf) => {
-  const { clamd, daemon, content, cache, msUntilDenied } = await cachedFiles(addressOf);
-  // The daemon is told of no database directory, so that the restart is all it can see.
-  await daemon.reload({ ...daemon.policy, scanner: { address: addressOf(clamd).text } });
-  await cache();
-  await clamd.kill();
-  await clamd.addSignature('New', content);
-  await clamd.start();
-  expect(await msUntilDenied()).toBeLessThan(LIMIT_MS);
-});
+test.each(TRANSPORTS)(
+  'over %s, a restart of clamd with a new signature drops the verdicts',
+  async (_, addressOf) => {
+    const { clamd, daemon, content, cache, msUntilDenied } = await cachedFiles(addressOf);
+    // The daemon is told of no database directory, so that the restart is all it can see.
+    await daemon.reload({ ...daemon.policy, scanner: { address: addressOf(clamd).text } });
+    await cache();
+    await clamd.kill();
+    await clamd.addSignature('New', content);
+    await clamd.start();
+    expect(await msUntilDenied()).toBeLessThan(LIMIT_MS);
+  },
+);

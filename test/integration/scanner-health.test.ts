@@ -5,7 +5,14 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import { QUEUE_CAPACITY } from '../../src/scan/pool.js';
 import { HARD_LIMIT_MS } from '../../src/scan/backend.js';
-import { startPool, startSlowClamd, tcp, TRANSPORTS, unix } from '../support/clamd.js';
+import {
+  startHiddenClamd,
+  startPool,
+  startSlowClamd,
+  tcp,
+  TRANSPORTS,
+  unix,
+} from '../support/clamd.js';
 import { FakeClamd } from '../support/fake-clamd.js';
 import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
@@ -19,7 +26,7 @@ describe.each(TRANSPORTS)('over %s', (_, addressOf) => {
   test('scans fail at once while clamd is dead, and resume at its return', async () => {
     const box = testSandbox();
     const clamd = await startClamd(box, { tcp: true });
-    const { scan, stale, untilState } = await startPool(box, [addressOf(clamd)]);
+    const { scan, untilState } = await startPool(box, [addressOf(clamd)]);
     clamd.freeze();
     const caught = numbered(20, () => scan(clean()));
     await clamd.kill();
@@ -33,16 +40,16 @@ describe.each(TRANSPORTS)('over %s', (_, addressOf) => {
     await clamd.start();
     await untilState('up');
     expect((await scan(eicar())).kind).toBe('infected');
-    expect(stale.at(-1)).toMatch(/restarted/);
   });
 
   test('a frozen clamd is set aside and taken back, and its late verdicts arrive', async () => {
     const box = testSandbox();
     // A full backlog refuses a local client for the moment. TCP would make it wait for seconds.
     const conf = { MaxConnectionQueueLength: addressOf === unix ? '4' : '200' };
-    const clamd = await startClamd(box, { tcp: true, conf });
+    const clamd = await startHiddenClamd(box, { conf });
     const { scan, scanner, stale, untilState } = await startPool(box, [addressOf(clamd)], {
       timeoutMs: 300,
+      state: box.scratch(),
     });
     // Until clamd has answered on the connection that shows a restart, a silence may be one.
     expect((await scan(clean())).kind).toBe('clean');
@@ -59,10 +66,10 @@ describe.each(TRANSPORTS)('over %s', (_, addressOf) => {
     expect(stale).toEqual([]);
   });
 
-  test('a restart too quick for any probe still makes verdicts stale', async () => {
+  test('a restart too quick for any probe still makes verdicts stale, where the set is unknown', async () => {
     const box = testSandbox();
-    const clamd = await startClamd(box, { tcp: true });
-    const { stale, scan } = await startPool(box, [addressOf(clamd)]);
+    const clamd = await startHiddenClamd(box);
+    const { stale, scan } = await startPool(box, [addressOf(clamd)], { state: box.scratch() });
     await scan(clean());
     await clamd.kill();
     await clamd.start();
@@ -86,10 +93,13 @@ test('a new version makes verdicts stale, and a clamd that tells none is still u
   const box = testSandbox();
   const [telling, secret] = [await FakeClamd.start(box), await FakeClamd.start(box)];
   secret.version = 'COMMAND UNAVAILABLE';
-  const { stale, scanner } = await startPool(box, [tcp(telling), tcp(secret)]);
+  const { stale, scanner } = await startPool(box, [tcp(telling), tcp(secret)], {
+    state: box.scratch(),
+  });
+  stale.length = 0;
   telling.version = 'ClamAV 1.0.0/2/Thu Jan  1 00:00:00 2026';
   await until('stale verdicts', () => stale.length, 10_000);
-  expect(stale).toEqual([expect.stringContaining(telling.version)]);
+  expect(stale).toEqual([expect.stringContaining('is now ClamAV 1.0.0/2')]);
   expect(scanner(1)).toMatchObject({ state: 'up', version: null });
 });
 
@@ -257,13 +267,16 @@ describe('with several scanners', () => {
   test('a reload keeps those that stay, and moves the scans of one that goes', async () => {
     const box = testSandbox();
     const [fake, clamd] = [await FakeClamd.start(box), await startClamd(box)];
-    const { scan, pool, settings, scanner, stale } = await startPool(box, [unix(fake)]);
+    const { scan, pool, settings, scanner, stale } = await startPool(box, [unix(fake)], {
+      state: box.scratch(),
+    });
     const stuck = scan(eicar());
     pool.configure({ ...settings, workers: 2 });
     expect(scanner()).toMatchObject({ busy: 1, version: fake.version });
     expect(stale).toEqual([]);
     pool.configure({ ...settings, addresses: [unix(clamd)] });
     expect((await stuck).kind).toBe('infected');
-    expect(stale).toEqual(['the scanners changed']);
+    await pool.signaturesPending();
+    expect(stale).toEqual([expect.stringContaining(clamd.socket)]);
   });
 });

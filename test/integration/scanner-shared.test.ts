@@ -1,7 +1,7 @@
 // Many hosts share one clamd, which accepts nothing while MaxQueue (100) connections are open.
 import { expect, test } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
-import { startPool, tcp, TRANSPORTS } from '../support/clamd.js';
+import { startHiddenClamd, startPool, tcp, TRANSPORTS } from '../support/clamd.js';
 import { testSandbox } from '../support/fixtures.js';
 import { until } from '../support/project.js';
 import { numbered, startClamd } from '../support/protect.js';
@@ -24,9 +24,9 @@ test.each(TRANSPORTS)('over %s, 300 hosts all get their verdicts', async (_, add
 
 test('a host that keeps no connection to a crowded clamd takes a silence for a restart', async () => {
   const box = testSandbox();
-  const clamd = await startClamd(box, { tcp: true, conf: { MaxThreads: '1', MaxQueue: '2' } });
+  const clamd = await startHiddenClamd(box, { conf: { MaxThreads: '1', MaxQueue: '2' } });
   const hosts = await Promise.all(
-    numbered(6, () => startPool(box, [tcp(clamd)], { timeoutMs: 300 })),
+    numbered(6, () => startPool(box, [tcp(clamd)], { timeoutMs: 300, state: box.scratch() })),
   );
   const allAre = (state: string) =>
     until(`every host to find clamd ${state}`, () =>

@@ -1,15 +1,26 @@
 // A real clamd whose scans take as long as a test wants, and a scan pool with no daemon round it.
+import { createHash } from 'node:crypto';
 import { EventEmitter } from 'node:events';
-import { close, fstatSync, openSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  close,
+  mkdtempSync,
+  fstatSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import type { PrivateClamd, PrivateClamdOptions } from '../../src/demo/private-clamd.js';
 import type { ClamdConf, Policy, ScannerAddress } from '../../src/policy/policy.js';
 import type { ScanJob } from '../../src/scan/job.js';
-import type { ScannerStatus } from '../../src/model/results.js';
+import type { ScannerStatus, SignatureStatus } from '../../src/model/results.js';
 import type { Events } from '../../src/model/events.js';
 import { ClamdBackend } from '../../src/scan/clamd/backend.js';
 import { ScanPool } from '../../src/scan/pool.js';
-import { until } from './project.js';
+import { run, until } from './project.js';
 import { startClamd } from './protect.js';
 import type { Sandbox } from './sandbox.js';
 
@@ -30,6 +41,26 @@ export async function startSlowClamd(box: Sandbox, options: Partial<PrivateClamd
   return { clamd, release, holding, untilHolding };
 }
 
+/** A clamd whose process fangate cannot tell, as if it ran on another host. */
+export function startHiddenClamd(box: Sandbox, options: Partial<PrivateClamdOptions> = {}) {
+  return startClamd(box, { tcp: true, processName: 'hidden', ...options });
+}
+
+/** An unsigned daily database, whose version clamd tells as it does an official one's. */
+export async function installDaily(clamd: PrivateClamd, version: number, builtSeconds: number) {
+  await clamd.prepare();
+  const draft = mkdtempSync(join(clamd.temporaryDirectory, 'daily-'));
+  const header = `ClamAV-VDB:01 Jan 2026 00-00 +0000:${version}:1:90:X:X:test:${builtSeconds}`;
+  const body = `Daily:0:*:${Buffer.from(`only in daily ${version}`).toString('hex')}\n`;
+  const sha256 = createHash('sha256').update(body).digest('hex');
+  writeFileSync(join(draft, 'daily.ndb'), body);
+  writeFileSync(join(draft, 'daily.info'), `${header}\ndaily.ndb:${body.length}:${sha256}\n`);
+  const file = join(draft, 'daily.cud');
+  run('tar', '--format=ustar', '-czf', file, '-C', draft, 'daily.info', 'daily.ndb');
+  writeFileSync(file, Buffer.concat([Buffer.from(header.padEnd(512)), readFileSync(file)]));
+  renameSync(file, join(clamd.databaseDirectory, 'daily.cud'));
+}
+
 export function unix({ socket }: { socket: string }): ScannerAddress {
   return { kind: 'unix', text: socket, path: socket };
 }
@@ -48,11 +79,16 @@ export function clamdConf(databaseDirectory: string, conf: Partial<ClamdConf> = 
 }
 
 type Settings = Policy['scanner'];
+type PoolOptions = Partial<Omit<Settings, 'clamd'>> & {
+  clamd?: Partial<ClamdConf>;
+  state?: string;
+};
 
+/** It tracks signatures only if it is given a `state` directory. */
 export async function startPool(
   box: Sandbox,
   addresses: ScannerAddress[],
-  overrides: Partial<Omit<Settings, 'clamd'>> & { clamd?: Partial<ClamdConf> } = {},
+  { state, ...overrides }: PoolOptions = {},
 ) {
   const settings: Settings = {
     ...{ addresses, workers: 10, timeoutMs: 30_000, maxFileSizeBytes: 25 * MIB },
@@ -61,13 +97,16 @@ export async function startPool(
   };
   const changes: ScannerStatus[] = [];
   const stale: string[] = [];
+  const loaded: [now: SignatureStatus, before: SignatureStatus][] = [];
   const events: Events = new EventEmitter();
   events.on('scanner_changed', (changed) => changes.push(changed));
   events.on('verdicts_stale', (_, why) => stale.push(why));
-  const pool = new ScanPool(events, new ClamdBackend(events, box.scratch('state')), settings);
+  events.on('signatures_changed', (...change) => loaded.push(change));
+  const pool = new ScanPool(events, new ClamdBackend(events, state ?? null), settings);
   box.defer(() => pool.stop());
   await pool.start();
   await until('the first probes', () => changes.length >= addresses.length);
+  await pool.signaturesPending();
 
   const scanFile = (path: string, job: Partial<ScanJob> = {}) => {
     const fd = openSync(path, 'r');
@@ -89,7 +128,19 @@ export async function startPool(
   const scanner = (index = 0) => pool.status().scanners[index]!;
   const untilState = (state: ScannerStatus['state'], index = 0) =>
     until(`the scanner to be ${state}`, () => scanner(index).state === state);
-  return { pool, settings, changes, stale, scan, scanFile, scanner, untilState };
+  const signatures = (index = 0) => pool.signatureStatus()[index]!;
+  return {
+    pool,
+    settings,
+    changes,
+    stale,
+    loaded,
+    signatures,
+    scan,
+    scanFile,
+    scanner,
+    untilState,
+  };
 }
 
 export const TRANSPORTS = [

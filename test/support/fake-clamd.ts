@@ -49,6 +49,8 @@ export class FakeClamd {
   version = 'ClamAV 1.0.0';
   /** Reads and answers nothing at all. */
   mute = false;
+  /** Turns mute when it has answered so many. */
+  muteAfterPings = Infinity;
   readonly requests: Request[] = [];
   readonly connections = new Set<Socket>();
   /** By default a scan is never answered. */
@@ -104,8 +106,10 @@ export class FakeClamd {
 
         const number = id === undefined ? '' : `${++id}: `;
         if (command === 'IDSESSION') id = 0;
-        else if (command === 'PING') reply(`${number}PONG\0`);
-        else if (command === 'VERSION') reply(`${number}${this.version}\0`);
+        else if (command === 'PING') {
+          reply(`${number}PONG\0`);
+          this.mute = --this.muteAfterPings === 0;
+        } else if (command === 'VERSION') reply(`${number}${this.version}\0`);
         else {
           const prefix = `${number}${streamed ? 'stream' : 'fd[9]'}: `;
           this.requests.push({ kind: streamed ? 'stream' : 'fd', prefix, raw, socket, reply });

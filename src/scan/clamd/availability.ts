@@ -51,6 +51,8 @@ export class Availability {
 
   private everAnswered = false;
   private lostTouch = false;
+  /** No connection was held through the last silence. */
+  private unwatched = false;
   // Times are from performance.now(). Infinity stands for "not at present".
   private pingUnansweredSince = Infinity;
   private trialUnansweredSince = Infinity;
@@ -136,6 +138,7 @@ export class Availability {
     const ping = await this.restarts.makeWayFor(this.ask('zPING\0'));
     const pong = ping.kind === 'answer' && ping.text === 'PONG\0';
     if (pong || ping.kind === 'overload') this.pingUnansweredSince = Infinity;
+    this.unwatched ||= this.lostTouch && this.restarts.gaveWay;
     // Before the second question, which then shows whether that has left room for anyone else.
     if (pong && !ping.pid && !this.stopped.signal.aborted) this.restarts.keepOpen();
     const version = pong ? await this.restarts.makeWayFor(this.ask('zVERSION\0')) : undefined;
@@ -179,7 +182,8 @@ export class Availability {
     if (problem || !this.lostTouch) return;
     this.lostTouch = false;
     // Behind a proxy or systemd's socket, a restart is only a silence.
-    if (this.restarts.gaveWay) this.owner.restarted('may have restarted');
+    if (this.unwatched) this.owner.restarted('may have restarted');
+    this.unwatched = false;
     this.owner.backInTouch();
   }
 

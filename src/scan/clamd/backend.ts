@@ -11,6 +11,7 @@ import type { SignatureTracker, Tracking } from './signatures/tracker.js';
 
 export class ClamdBackend implements Backend {
   private readonly tracking: Tracking | undefined;
+  private trackers: SignatureTracker[] = [];
 
   /** Without a state directory it tracks no signatures, and marks nothing. */
   constructor(events: Events, stateDirectory: string | null) {
@@ -25,7 +26,7 @@ export class ClamdBackend implements Backend {
 
   use(scanners: Scanner[]): void {
     if (!this.tracking) return;
-    this.tracking.accepted.trackers = scanners.flatMap((scanner) =>
+    this.trackers = this.tracking.accepted.trackers = scanners.flatMap((scanner) =>
       scanner instanceof ClamdScanner && scanner.signatures ? [scanner.signatures] : [],
     );
     this.tracking.accepted.review('scanner', 'the scanners changed');
@@ -42,9 +43,5 @@ export class ClamdBackend implements Backend {
 
   signatureStatus(): SignatureStatus[] {
     return this.trackers.flatMap((tracker) => tracker.status() ?? []);
-  }
-
-  private get trackers(): SignatureTracker[] {
-    return this.tracking?.accepted.trackers ?? [];
   }
 }

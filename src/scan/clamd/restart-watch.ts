@@ -3,6 +3,7 @@
 //
 // clamd accepts nothing while MaxQueue connections are open, idle ones included, and does not tell
 // how many are. So the connection is given up for good at the first sign that it is in the way.
+// One that is never accepted may only have met a stall, and is tried again, ever more rarely.
 import type { Socket } from 'node:net';
 import type { ScannerAddress } from '../../policy/policy.js';
 import { connectTo } from './connection.js';
@@ -16,10 +17,13 @@ const TICK_MS = 50;
 const BEHIND_TICKS = 4;
 /** How long the held one may wait to be accepted. */
 const ACCEPT_TICKS = 10;
+export const FIRST_RETRY_MS = 10_000;
 
 export class RestartWatch {
-  /** clamd was found crowded. */
+  /** clamd was found crowded, and has answered on no held connection since. */
   gaveWay = false;
+  private retryAt = 0;
+  private retryMs = FIRST_RETRY_MS;
   private socket: Socket | undefined;
   /** On `socket`. */
   private pings = 0;
@@ -31,7 +35,7 @@ export class RestartWatch {
   ) {}
 
   keepOpen(): void {
-    if (!this.gaveWay) this.socket ??= this.connect();
+    if (performance.now() >= this.retryAt) this.socket ??= this.connect();
   }
 
   /**
@@ -52,6 +56,8 @@ export class RestartWatch {
       if (this.pings === this.pongs) behind++;
       if (behind <= BEHIND_TICKS && (this.pongs > 0 || ++ticks <= ACCEPT_TICKS)) return;
       this.gaveWay = true;
+      this.retryAt = this.pongs > 0 ? Infinity : performance.now() + this.retryMs;
+      this.retryMs *= 2;
       this.release();
     }, TICK_MS);
     return question.finally(() => clearInterval(ticker));
@@ -69,7 +75,9 @@ export class RestartWatch {
       .setEncoding('latin1')
       .on('data', (text: string) => {
         tail = (tail + text).slice(-IDLE_NOTICE.length);
-        if (tail.endsWith(PONG)) this.pongs = this.pings;
+        if (!tail.endsWith(PONG)) return;
+        this.pongs = this.pings;
+        this.gaveWay = false;
       })
       .on('error', () => undefined)
       .on('close', () => {

@@ -53,11 +53,16 @@ export class ClamdScanner implements Scanner {
     changed: () => void,
     tracking: Tracking | undefined,
   ) {
-    this.signatures = tracking && new SignatureTracker(tracking, address, () => this.settings.clamd);
+    this.signatures =
+      tracking &&
+      new SignatureTracker(tracking, address, {
+        conf: () => this.settings.clamd,
+        probeNow: () => this.availability.probeWithin(0),
+      });
     this.availability = new Availability(address, {
       load: () => this.load(),
       answered: (pid, version) => this.signatures?.answered(pid, version),
-      restarted: (why) => this.signatures?.restarted(why),
+      restarted: (why) => this.signatures?.restarted(why, this.availability.pid),
       changed: () => {
         this.signatures?.entered(this.state);
         changed();
@@ -78,9 +83,8 @@ export class ClamdScanner implements Scanner {
     return this.attempts.size + Number(this.availability.onTrial);
   }
 
-  start(): Promise<void> {
-    const probed = this.availability.start();
-    return this.signatures?.start(probed) ?? probed;
+  async start(): Promise<void> {
+    await Promise.all([this.signatures?.start(), this.availability.start()]);
   }
 
   status(): ScannerStatus {

@@ -4,7 +4,15 @@ import type { Events } from '../../../model/events.js';
 import type { SignatureSet } from '../../../model/signatures.js';
 import type { Known } from './known.js';
 import type { Entry, RememberedSets } from './remembered.js';
-import type { SignatureTracker } from './tracker.js';
+
+interface Tracker {
+  readonly address: { text: string };
+  readonly isUp: boolean;
+  /** What the last run knew has been read. */
+  readonly recalled: boolean;
+  readonly known: Known | undefined;
+  readonly facts: Entry['facts'];
+}
 
 function keyOf({ id, notBefore }: SignatureSet): string {
   return `${id} ${notBefore}`;
@@ -12,7 +20,7 @@ function keyOf({ id, notBefore }: SignatureSet): string {
 
 export class AcceptedSets {
   sets: SignatureSet[] = [];
-  trackers: SignatureTracker[] = [];
+  trackers: Tracker[] = [];
   /** Sets that lag behind another scanner's. Their verdicts are the gate's all the same. */
   private lagging: string[] = [];
 
@@ -23,10 +31,13 @@ export class AcceptedSets {
 
   /** Call when a scanner's set or state is new. `doubted` drops the verdicts in any case. */
   review(cause: FlushCause, why: string, doubted = false): void {
-    const up = this.trackers.flatMap(({ isUp, known }): Known[] => (isUp && known ? [known] : []));
-    const stale = up.length > 0 && this.accept(up);
+    const recalled = this.trackers.every((tracker) => tracker.recalled);
+    const all = this.trackers.flatMap(({ known }) => known ?? []);
+    const up = this.trackers.flatMap(({ isUp, known }) => (isUp && known) || []);
+    const source = up.length === 0 && this.sets.length === 0 && recalled ? all : up;
+    const stale = source.length > 0 && this.accept(source);
     if (stale || doubted) this.events.emit('verdicts_stale', cause, why);
-    if (this.trackers.every(({ recalled }) => recalled)) this.remember();
+    if (recalled) this.remember();
   }
 
   /** Whether verdicts that were given so far may no longer hold. */

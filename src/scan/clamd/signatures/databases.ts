@@ -17,7 +17,6 @@ const HEADER_BYTES = 512;
 
 export interface Database extends Located {
   name: string;
-  inode: string;
   /** Differs whenever the content may. */
   stamp: string;
 }
@@ -33,10 +32,6 @@ export interface Content {
   daily: number;
   /** When it was built or written, in seconds. */
   timestamp: number;
-}
-
-export function inodeOf({ dev, ino }: Pick<BigIntStats, 'dev' | 'ino'>): string {
-  return `${dev}:${ino}`;
 }
 
 /** Without the device, whose number may change at a boot. */
@@ -55,7 +50,7 @@ export async function listDatabases(root: string, path: string): Promise<Listing
   for (const name of (await readdir(directory.path)).sort()) {
     const file = DATABASE.test(name) && (await locate(root, name, directory).catch(ifAbsent));
     if (!file || !file.stats.isFile()) continue;
-    databases.push({ ...file, name, inode: inodeOf(file.stats), stamp: stampOf(file.stats) });
+    databases.push({ ...file, name, stamp: stampOf(file.stats) });
   }
   return { directory, databases };
 }

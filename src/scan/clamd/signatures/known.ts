@@ -1,7 +1,9 @@
 // What is known of one clamd's signatures, and what every way of finding that out has in common.
 import { createHash, randomBytes } from 'node:crypto';
+import type { FlushCause } from '../../../model/decision.js';
 import type { SignatureStatus } from '../../../model/results.js';
 import type { SignatureSet } from '../../../model/signatures.js';
+import type { ClamdConf } from '../../../policy/policy.js';
 
 /** An answer to VERSION. */
 export interface Version {
@@ -31,10 +33,20 @@ export interface Watch {
   stop(): void;
 }
 
-export interface WatchOwner {
-  publish(known: Known, why: string): void;
+export interface News {
+  /** Follows clamd's address in a sentence. */
+  why: string;
+  cause?: FlushCause;
   /** Verdicts may have come from a set that was never identified. */
-  doubt(why: string): void;
+  doubted?: boolean;
+  /** The signatures are others, even if the id is the same. */
+  changed?: boolean;
+}
+
+export interface WatchOwner {
+  /** The policy's. */
+  conf(): ClamdConf;
+  publish(known: Known, news: News): void;
   /** The set is in question until `work` ends. */
   identifying(work: Promise<unknown>): void;
 }

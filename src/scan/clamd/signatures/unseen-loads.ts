@@ -1,14 +1,7 @@
 // For a clamd whose loads cannot be seen. It loads changed files at a time of its own, so from a
 // change until it must have loaded them, no verdict may be kept for long.
 import type { ClamdConf } from '../../../policy/policy.js';
-import {
-  Contents,
-  DAILY,
-  dailyOf,
-  type Database,
-  ifAbsent,
-  listDatabases,
-} from './databases.js';
+import { Contents, DAILY, dailyOf, type Database, ifAbsent, listDatabases } from './databases.js';
 import { LOAD_MARGIN_MS } from './known.js';
 
 /** Debian's. A clamd that checks more rarely, or never, must not cost scans for good. */
@@ -50,7 +43,9 @@ export class UnseenLoads {
     this.listedAt = began;
     const databases = listing?.databases ?? [];
     this.dailies = databases.filter(({ name }) => DAILY.test(name));
-    const found = new Map([...this.files.keys()].map((name) => [name, { stamp: '', changedAt: 0 }]));
+    const found = new Map(
+      [...this.files.keys()].map((name) => [name, { stamp: '', changedAt: 0 }]),
+    );
     for (const { name, stamp, changedAt } of databases) found.set(name, { stamp, changedAt });
     let changed = false;
     for (const [name, file] of found) {

@@ -1,12 +1,12 @@
 // Follows a clamd of which only the answers to VERSION are known. There may be several behind the
 // address, and they may differ for hours.
-import type { ClamdConf } from '../../../policy/policy.js';
 import {
   compareVersions,
   DEFAULT_SCAN_LIMIT_MS,
   idOf,
   type Known,
   nameOf,
+  type News,
   randomId,
   type Version,
   type Watch,
@@ -18,17 +18,13 @@ import { UnseenLoads } from './unseen-loads.js';
 export const SIGHTING_MS = 600_000;
 const ROUND_MS = 5000;
 
-interface Owner extends WatchOwner {
-  conf(): ClamdConf;
-  /** Files have changed and must have been loaded by now, though the id is the same. */
-  settled(): void;
-}
-
 export class VersionWatch implements Watch {
   readonly loading = false;
   readonly scanLimitMs = DEFAULT_SCAN_LIMIT_MS;
   /** By the wall clock. A clamd whose start is unknown is taken to have what was there at ours. */
   loadedUntil = Date.now();
+  /** What keeps clamd's loads from being seen. */
+  why = '';
   private newest: Version;
   private newestSeenAt = performance.now();
   /** When a version older than `newest` last answered. An update alone is no mix. */
@@ -40,11 +36,9 @@ export class VersionWatch implements Watch {
   private timer: NodeJS.Timeout | undefined;
   private stopped = false;
 
-  /** `why` says what keeps clamd's loads from being seen. */
   constructor(
-    private readonly owner: Owner,
+    private readonly owner: WatchOwner,
     private readonly address: string,
-    public why: string,
     version: Version,
   ) {
     this.newest = version;
@@ -67,7 +61,7 @@ export class VersionWatch implements Watch {
   start(last: Known | undefined, restarted: boolean): void {
     if (restarted) this.notBefore = Date.now();
     else if (last?.set.id === this.id) this.notBefore = last.set.notBefore;
-    this.publish(restarted ? 'restarted' : `is now ${nameOf(this.newest)}`);
+    this.publish({ why: restarted ? 'restarted' : `is now ${nameOf(this.newest)}` });
     void this.round();
   }
 
@@ -92,13 +86,13 @@ export class VersionWatch implements Watch {
     this.newestSeenAt = now;
     if (order < 0 || now - (this.olderSeenAt ?? now) >= SIGHTING_MS) {
       this.olderSeenAt = undefined;
-      this.dropVerdicts(`is now ${nameOf(version)} on every replica`);
-    } else if (order > 0) this.publish(`is now ${nameOf(version)}`);
+      this.dropVerdicts({ why: `is now ${nameOf(version)} on every replica` });
+    } else if (order > 0) this.publish({ why: `is now ${nameOf(version)}` });
   }
 
-  dropVerdicts(why: string): void {
+  dropVerdicts(news: News): void {
     this.notBefore = Math.max(Date.now(), this.notBefore + 1);
-    this.publish(why);
+    this.publish(news);
   }
 
   private get id(): string {
@@ -106,10 +100,10 @@ export class VersionWatch implements Watch {
     return idOf('version', this.address, engine, daily || this.salt);
   }
 
-  private publish(why: string): void {
+  private publish(news: News): void {
     const { id, notBefore, newest } = this;
     const set = { id, shareable: newest.daily > 0, bounded: true, notBefore };
-    this.owner.publish({ ...newest, set, knownBy: 'version' }, why);
+    this.owner.publish({ ...newest, set, knownBy: 'version' }, news);
   }
 
   private async round(): Promise<void> {
@@ -128,7 +122,7 @@ export class VersionWatch implements Watch {
       this.salt = randomId();
       this.idBeforeChange = undefined;
     }
-    this.dropVerdicts(`may have loaded what changed in ${conf.databaseDirectory}`);
-    if (!unseen.unsettled && before === this.id) this.owner.settled();
+    const why = `may have loaded what changed in ${conf.databaseDirectory}`;
+    this.dropVerdicts({ why, changed: !unseen.unsettled && before === this.id });
   }
 }
