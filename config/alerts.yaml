@@ -52,6 +52,13 @@ groups:
         annotations:
           summary: Written or monitored files on {{ $labels.instance }} have waited an hour for their scan.
 
+      - alert: FangateSignaturesOld
+        expr: time() - (fangate_signatures_timestamp_seconds > 0) > 3 * 86400
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: A scanner of {{ $labels.instance }} has signatures that are over three days old. Check freshclam.
+
       - alert: FangateSlow
         expr: histogram_quantile(0.99, rate(fangate_decision_seconds_bucket[5m])) > 0.5
         for: 15m

@@ -39,7 +39,8 @@ Treatment ToTreatment(const Input& input) {
                      ToFlag(from["enforce"]),
                      ToFlag(from["quarantine"]),
                      ToFlag(from["encryptedFallsBack"]),
-                     ToEnum<OnUnscannable>(from["onUnscannable"])};
+                     ToEnum<OnUnscannable>(from["onUnscannable"]),
+                     ToFlag(from["rechecks"])};
   });
 }
 
@@ -119,6 +120,8 @@ Rules ReadRules(Fields& from) {
   rules.scanner_pids = ToList<ToInt>(from["scannerPids"]);
   rules.scanner_name = ToText(from["scannerName"]);
   rules.recovery_cgroups = ToList<ToText>(from["recoveryCgroups"]);
+  rules.blocks_hashes = ToFlag(from["blocksHashes"]);
+  rules.knows_content = ToFlag(from["knowsContent"]);
   rules.timeout = std::chrono::milliseconds(ToCount(from["timeoutMs"]));
   rules.descriptor_budget = ToCount(from["descriptorBudget"]);
   rules.cache_entries = ToCount(from["cacheEntries"]);
@@ -145,7 +148,7 @@ Outcome ToOutcome(const Input& input) {
   return FromFields(input, [](Fields& from) {
     const Input name = from["reason"];
     const auto reason = ToEnum<Reason>(name);
-    if (reason > Reason::kAllowlisted) name.Refuse("must be a verdict or a fallback");
+    if (reason > Reason::kRechecking) name.Refuse("must be a verdict or a fallback");
     return Outcome{reason, ToText(from["text"])};
   });
 }

@@ -128,9 +128,8 @@ void ExportFiles(Napi::Object exports) {
   Export<ToFd, ToBuffer, ToCount>(exports, "readAt", ReadAtCall);
   Export<ToFd>(exports, "isInMemory",
                [](Napi::Env env, int fd) { return Napi::Value::From(env, IsInMemory(fd)); });
-  Export<ToFd, ToCount>(exports, "copyToMemory", [](Napi::Env env, int fd, uint64_t limit) {
-    return InThreadPool(
-        env, [=] { return CopyToMemory(fd, limit).Release(); }, Napi::Value::From<int>);
+  Export<ToRaw>(exports, "newMemoryFile", [](Napi::Env env, const std::string& name) {
+    return Napi::Value::From(env, NewMemoryFile(name).Release());
   });
   Export<ToRaw>(exports, "isRegularFile", [](Napi::Env env, const std::string& path) {
     const auto look = [path] {

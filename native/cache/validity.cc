@@ -1,5 +1,6 @@
 #include "cache/validity.h"
 
+#include "scope/locate.h"
 #include "sys/faults.h"
 
 namespace fangate {
@@ -55,6 +56,14 @@ void LaneCache::Remember(uint64_t key, const FileState& file, const Outcome& out
   // That a file is too large and its hash not listed is as lasting as a verdict, and as dear.
   const bool unlisted = outcome.reason == Reason::kOversize && file.stamp.size > max_file_size_;
   if (!IsFallback(outcome.reason) || unlisted) verdicts_.Store(key, file, outcome, scanned);
+}
+
+void LaneCache::NoteUse(const Rules& rules, const FileProbe& file) {
+  // Of a file that is left to the kernel, we hear of one open after each sweep of the marks.
+  const uint32_t uses = file.state.only_root_can_write && rules.marks_files ? 16 : 1;
+  if (!file.handle || rules.cache_entries == 0 || hot_.Count(file.key, uses)) return;
+  const Filesystem* filesystem = FindMount(rules, file.state.mount_id).first;
+  hot_.Add(file.key, file.handle, filesystem ? filesystem->device : file.state.id.device);
 }
 
 }  // namespace fangate

@@ -8,6 +8,7 @@
 
 #include <optional>
 
+#include "cache/hot_files.h"
 #include "cache/verdict_table.h"
 #include "scope/rules.h"
 #include "sys/handle.h"
@@ -46,19 +47,24 @@ class LaneCache {
 
   void Configure(const Rules& rules);
 
-  // The verdict that still holds for the file, if any. One that does not is dropped.
+  // The verdict on the file as it is now, if any, outdated or not. Any other is dropped.
   const VerdictTable::Entry* Recall(FileProbe& file);
 
   // For a scan that began on a steady file which nothing has touched since.
   void Remember(uint64_t key, const FileState& file, const Outcome& outcome,
                 Clock::time_point scanned);
 
+  // For an open in a watch.
+  void NoteUse(const Rules& rules, const FileProbe& file);
+
   VerdictTable& verdicts() { return verdicts_; }
+  HotFiles& hot() { return hot_; }
 
  private:
   Clock::duration max_age_{};
   uint64_t max_file_size_ = 0;
   VerdictTable verdicts_;
+  HotFiles hot_;
 };
 
 }  // namespace fangate

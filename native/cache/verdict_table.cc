@@ -27,8 +27,9 @@ void VerdictTable::Store(uint64_t key, const FileState& file, const Outcome& out
   if (entries_.empty()) counters_.cache_tables++;
   auto signature = outcome.text.empty() ? nullptr : std::make_unique<std::string>(outcome.text);
   LinkOf(key, &file.id) = entries_.size();
-  entries_.push_back(
-      {key, file.id, file.stamp, scanned, std::move(signature), kNone, outcome.reason});
+  const bool outdated = outcome.reason == Reason::kRechecking;
+  entries_.push_back({key, file.id, file.stamp, scanned, std::move(signature), kNone,
+                      outdated ? Reason::kClean : outcome.reason, false, outdated});
 }
 
 void VerdictTable::Erase(uint64_t key, const FileId* id) {
@@ -53,6 +54,13 @@ void VerdictTable::Clear() {
   counters_.cache_tables--;
   entries_.clear();
   buckets_.assign(buckets_.size(), kNone);
+}
+
+void VerdictTable::Outdate() {
+  for (size_t at = entries_.size(); at-- > 0;) {
+    entries_[at].outdated = true;
+    if (entries_[at].verdict != Reason::kClean) EraseAt(at);
+  }
 }
 
 // The clock algorithm: an entry that was used since the hand last passed gets another round.

@@ -24,6 +24,7 @@ class VerdictTable {
     uint32_t next = 0;
     Reason verdict = Reason::kClean;
     bool used = false;
+    bool outdated = false;  // It was clean under signatures that have been replaced since.
   };
 
   explicit VerdictTable(Counters& counters) : counters_(counters) {}
@@ -37,6 +38,9 @@ class VerdictTable {
              Clock::time_point scanned);
   void Erase(uint64_t key, const FileId* id = nullptr);
   void Clear();
+
+  // Keeps the clean verdicts, as outdated ones, and erases the others.
+  void Outdate();
 
   // All tables share the capacity. Once it is used up, those with more than an equal part give way.
   void SetCapacity(size_t capacity) { capacity_ = capacity; }

@@ -3,14 +3,6 @@
 namespace fangate {
 namespace {
 
-Outcome Oversize() { return {Reason::kOversize, "larger than scanner.max_file_size"}; }
-
-// Whether it makes any difference that an oversize file is allowed by its hash.
-bool MindsOversize(const Treatment& treatment) {
-  return (treatment.enforce && treatment.denying_fallbacks.Has(Reason::kOversize)) ||
-         treatment.on_unscannable != OnUnscannable::kLog;
-}
-
 // Why the file may be opened wherever it lies and by anyone, if so.
 std::optional<Reason> WhyHarmless(const OpenFacts& open) {
   if (!open.file.regular) return Reason::kNotRegular;
@@ -48,6 +40,14 @@ class OrdinaryRead : public OpenFacts {
 
 }  // namespace
 
+Outcome Oversize() { return {Reason::kOversize, "larger than scanner.max_file_size"}; }
+
+bool MayBeReleased(const Rules& rules, const Treatment* treatment) {
+  if (!rules.allows_hashes || !treatment) return rules.allows_hashes;
+  return (treatment->enforce && treatment->denying_fallbacks.Has(Reason::kOversize)) ||
+         treatment->on_unscannable != OnUnscannable::kLog;
+}
+
 std::optional<Outcome> Decide(const Rules& rules, OpenFacts& open, Depth depth) {
   if (const std::optional<Reason> reason = WhyLetThrough(open, depth)) return Outcome{*reason, {}};
   const std::optional<Treatment>& treatment = open.Place().treatment;
@@ -55,7 +55,7 @@ std::optional<Outcome> Decide(const Rules& rules, OpenFacts& open, Depth depth) 
       OutcomeWithoutScan(rules, open.file, open.cached, treatment ? &*treatment : nullptr);
   if (outcome || !treatment || !treatment->enforce || !rules.no_scanner) return outcome;
   // A hash needs no scanner.
-  const bool hashed = open.file.stamp.size > rules.max_file_size;
+  const bool hashed = rules.knows_content || open.file.stamp.size > rules.max_file_size;
   return hashed && rules.no_scanner->reason != Reason::kStopped ? std::nullopt : rules.no_scanner;
 }
 
@@ -66,7 +66,7 @@ std::optional<Outcome> OutcomeWithoutScan(const Rules& rules, const FileState& f
     return Outcome{cached->verdict == Reason::kInfected ? Reason::kCachedInfected : cached->verdict,
                    cached->signature ? *cached->signature : ""};
   }
-  const bool worth_hashing = rules.allows_hashes && (!treatment || MindsOversize(*treatment));
+  const bool worth_hashing = rules.blocks_hashes || MayBeReleased(rules, treatment);
   if (file.stamp.size > rules.max_file_size && !worth_hashing) return Oversize();
   return std::nullopt;
 }

@@ -42,6 +42,10 @@ std::optional<Outcome> OutcomeWithoutScan(const Rules& rules, const FileState& f
                                           const VerdictTable::Entry* cached,
                                           const Treatment* treatment = nullptr);
 
+// Whether it makes any difference that an oversize file is allowed by its hash.
+bool MayBeReleased(const Rules& rules, const Treatment* treatment);
+Outcome Oversize();
+
 // What an outcome comes to for this file in this watch.
 Outcome Judge(const Rules& rules, const Treatment& treatment, const FileState& file,
               Outcome outcome);

@@ -126,14 +126,16 @@ bool GateLane::HandleBatch(bool express) {
 
 bool GateLane::Handle(Event& event, bool may_hold_back) {
   FileProbe file = context_.Probe(*event.file);
-  return triage_.OnPermission(event, file, VerdictOn(file), {may_hold_back, crowded_});
+  return triage_.OnPermission(event, file, LastVerdictOn(file), {may_hold_back, crowded_});
 }
 
 void GateLane::HandleExpress(Event& event) {
   FileProbe file = context_.Probe(*event.file);
   const VerdictTable::Entry* cached = VerdictOn(file);
-  if (cached && cached->verdict == Reason::kClean)
+  if (cached && cached->verdict == Reason::kClean) {
+    cache_.NoteUse(*context_.rules, file);
     return responder_.Pass(event, Reason::kCachedClean);
+  }
   // The kernel then asks the gate's own group about the same open.
   if (!marks_ || !marks_->LeaveExpress(file)) {
     Handle(event, false);

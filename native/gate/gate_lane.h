@@ -49,7 +49,7 @@ class GateLane : public Lane {
   const Group& gate() const { return *groups_.silenced.front(); }
 
   Closes closes_{context_};
-  Triage triage_{context_, marks_, scans_, responder_};
+  Triage triage_{context_, cache_, marks_, scans_, responder_, rechecks_, reopens_};
   std::vector<Event> batch_;
   std::deque<Event> held_back_;  // Until it can be told whether they open for writing alone.
   Fd guard_;                     // Its end tells the guard of ours.

@@ -49,12 +49,13 @@ void Lane::Configure(SharedRules rules) {
   if (context_.rules->stands_in && release) scans_.FailAll(*release);
 }
 
-void Lane::Resolve(uint64_t scan, const Outcome& outcome) {
+void Lane::Resolve(uint64_t scan, const Outcome& outcome, uint64_t age_ms) {
   ReadCloses();
   const bool background = scans_.IsBackground(scan);
   const Reason reason = scans_.ReasonOf(scan, outcome);
   const uint64_t dropped = responder_.dropped_findings();
-  const std::optional<Scans::FoundClean> clean = scans_.Resolve(scan, outcome);
+  const std::optional<Scans::FoundClean> clean =
+      scans_.Resolve(scan, outcome, std::chrono::milliseconds(age_ms));
   // The queue counts its own files, after their last try.
   if (background && IsFallback(reason) && !conclusions_.contains(scan))
     context_.outbox.Send(UnscannedMessage{reason}, Outbox::kDetection);
@@ -63,6 +64,24 @@ void Lane::Resolve(uint64_t scan, const Outcome& outcome) {
   if (!clean || !marks_) return;
   FileProbe file = context_.Probe(*clean->file);
   if (VerdictOn(file)) marks_->LeaveToKernel(file, clean->scanned);
+}
+
+void Lane::Confirm(uint32_t request, uint64_t scan) {
+  ConfirmedReply reply{request};
+  if (const std::shared_ptr<OpenFile> open = scans_.FileOf(scan)) {
+    FileProbe file = context_.Probe(*open);
+    VerdictOn(file);
+    reply.only_root_can_write = file.state.only_root_can_write;
+    // A listener would hear of a mapping's writer only later.
+    reply.unchanged = scans_.Has(file.key) && scans_.FileOf(scan) &&
+                      (file.writers() == Writers::kNone || reply.only_root_can_write);
+  }
+  context_.outbox.Send(reply);
+}
+
+void Lane::TakeHot(uint32_t request) {
+  const HotFiles::File file = cache_.hot().TakeHottest().value_or(HotFiles::File());
+  context_.outbox.Send(HotReply{request, file.device, file.handle.bytes()});
 }
 
 void Lane::Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> events) {
@@ -78,6 +97,11 @@ void Lane::Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> event
 }
 
 const VerdictTable::Entry* Lane::VerdictOn(FileProbe& file) {
+  const VerdictTable::Entry* last = LastVerdictOn(file);
+  return last && !last->outdated ? last : nullptr;
+}
+
+const VerdictTable::Entry* Lane::LastVerdictOn(FileProbe& file) {
   // In this order: see validity.h.
   if (cache_.verdicts().Find(file.key) || scans_.Has(file.key)) file.writers();
   ReadCloses();
@@ -89,6 +113,7 @@ void Lane::ForgetFile(uint64_t key) {
   if (IsInjected(Fault::kIgnoreWriters) || IsInjected(Fault::kIgnoreCloses)) return;
   cache_.verdicts().Erase(key);
   scans_.Spoil(key);
+  reopens_.NoteClose(key);
 }
 
 void Lane::ForgetAll(FlushCause cause) {
@@ -99,7 +124,17 @@ void Lane::ForgetAll(FlushCause cause) {
     context_.counters.CountFlush(cause);
   }
   scans_.SpoilAll();
-  cache_.verdicts().Clear();
+  rechecks_.Renew();
+  const std::vector<Watch>& watches = context_.rules->watches;
+  const bool overtaken = cause == FlushCause::kSignatures || cause == FlushCause::kScanner;
+  if (overtaken) cache_.hot().LineUp(context_.rules->cache_max_age);
+  if (!overtaken) reopens_.Clear();
+  if (overtaken && context_.role == LaneRole::kGate &&
+      std::ranges::any_of(watches, [](const Watch& each) { return each.treatment.rechecks; })) {
+    cache_.verdicts().Outdate();
+  } else {
+    cache_.verdicts().Clear();
+  }
 }
 
 void Lane::Forget(uint32_t request, std::optional<uint64_t> device, FlushCause cause) {
@@ -131,7 +166,7 @@ void Lane::SweepMarks() {
 Clock::time_point Lane::KeepTime() {
   cache_.verdicts().GiveWay();
   Clock::time_point deadline = scans_.Expire();
-  deadline = std::min(deadline, responder_.ReportRepeats());
+  deadline = std::min({deadline, responder_.ReportRepeats(), reopens_.KeepTime()});
   if (!marks_) return deadline;
   if (Clock::now() >= marks_->next_sweep()) SweepMarks();
   return std::min(deadline, marks_->next_sweep());
@@ -316,6 +351,7 @@ void Lane::Stop(uint32_t request) {
   for (const auto& [scan, conclusion] : std::exchange(conclusions_, {}))
     context_.outbox.Send(ConcludedReply{conclusion, Reason::kError});
   Finish();
+  reopens_.Clear();
   responder_.ReportAllRepeats();
   Ping(request);
 }

@@ -27,12 +27,19 @@ struct Use {
 class Lane : public Task {
  public:
   void Configure(SharedRules rules);
-  void Resolve(uint64_t scan, const Outcome& outcome);
+  void Resolve(uint64_t scan, const Outcome& outcome, uint64_t age_ms);
+
+  // Replies whether a scan's file is sure to have stayed as it was when the scan began.
+  void Confirm(uint32_t request, uint64_t scan);
+
+  // Replies with the next file to scan ahead of its openers, since the signatures last changed.
+  void TakeHot(uint32_t request);
 
   // Sets the events reported for the filesystem of `path`. No events removes the mark.
   void Mark(uint32_t request, int path, uint64_t mount_id, Set<Access> events);
 
-  // Drops the verdicts of one device, or with no device all of them.
+  // Drops the verdicts of one device, or with no device all of them. Clean ones that only
+  // the scanner has overtaken are kept as outdated, if a watch can use them.
   void Forget(uint32_t request, std::optional<uint64_t> device, FlushCause cause);
 
   // Has a file from the background queue scanned, if it needs it. The reply to `conclusion` follows
@@ -76,6 +83,9 @@ class Lane : public Task {
   // The verdict that holds for the file now, if any. It spoils a scan that no longer would.
   const VerdictTable::Entry* VerdictOn(FileProbe& file);
 
+  // The same, but it may be outdated.
+  const VerdictTable::Entry* LastVerdictOn(FileProbe& file);
+
   void ForgetFile(uint64_t key);
   void ForgetAll(FlushCause cause);
 
@@ -90,7 +100,9 @@ class Lane : public Task {
   LaneCache cache_{*context_.rules, context_.counters};
   std::optional<KernelMarks> marks_;  // A local lane's.
   Responder responder_{context_};
-  Scans scans_{context_, cache_, responder_};
+  Rechecks rechecks_{context_};
+  Reopens reopens_{rechecks_};
+  Scans scans_{context_, cache_, responder_, rechecks_, reopens_};
 
  private:
   struct Examined {

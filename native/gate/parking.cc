@@ -130,7 +130,7 @@ std::optional<Request> Parking::RequestToDeny(const Ledger::Entry& entry,
       scope = ScopeOfFile(rules, context_.id, file.get(), request.file, access, entry.thread);
   }
   request.path = std::move(scope.path);
-  if (OpenFlags().AreWriteOnly(entry.thread, {}).value_or(false)) return std::nullopt;
+  if (OpenFlags().ModeOf(entry.thread, {}) == OpenFlags::Mode::kWriteOnly) return std::nullopt;
   const bool needs_verdict = scope.treatment && request.file.regular && request.file.stamp.size > 0;
   if (needs_verdict || entry.fate == Ledger::Fate::kDeny) return request;
   return std::nullopt;

@@ -18,9 +18,12 @@ struct Request {
   Opener opener;
   std::string judged_at{};  // The path that `treatment` is for, if the file has left it.
   bool spared = false;      // It may never have been there, and so is not quarantined.
-  bool heard = false;       // By a listener, which has yet to count it.
-  bool copied = false;      // Its event's file is a copy in memory.
-  bool hashing = false;     // It is oversize, and may yet turn out to be listed.
+  uint64_t device = 0;  // Of its filesystem. A gate's requests alone have this and the next two.
+  bool placed = true;   // `path` is in our own view.
+  bool read_write = false;
+  bool heard = false;    // By a listener, which has yet to count it.
+  bool copied = false;   // Its event's file is a copy in memory.
+  bool hashing = false;  // It is oversize, and may yet turn out to be listed.
   bool denied = false;
   bool fell_back = false;
   bool timed_out = false;

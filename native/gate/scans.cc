@@ -14,7 +14,23 @@ bool NeedsFile(const Request& request) {
          request.path.empty();
 }
 
+// Up to this size, an opener waits to learn whether an oversize file is on a block list.
+constexpr uint64_t kQuicklyHashedBytes = uint64_t{256} << 20U;
+
+// Each open of a database or a disk image would hash it again, and no list has such a file.
+bool IsWorthHashingForBlocks(FileProbe& file) {
+  return file.state.stamp.size <= kQuicklyHashedBytes ? file.writers() != Writers::kSome
+                                                      : file.IsSteady();
+}
+
 }  // namespace
+
+std::shared_ptr<OpenFile> Scans::FileOf(uint64_t id) const {
+  const auto found = scans_.find(id);
+  if (found == scans_.end()) return nullptr;
+  const auto current = current_.find(found->second.key);
+  return current != current_.end() && current->second == id ? found->second.fd : nullptr;
+}
 
 bool Scans::Covers(FileProbe& file) {
   const auto current = current_.find(file.key);
@@ -38,23 +54,34 @@ void Scans::ForEachWaiter(const std::function<void(const Request&)>& each) const
 }
 
 uint64_t Scans::Submit(Request request, FileProbe& file) {
-  if (const auto outcome = OutcomeWithoutScan(*lane_.rules, request.file, {}, &request.treatment)) {
+  const Rules& rules = *lane_.rules;
+  const Treatment& treatment = request.treatment;
+  std::optional<Outcome> outcome = OutcomeWithoutScan(rules, request.file, {}, &treatment);
+  if (!outcome && IsOversize(request) && !MayBeReleased(rules, &treatment) &&
+      !IsWorthHashingForBlocks(file))
+    outcome = Oversize();
+  if (outcome) {
     responder_.Settle(request, *outcome, std::shared_ptr<const Fd>(request.event.file));
     return 0;
   }
   // Nobody waits for the hash of an oversize file that is allowed anyway.
-  const bool waits =
-      request.event.waiting() && request.treatment.enforce &&
-      (!IsOversize(request) || request.treatment.denying_fallbacks.Has(Reason::kOversize));
+  const bool waits = request.event.waiting() && treatment.enforce &&
+                     (!IsOversize(request) ||
+                      (rules.allows_hashes && treatment.denying_fallbacks.Has(Reason::kOversize)) ||
+                      (rules.blocks_hashes && request.file.stamp.size <= kQuicklyHashedBytes));
+  const bool lenient = waits && treatment.rechecks && !rules.leaving;
   uint64_t id = Covers(file) ? current_.at(file.key) : 0;
   // A background scan may sit at the back of the queue, which is no place for a process to wait.
   if (id != 0 && waits && scans_.at(id).background) id = 0;
+  if (id != 0 && !lenient && scans_.at(id).lenient) id = 0;
 
   if ((id == 0 || waits) && !HasRoomFor(request.opener.uid)) {
-    responder_.Settle(request, {Reason::kOverload, "too many files are waiting for a scan"});
+    // With no scanner, the policy's answer to that must not be swapped for another by a crowd.
+    const Outcome full{Reason::kOverload, "too many files are waiting for a scan"};
+    responder_.Settle(request, rules.no_scanner.value_or(full));
     return 0;
   }
-  if (id == 0) id = Start(request, file, !waits);
+  if (id == 0) id = Start(request, file, !waits, lenient);
   Scan& scan = scans_.at(id);
   if (waits) {
     const Clock::time_point deadline = request.event.arrival + lane_.rules->timeout;
@@ -75,7 +102,7 @@ void Scans::Add(uint64_t id, Request request) {
   LetGo(scan, std::move(request), {oversize ? Reason::kOversize : Reason::kMonitor, ""});
 }
 
-uint64_t Scans::Start(const Request& request, FileProbe& file, bool background) {
+uint64_t Scans::Start(const Request& request, FileProbe& file, bool background, bool lenient) {
   const uint64_t id = ++last_id_;
   if (!lane_.rules->stands_in && file.IsSteady()) current_[file.key] = id;
   const bool copy =
@@ -86,6 +113,7 @@ uint64_t Scans::Start(const Request& request, FileProbe& file, bool background) 
                 Clock::now(),
                 request.opener.uid,
                 background,
+                lenient,
                 {},
                 {}};
   Charge(request.opener.uid, 1);
@@ -99,6 +127,8 @@ uint64_t Scans::Start(const Request& request, FileProbe& file, bool background) 
       .priority = background ? Priority::kBackground : waited_for,
       .remote = lane_.kind == LaneKind::kRemote,
       .copy = copy && !request.copied,
+      .lenient = lenient,
+      .device = file.state.id.device,
       .exe = request.opener.exe,
       .path = request.path,
   };
@@ -139,22 +169,39 @@ void Scans::Release(const Waiter& waiter) {
   waiters_--;
 }
 
-std::optional<Scans::FoundClean> Scans::Resolve(uint64_t id, const Outcome& outcome) {
+void Scans::Conclude(const Scan& scan, Request& request, const Outcome& outcome) {
+  if (outcome.reason == Reason::kRechecking && scan.fd)
+    rechecks_.AskOrCount(rechecks_.For(request, *scan.fd), scan.fd);
+  const bool passed = outcome.reason == Reason::kClean || outcome.reason == Reason::kRechecking;
+  if (passed && request.read_write && request.treatment.rechecks && lane_.kind != LaneKind::kRemote)
+    reopens_.NoteClean(scan.key, request);
+  responder_.Settle(request, outcome, scan.fd);
+}
+
+std::optional<Scans::FoundClean> Scans::Resolve(uint64_t id, const Outcome& outcome,
+                                                Clock::duration age) {
   auto found = scans_.extract(id);
   if (!found) return std::nullopt;
   Scan& scan = found.mapped();
   const auto current = current_.find(scan.key);
   const bool holds = current != current_.end() && current->second == id;
+  // Nobody goes ahead on an earlier verdict after this, even if this one cannot be kept.
+  if (IsThreat(outcome.reason) || IsUnscannable(outcome.reason)) {
+    reopens_.Forget(scan.key);
+    cache_.hot().Erase(scan.key);
+    const VerdictTable::Entry* last = cache_.verdicts().Find(scan.key, &scan.file.id);
+    if (last && last->outdated) cache_.verdicts().Erase(scan.key, &scan.file.id);
+  }
   if (holds) {
     current_.erase(current);
-    cache_.Remember(scan.key, scan.file, outcome, scan.started);
+    cache_.Remember(scan.key, scan.file, outcome, scan.started - age);
   }
 
   for (Waiter& waiter : scan.waiters) {
-    responder_.Settle(waiter.request, outcome, scan.fd);
+    Conclude(scan, waiter.request, outcome);
     Release(waiter);
   }
-  for (Request& request : scan.answered) responder_.Settle(request, outcome, scan.fd);
+  for (Request& request : scan.answered) Conclude(scan, request, outcome);
   if (IsDetection(outcome.reason)) lane_.counters.dropped_reports += scan.answered_unnamed;
   answered_ -= scan.answered.size();
   Charge(scan.uid, -1);
@@ -168,7 +215,7 @@ std::optional<Scans::FoundClean> Scans::Resolve(uint64_t id, const Outcome& outc
   }
   if (!holds || outcome.reason != Reason::kClean || !scan.file.only_root_can_write)
     return std::nullopt;
-  return FoundClean{scan.fd, scan.started};
+  return FoundClean{scan.fd, scan.started - age};
 }
 
 Clock::time_point Scans::Expire() {
@@ -187,7 +234,8 @@ Clock::time_point Scans::Expire() {
     for (Waiter& waiter : scan.waiters) {
       if (waiter.deadline > now) continue;
       Release(waiter);
-      LetGo(scan, std::move(waiter.request), {Reason::kTimeout, "no verdict within the timeout"});
+      const Outcome late{Reason::kTimeout, "no verdict within the timeout"};
+      LetGo(scan, std::move(waiter.request), lane_.rules->no_scanner.value_or(late));
     }
     std::erase_if(scan.waiters, [now](const Waiter& waiter) { return waiter.deadline <= now; });
   }

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "cache/validity.h"
+#include "gate/reopens.h"
 #include "gate/responder.h"
 #include "threads/poller.h"
 
@@ -15,8 +16,9 @@ namespace fangate {
 
 class Scans {
  public:
-  Scans(const LaneContext& lane, LaneCache& cache, Responder& responder)
-      : lane_(lane), cache_(cache), responder_(responder) {}
+  Scans(const LaneContext& lane, LaneCache& cache, Responder& responder, Rechecks& rechecks,
+        Reopens& reopens)
+      : lane_(lane), cache_(cache), responder_(responder), rechecks_(rechecks), reopens_(reopens) {}
   Scans(const Scans&) = delete;
 
   // Whether a scan is under way whose verdict will hold for the file as it is now.
@@ -25,6 +27,9 @@ class Scans {
 
   bool Has(uint64_t key) const { return current_.contains(key); }
   bool IsBackground(uint64_t id) const { return scans_.contains(id) && scans_.at(id).background; }
+
+  // The file of a scan that is not spoilt, if the scan has kept it.
+  std::shared_ptr<OpenFile> FileOf(uint64_t id) const;
 
   // What an outcome of the scan means for the last use that does not wait for it.
   Reason ReasonOf(uint64_t id, const Outcome& outcome) const;
@@ -52,7 +57,8 @@ class Scans {
     std::shared_ptr<OpenFile> file;
     Clock::time_point scanned;
   };
-  std::optional<FoundClean> Resolve(uint64_t id, const Outcome& outcome);
+  // `age` is how much of cache.max_age the verdict had used up before this scan began.
+  std::optional<FoundClean> Resolve(uint64_t id, const Outcome& outcome, Clock::duration age = {});
 
   // A spoilt scan still answers those who wait on it, but is neither joined nor remembered.
   void Spoil(uint64_t key) { current_.erase(key); }
@@ -75,6 +81,7 @@ class Scans {
     Clock::time_point started;
     int64_t uid = 0;
     bool background = false;
+    bool lenient = false;  // It may end in kRechecking, so only those who can go ahead join it.
     std::vector<Waiter> waiters;
     std::vector<Request> answered;  // Answered already, and kept in case the verdict is bad.
     uint64_t answered_unnamed = 0;
@@ -84,13 +91,16 @@ class Scans {
   bool IsOversize(const Request& request) const {
     return request.file.stamp.size > lane_.rules->max_file_size;
   }
-  uint64_t Start(const Request& request, FileProbe& file, bool background);
+  uint64_t Start(const Request& request, FileProbe& file, bool background, bool lenient);
+  void Conclude(const Scan& scan, Request& request, const Outcome& outcome);
   void LetGo(Scan& scan, Request request, const Outcome& outcome);
   void Release(const Waiter& waiter);
 
   const LaneContext& lane_;
   LaneCache& cache_;
   Responder& responder_;
+  Rechecks& rechecks_;
+  Reopens& reopens_;
   std::unordered_map<uint64_t, Scan> scans_;
   std::unordered_map<uint64_t, uint64_t> current_;  // By key, the scans that are not spoilt.
   std::priority_queue<Deadline, std::vector<Deadline>, std::greater<>> deadlines_;

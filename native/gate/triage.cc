@@ -50,10 +50,11 @@ class Triage::RealOpen : public OpenFacts {
     if (access != Access::kOpen || !rules_.features.open_flags ||
         probe_.writers() == Writers::kNone)
       return false;
-    const std::optional<bool> known =
-        triage_.open_flags_.AreWriteOnly(event_.thread, Clock::now() - event_.arrival);
+    const std::optional<OpenFlags::Mode> known =
+        triage_.open_flags_.ModeOf(event_.thread, Clock::now() - event_.arrival);
     too_early = !known;
-    return known.value_or(false);
+    mode = known.value_or(OpenFlags::Mode::kOther);
+    return mode == OpenFlags::Mode::kWriteOnly;
   }
 
   bool IsExempt() override { return triage_.exemptions_.Covers(rules_, Who()); }
@@ -63,8 +64,24 @@ class Triage::RealOpen : public OpenFacts {
     return *opener_;
   }
 
+  // All but its event.
+  Request AsRequest() {
+    const Scope& scope = Place();
+    Request request;
+    request.access = access;
+    request.file = file;
+    request.path = scope.path;
+    request.treatment = scope.treatment.value_or(Treatment());
+    request.opener = Who();
+    request.device = scope.filesystem ? scope.filesystem->device : file.id.device;
+    request.placed = scope.placed;
+    request.read_write = mode == OpenFlags::Mode::kReadWrite;
+    return request;
+  }
+
   const Access access;
-  bool listeners = false;  // A listener counts and reports it.
+  OpenFlags::Mode mode = OpenFlags::Mode::kOther;  // Once IsWriteOnly has been asked.
+  bool listeners = false;                          // A listener counts and reports it.
   bool too_early = false;
 
  private:
@@ -76,9 +93,10 @@ class Triage::RealOpen : public OpenFacts {
   std::optional<Opener> opener_;
 };
 
-bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Entry* cached,
+bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Entry* last,
                           Conditions conditions) {
   const Rules& rules = *lane_.rules;
+  const VerdictTable::Entry* cached = last && !last->outdated ? last : nullptr;
   RealOpen open(*this, file, cached, event);
   if (open.access == Access::kOpen) {
     if (const std::optional<Reason> reason = responder_.TakeExecAnswer(event, file.state)) {
@@ -91,6 +109,13 @@ bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Ent
   std::optional<Outcome> outcome = Decide(rules, open, traced ? Depth::kPlaced : Depth::kQuickest);
   if (!outcome && rules.stands_in && IsNeededForRecovery(rules, open.Who()))
     outcome = {Reason::kStopped, "its opener may be needed to bring the daemon back"};
+  if (open.mode != OpenFlags::Mode::kOther && reopens_.Has(file.key))
+    reopens_.NoteWriter(file.key, open.Who());
+  if (!outcome || outcome->reason == Reason::kCachedClean) cache_.NoteUse(rules, file);
+  // These are what an open gets that needs a verdict, with a scanner and without.
+  if ((!outcome || outcome->reason <= Reason::kError) && GoAhead(open, event, file, last))
+    return true;
+
   const bool routine = outcome && IsRoutine(outcome->reason);
   if (!routine) lane_.NoteFate(event, open.Place().treatment.value_or(Treatment()));
   if (!routine && marks_) marks_->Guard(file.key, file.fd);
@@ -114,12 +139,7 @@ bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Ent
   } else if (routine && (!traced || outcome->reason == Reason::kOutOfScope)) {
     responder_.Pass(event, outcome->reason);
   } else {
-    Request request;
-    request.access = open.access;
-    request.file = file.state;
-    request.path = std::move(open.Place().path);
-    request.treatment = open.Place().treatment.value_or(Treatment());
-    request.opener = std::move(open.Who());
+    Request request = open.AsRequest();
     const std::shared_ptr<const Fd> fd = event.file;
     request.event = std::move(event);
     if (outcome) {
@@ -129,6 +149,28 @@ bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Ent
     }
   }
   return true;
+}
+
+// Answers the event if its opener need not wait, once the scan that is owed for it is sure to come.
+bool Triage::GoAhead(RealOpen& open, Event& event, const FileProbe& file,
+                     const VerdictTable::Entry* last) {
+  const Rules& rules = *lane_.rules;
+  const bool outdated = last && last->outdated;
+  if (!outdated && !reopens_.Has(file.key)) return false;
+  const std::optional<Treatment>& treatment = open.Place().treatment;
+  if (!treatment || !treatment->enforce || !treatment->rechecks || rules.leaving ||
+      file.state.stamp.size > rules.max_file_size)
+    return false;
+  Request request = open.AsRequest();
+  request.event = std::move(event);
+  const bool goes = outdated ? rechecks_.AskOnce(request, file.key, last->scanned)
+                             : open.access != Access::kExec && reopens_.Admit(file.key, request);
+  if (goes) {
+    responder_.Settle(request, {Reason::kRechecking, ""});
+  } else {
+    event = std::move(request.event);
+  }
+  return goes;
 }
 
 void Triage::MarkCleanFile(const FileProbe& file, Clock::time_point scanned, bool crowded) {

@@ -13,9 +13,15 @@ uint64_t PermissionMaskFor(Set<Access> events);
 
 class Triage {
  public:
-  Triage(const LaneContext& lane, std::optional<KernelMarks>& marks, Scans& scans,
-         Responder& responder)
-      : lane_(lane), marks_(marks), scans_(scans), responder_(responder) {}
+  Triage(const LaneContext& lane, LaneCache& cache, std::optional<KernelMarks>& marks, Scans& scans,
+         Responder& responder, Rechecks& rechecks, Reopens& reopens)
+      : lane_(lane),
+        cache_(cache),
+        marks_(marks),
+        scans_(scans),
+        responder_(responder),
+        rechecks_(rechecks),
+        reopens_(reopens) {}
 
   struct Conditions {
     bool may_hold_back;
@@ -23,18 +29,24 @@ class Triage {
   };
 
   // Returns false, having left the event alone, if it is too early to tell how the file is opened.
-  bool OnPermission(Event& event, FileProbe& file, const VerdictTable::Entry* cached,
+  // `last` may be outdated.
+  bool OnPermission(Event& event, FileProbe& file, const VerdictTable::Entry* last,
                     Conditions conditions);
 
  private:
   class RealOpen;
 
+  bool GoAhead(RealOpen& open, Event& event, const FileProbe& file,
+               const VerdictTable::Entry* last);
   void MarkCleanFile(const FileProbe& file, Clock::time_point scanned, bool crowded);
 
   const LaneContext& lane_;
+  LaneCache& cache_;
   std::optional<KernelMarks>& marks_;
   Scans& scans_;
   Responder& responder_;
+  Rechecks& rechecks_;
+  Reopens& reopens_;
   Exemptions exemptions_;
   OpenFlags open_flags_;
 };

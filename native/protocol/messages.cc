@@ -37,6 +37,8 @@ Json ToJson(const ScanMessage& scan) {
       .Text("priority", NameOf(scan.priority))
       .Flag("remote", scan.remote)
       .Flag("copy", scan.copy)
+      .Flag("lenient", scan.lenient)
+      .Text("device", Spell(scan.device))
       .Text("exe", scan.exe)
       .Text("path", scan.path);
 }
@@ -124,6 +126,18 @@ Json ToJson(const InspectedReply& reply) {
 
 Json ToJson(const ConcludedReply& reply) {
   return Reply("concluded", reply.request).Text("reason", NameOf(reply.reason));
+}
+
+Json ToJson(const ConfirmedReply& reply) {
+  return Reply("confirmed", reply.request)
+      .Flag("unchanged", reply.unchanged)
+      .Flag("only_root_can_write", reply.only_root_can_write);
+}
+
+Json ToJson(const HotReply& reply) {
+  return Reply("hot", reply.request)
+      .Text("device", Spell(reply.device))
+      .Text("handle", reply.handle);
 }
 
 Json ToJson(const CachedReply& reply) {

@@ -23,6 +23,8 @@ struct ScanMessage {
   Priority priority{};
   bool remote = false;
   bool copy = false;
+  bool lenient = false;
+  uint64_t device = 0;
   std::string_view exe;
   std::string_view path;
 };
@@ -117,6 +119,18 @@ struct ConcludedReply {
   Reason reason{};
 };
 
+struct ConfirmedReply {
+  uint32_t request = 0;
+  bool unchanged = false;
+  bool only_root_can_write = false;
+};
+
+struct HotReply {
+  uint32_t request = 0;
+  uint64_t device = 0;
+  std::string_view handle{};
+};
+
 struct CachedReply {
   uint32_t request = 0;
   Reason verdict = Reason::kClean;
@@ -133,10 +147,11 @@ struct MarkListReply {
   std::string_view fdinfo;
 };
 
-using Message = std::variant<ScanMessage, DecisionMessage, ChangeMessage, WantedMessage,
-                             OverflowMessage, LostMessage, QueueMessage, UnparkedMessage, DoneReply,
-                             FailedReply, MarkedReply, InspectedReply, ConcludedReply,
-                             UnscannedMessage, CachedReply, NotCachedReply, MarkListReply>;
+using Message =
+    std::variant<ScanMessage, DecisionMessage, ChangeMessage, WantedMessage, OverflowMessage,
+                 LostMessage, QueueMessage, UnparkedMessage, DoneReply, FailedReply, MarkedReply,
+                 InspectedReply, ConcludedReply, UnscannedMessage, ConfirmedReply, HotReply,
+                 CachedReply, NotCachedReply, MarkListReply>;
 
 // What an open would get. With no reason it waits for a scan.
 struct Prediction {

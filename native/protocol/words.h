@@ -17,7 +17,7 @@ constexpr std::array<std::string_view, sizeof...(Text)> Names(Text... names) {
 enum class Access : uint8_t { kOpen, kExec, kRead, kWrite };
 constexpr auto NamesOf(Access) { return Names("open", "exec", "read", "write"); }
 
-// The fallbacks come first, then the three verdicts that the cache keeps.
+// The fallbacks come first, then the four verdicts that the cache keeps.
 enum class Reason : uint8_t {
   kTimeout,
   kError,
@@ -27,7 +27,9 @@ enum class Reason : uint8_t {
   kStopped,
   kClean,
   kInfected,
+  kBlocklisted,
   kAllowlisted,
+  kRechecking,  // It was clean before, and is scanned again while its opener goes ahead.
   kCachedClean,
   kCachedInfected,
   kMonitor,
@@ -40,8 +42,9 @@ enum class Reason : uint8_t {
 };
 constexpr auto NamesOf(Reason) {
   return Names("timeout", "error", "overload", "oversize", "encrypted", "stopped", "clean",
-               "infected", "allowlisted", "cached_clean", "cached_infected", "monitor",
-               "out_of_scope", "excluded", "exempt", "write_only", "empty", "not_regular");
+               "infected", "blocklisted", "allowlisted", "rechecking", "cached_clean",
+               "cached_infected", "monitor", "out_of_scope", "excluded", "exempt", "write_only",
+               "empty", "not_regular");
 }
 
 enum class LaneKind : uint8_t {
@@ -63,8 +66,11 @@ enum class Cause : uint8_t {
   kOpenedToWrite,  // Its opener may have read it too.
   kWritten,        // Or moved in.
   kUnheard,        // It may have been opened with no event.
+  kRechecked,      // It was opened on an earlier clean verdict.
 };
-constexpr auto NamesOf(Cause) { return Names("opened", "opened_to_write", "written", "unheard"); }
+constexpr auto NamesOf(Cause) {
+  return Names("opened", "opened_to_write", "written", "unheard", "rechecked");
+}
 
 // How much is wanted: a file, the files in a directory, or all below one.
 // Of a directory that has left its place, only the files that were written just before.
@@ -122,7 +128,8 @@ constexpr bool IsUnscannable(Reason reason) {
   return reason == Reason::kOversize || reason == Reason::kEncrypted;
 }
 constexpr bool IsThreat(Reason reason) {
-  return reason == Reason::kInfected || reason == Reason::kCachedInfected;
+  return reason == Reason::kInfected || reason == Reason::kCachedInfected ||
+         reason == Reason::kBlocklisted;
 }
 constexpr bool IsDetection(Reason reason) {
   return IsThreat(reason) || reason == Reason::kAllowlisted;

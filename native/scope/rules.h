@@ -22,6 +22,7 @@ struct Treatment {
   bool quarantine = false;
   bool encrypted_falls_back = false;  // If not, an encrypted file is a detection.
   OnUnscannable on_unscannable = OnUnscannable::kLog;
+  bool rechecks = false;  // An opener may go ahead on an earlier clean verdict.
 
   bool operator==(const Treatment&) const = default;
   bool IsGuarded() const { return enforce && denying_fallbacks.Has(Reason::kStopped); }
@@ -94,6 +95,8 @@ struct Rules {
   Clock::duration timeout{};
   uint64_t max_file_size = 0;
   bool allows_hashes = false;    // A file of any size may then turn out to be allowed.
+  bool blocks_hashes = false;    // Or to be denied.
+  bool knows_content = false;    // A verdict may be had with no scanner.
   std::string encrypted_prefix;  // Of the signatures that only say that a file is encrypted.
   uint64_t descriptor_budget = 0;
 

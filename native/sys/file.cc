@@ -112,8 +112,14 @@ bool IsInMemory(int fd) {
   return in_memory;
 }
 
+Fd NewMemoryFile(const std::string& name) {
+  constexpr size_t kMaxName = 249;
+  const char* end = name.c_str() + name.size() - std::min(name.size(), kMaxName);
+  return Fd(Check(syscall(SYS_memfd_create, end, MFD_CLOEXEC), "memfd_create"));
+}
+
 Fd CopyToMemory(int fd, uint64_t limit) {
-  Fd copy(Check(syscall(SYS_memfd_create, "scan", MFD_CLOEXEC), "memfd_create"));
+  Fd copy = NewMemoryFile("scan");
   for (off_t at = 0; static_cast<uint64_t>(at) < limit;) {
     if (Check(sendfile(copy.get(), fd, &at, limit - at), "sendfile") > 0) continue;
     if (StateOf(fd).stamp.size > static_cast<uint64_t>(at)) ThrowEndedEarly();

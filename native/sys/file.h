@@ -66,6 +66,9 @@ size_t ReadAt(int fd, std::span<char> buffer, uint64_t position);
 // for no disk. False where that cannot be told.
 bool IsInMemory(int fd);
 
+// An empty file that is on no filesystem. Throws on failure. clamd's log shows the end of `name`.
+Fd NewMemoryFile(const std::string& name);
+
 // A copy in memory of the file's first `limit` bytes. Throws if they cannot be read.
 Fd CopyToMemory(int fd, uint64_t limit);
 

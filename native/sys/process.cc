@@ -119,17 +119,28 @@ Ancestor Ancestor::Of(pid_t pid) {
 }
 
 std::optional<bool> HasOpen(pid_t pid, const FileId& file, OpenFor purpose) {
+  const std::optional<int> found = DescriptorOf(pid, file, purpose);
+  return found ? std::optional(*found >= 0) : std::nullopt;
+}
+
+bool WritesThrough(pid_t pid, int descriptor, const FileId& file) {
+  const std::string link = ProcPath(pid, "fd") + "/" + std::to_string(descriptor);
+  return CachedStateOf(AT_FDCWD, link).id == file && IsForWriting(AT_FDCWD, link);
+}
+
+std::optional<int> DescriptorOf(pid_t pid, const FileId& file, OpenFor purpose) {
   // A listener asks about readers at each event, and about writers only before a scan.
   const size_t most = purpose == OpenFor::kWriting ? 1024 : 128;
   const Fd directory = Open(ProcPath(pid, "fd"), O_RDONLY | O_DIRECTORY);
-  if (!directory) return errno == ENOENT && pid > 0 ? std::optional(false) : std::nullopt;
+  if (!directory) return errno == ENOENT && pid > 0 ? std::optional(-1) : std::nullopt;
   try {
     const std::vector<std::string> numbers = ListDirectory(directory.get(), most).others;
     if (numbers.size() >= most - 2) return std::nullopt;
-    return std::any_of(numbers.begin(), numbers.end(), [&](const std::string& number) {
+    const auto found = std::ranges::find_if(numbers, [&](const std::string& number) {
       return CachedStateOf(directory.get(), number).id == file &&
              (purpose == OpenFor::kAnything || IsForWriting(directory.get(), number));
     });
+    return found == numbers.end() ? -1 : std::stoi(*found);
   } catch (const std::system_error&) {
     return std::nullopt;
   }
@@ -161,7 +172,7 @@ std::optional<SystemCall> SystemCall::Of(pid_t thread, Clock::duration patience)
   return call;
 }
 
-std::optional<bool> OpenFlags::AreWriteOnly(pid_t thread, Clock::duration waited) {
+std::optional<OpenFlags::Mode> OpenFlags::ModeOf(pid_t thread, Clock::duration waited) {
   constexpr Clock::duration kFree = 250us;
   // Everyone else waits meanwhile, so only a thread that has long been out of luck gets long.
   const Clock::duration patience = waited < 100us ? 20us : waited < 50ms ? 0us : 5ms;
@@ -172,12 +183,14 @@ std::optional<bool> OpenFlags::AreWriteOnly(pid_t thread, Clock::duration waited
   }
   if (!found) return std::nullopt;
   const auto& [call, arguments] = *found;
-#ifdef SYS_open
-  if (call == SYS_creat) return true;
-  if (call == SYS_open) return (arguments[1] & O_ACCMODE) == O_WRONLY;
-#endif
   // Not openat2: its flags lie in memory that another thread can change.
-  return call == SYS_openat && (arguments[2] & O_ACCMODE) == O_WRONLY;
+  uint64_t flags = call == SYS_openat ? arguments[2] : O_RDONLY;
+#ifdef SYS_open
+  if (call == SYS_creat) flags = O_WRONLY;
+  if (call == SYS_open) flags = arguments[1];
+#endif
+  if ((flags & O_ACCMODE) == O_WRONLY) return Mode::kWriteOnly;
+  return (flags & O_ACCMODE) == O_RDWR ? Mode::kReadWrite : Mode::kOther;
 }
 
 }  // namespace fangate

@@ -41,6 +41,10 @@ struct Ancestor {
 enum class OpenFor { kAnything, kWriting };
 std::optional<bool> HasOpen(pid_t pid, const FileId& file, OpenFor purpose = OpenFor::kAnything);
 
+// The same, but it gives that descriptor's number, or -1.
+std::optional<int> DescriptorOf(pid_t pid, const FileId& file, OpenFor purpose);
+bool WritesThrough(pid_t pid, int descriptor, const FileId& file);
+
 // The directory that is a thread's root, with O_PATH.
 Fd OpenRootOf(pid_t thread);
 
@@ -67,9 +71,11 @@ struct SystemCall {
 // Tells how a waiting thread is opening its file.
 class OpenFlags {
  public:
-  // True only if that is known to be for writing alone. Nothing if it is too early to tell: the
-  // call shows only while the thread sleeps, and every answer of its group wakes it.
-  std::optional<bool> AreWriteOnly(pid_t thread, Clock::duration waited);
+  enum class Mode { kOther, kWriteOnly, kReadWrite };
+
+  // kOther unless more is known. Nothing if it is too early to tell: the call shows only while the
+  // thread sleeps, and every answer of its group wakes it.
+  std::optional<Mode> ModeOf(pid_t thread, Clock::duration waited);
 
  private:
   // Long waits move this into the future, ten times as far. Far enough out, nothing waits at all.

@@ -1,5 +1,6 @@
-// The work that nobody waits for: files that were used in monitor mode, written or moved in, and
-// those that the quarantine must come back for. This takes it in, and wires the queue's parts.
+// The work that nobody waits for: files that were used in monitor mode or on an earlier verdict,
+// written or moved in, and those that the quarantine must come back for. This takes it in, and
+// wires the queue's parts.
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Coverage } from '../coverage/coverage.js';
@@ -22,6 +23,7 @@ import { Fetcher } from './fetcher.js';
 import { Filesystems } from './filesystems.js';
 import type { Checkpoint, Journaled } from './format.js';
 import { Held } from './held.js';
+import { HotFiles } from './hot-files.js';
 import { HungLanes } from './hung-lanes.js';
 import { openWrites } from './open-writes.js';
 import { OwedWalks } from './owed-walks.js';
@@ -54,6 +56,8 @@ export interface BackgroundParts {
   quarantining: Quarantining;
   policy(): Policy;
   canScan(): boolean;
+  /** No scan waits for a worker. */
+  isSpare(): boolean;
   /** Resolves once the log's lines so far have been written. */
   logged(limitMs: number): Promise<void>;
 }
@@ -66,7 +70,10 @@ function delayOf({ cause, size, presumed }: Wanted): number {
 }
 
 function needsQueue(watch: Watch): boolean {
-  return watch.mode === 'monitor' || watch.events.includes('write') || quarantines(watch);
+  const { mode, events, recheck } = watch;
+  return (
+    mode === 'monitor' || events.includes('write') || recheck === 'background' || quarantines(watch)
+  );
 }
 
 export class Background {
@@ -78,6 +85,7 @@ export class Background {
   private readonly backlog: Backlogs;
   private readonly unclosed = new Unclosed((file) => this.backlog.add(file, SETTLE_MS));
   private readonly turns: Turns;
+  private readonly hotFiles: HotFiles;
   private readonly forQuarantine: QuarantineBacklog;
   private readonly areas: Areas;
   private readonly trees: Trees;
@@ -105,9 +113,17 @@ export class Background {
       read: (name) => this.checkpoints.read(name),
       lost: (why) => this.lost(why),
     }));
+    const fetcher = new Fetcher(gate, coverage, quarantining, held, reported);
+    this.hotFiles = new HotFiles({
+      events,
+      gate,
+      filesystems,
+      fetcher,
+      isSpare: () => parts.canScan() && parts.isSpare(),
+    });
     this.turns = new Turns({
       ...{ coverage, quarantining, backlog, filesystems, held, hung, reported, tally, unclosed },
-      fetcher: new Fetcher(gate, coverage, quarantining, held, reported),
+      fetcher,
       canScan: () => parts.canScan(),
       changed: (detected) => {
         this.detected ||= detected;
@@ -166,6 +182,7 @@ export class Background {
   /** Call before the marks go, and `save` once the gate has reported its last. */
   async halt(): Promise<void> {
     this.turns.halt();
+    this.hotFiles.halt();
     this.halted = true;
     await within(DRAIN_PATIENCE_MS, this.areas.advance());
     this.areas.freeze();
@@ -233,8 +250,9 @@ export class Background {
       this.held.hold(file, fd);
     }
     if (this.backlog.fullness >= 1) {
-      // No walk finds what has left.
-      if (slipped) return this.tally.lost(file, 'overload', 'the queue is full', false);
+      // No walk finds what has left, or looks in an enforcing watch for what was only opened.
+      if (slipped || cause === 'rechecked')
+        return this.tally.lost(file, 'overload', 'the queue is full', false);
       return this.overflowed(cause !== 'written');
     }
     if (cause === 'written') this.unclosed.release(file);

@@ -18,7 +18,7 @@ import { openBehind } from '../sys/regular-file.js';
 import { placeByHandle } from './handles.js';
 import { type Held, pathBehind } from './held.js';
 import { placeAt, statsAt } from './no-links.js';
-import { identityOf, isOpen, judgedUses, pathOf, type QueuedFile } from './queued-file.js';
+import { identityOf, isOpen, isRead, judgedUses, pathOf, type QueuedFile } from './queued-file.js';
 import { Renamed } from './renamed.js';
 import type { Reported } from './reported.js';
 
@@ -197,7 +197,7 @@ export class Fetcher {
     heard: boolean,
   ): Promise<Fetched> {
     const opened = file.uses.some(isOpen);
-    if (stats.size === 0n && file.uses.some(({ cause }) => cause === 'opened'))
+    if (stats.size === 0n && file.uses.some(isRead))
       return { kind: 'lost', reason: 'gone', why: 'it has been emptied' };
     if (stats.nlink === 0n && !opened) return GONE;
     const watch = longestFirst(this.coverage.plan).find(({ path }) => isWithin(pathOf(file), path));

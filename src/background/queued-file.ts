@@ -72,13 +72,18 @@ export function weightOf({ uses, earlierNames = [] }: QueuedFile): number {
   return weight;
 }
 
-export function isOpen({ cause }: Use): boolean {
-  return cause === 'opened' || cause === 'opened_to_write';
+/** A process has had the file with no verdict on it. */
+export function isRead({ cause }: Use): boolean {
+  return cause === 'opened' || cause === 'rechecked';
+}
+
+export function isOpen(use: Use): boolean {
+  return isRead(use) || use.cause === 'opened_to_write';
 }
 
 function isRepeat(known: Use, use: Use): boolean {
   if (known.cause !== use.cause) return false;
-  return use.cause !== 'opened' || (known.opener.pid === use.opener.pid && known.path === use.path);
+  return !isRead(use) || (known.opener.pid === use.opener.pid && known.path === use.path);
 }
 
 /** Of its place. An event has none if its directory was removed before it was read. */
@@ -91,7 +96,7 @@ function merged(known: Use[], more: Use[]): Use[] {
   let uses = known;
   for (const use of more) {
     const repeat = uses.find((each) => isRepeat(each, use));
-    if (!repeat && use.cause === 'opened' && uses.length >= MAX_USES_OF_FILE) continue;
+    if (!repeat && isRead(use) && uses.length >= MAX_USES_OF_FILE) continue;
     // A process that has already gone cannot be named, but an earlier event may have named it.
     const opener = repeat && use.opener.uid < 0 ? repeat.opener : use.opener;
     const kept = repeat && certaintyOf(repeat) > certaintyOf(use) ? repeat : use;

@@ -8,7 +8,7 @@ import {
 } from '../model/decision.js';
 import type { Events } from '../model/events.js';
 import { NO_NAME } from '../model/raw.js';
-import type { QueuedFile } from './queued-file.js';
+import { isRead, type QueuedFile } from './queued-file.js';
 
 export class Tally {
   missed = 0;
@@ -34,7 +34,7 @@ export class Tally {
   /** `certain` says that a file which has gone was deleted, and not merely renamed. */
   lost({ uses }: QueuedFile, reason: UnscannedReason, why: string, certain: boolean): void {
     this.unscanned[reason]++;
-    const opened = uses.findLast(({ cause }) => cause === 'opened');
+    const opened = uses.findLast(isRead);
     const written = uses.findLast(({ cause }) => cause === 'written');
     if (opened) {
       this.missed++;

@@ -4,7 +4,7 @@ import pLimit from 'p-limit';
 import type { Coverage } from '../coverage/coverage.js';
 import type { Quarantining } from '../detections/quarantining.js';
 import { SMALL_AT_ONCE } from '../detections/taking-line.js';
-import type { Reason, UnscannedReason } from '../model/decision.js';
+import { isThreat, type Reason, type UnscannedReason } from '../model/decision.js';
 import { bytesOf, NO_NAME, type Raw } from '../model/raw.js';
 import { within } from '../sys/within.js';
 import type { Backlog } from './backlog.js';
@@ -107,7 +107,8 @@ export class Turns {
       return backlog.add(file, SETTLE_MS, true);
     const device = filesystems.find(file);
     const lanes = judgedUses(file).map((use) => {
-      const role = isOpen(use) || use.path === NO_NAME ? 'listener' : undefined;
+      const heard = isOpen(use) || use.path === NO_NAME ? 'listener' : undefined;
+      const role = use.cause === 'rechecked' ? 'gate' : heard;
       return device && coverage.laneFor(use.path, device, role);
     });
     const shares = [...new Set(lanes)].map((lane) => {
@@ -163,7 +164,7 @@ export class Turns {
   private async conclude(file: QueuedFile, fetched: Fetched): Promise<void> {
     const reason = fetched.kind === 'handed' ? await fetched.ended : undefined;
     const taken = fetched.kind === 'quarantining' && (await fetched.taken);
-    const detected = reason === 'infected' || reason === 'cached_infected';
+    const detected = isThreat(reason);
     // A stop makes scans fail.
     if (this.halted && !detected && !taken && reason !== 'clean') return;
     this.active.delete(file);

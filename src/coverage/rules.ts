@@ -80,6 +80,7 @@ function treatmentOf(watches: Watch[], mayQuarantine = true): Treatment {
       : tells
         ? 'notify'
         : 'log',
+    rechecks: enforcing.length > 0 && enforcing.every(({ recheck }) => recheck === 'background'),
   };
 }
 
@@ -164,7 +165,8 @@ export function descriptorBudget({ scanner }: Policy): number {
 
 export function compileRules(inputs: RuleInputs): Rules {
   const { policy, plan, scanners, tracing } = inputs;
-  const { entries } = policy.cache;
+  const { entries, stored, shared } = policy.cache;
+  const blocksHashes = policy.block.sha256.length + policy.block.lists.length > 0;
   const decision = compileDecisionRules(
     policy,
     plan,
@@ -190,6 +192,8 @@ export function compileRules(inputs: RuleInputs): Rules {
     ),
     scannerName: CLAMD.processName,
     recoveryCgroups: RECOVERY_CGROUPS,
+    blocksHashes,
+    knowsContent: blocksHashes || stored > 0 || shared !== null,
     timeoutMs: policy.scanner.timeoutMs,
     descriptorBudget: descriptorBudget(policy),
     cacheEntries: entries,

@@ -18,6 +18,7 @@ import type { KernelFeatures } from '../model/features.js';
 import { messageOf } from '../model/printable.js';
 import { toRaw } from '../model/raw.js';
 import type { ReloadResult, ScannerStatus } from '../model/results.js';
+import { BlockList } from '../policy/block-list.js';
 import { PolicyError } from '../policy/load.js';
 import type { Policy } from '../policy/policy.js';
 import { keepRestartKeys } from '../policy/restart.js';
@@ -36,6 +37,8 @@ import { withoutScanner } from '../scan/no-scanner.js';
 import { ScanPool } from '../scan/pool.js';
 import { scanPath } from '../scan/scan-path.js';
 import { Scanning } from '../scan/scanning.js';
+import { KnownVerdicts } from '../scan/verdicts/known.js';
+import { Verdicts } from '../scan/verdicts/verdicts.js';
 import { Serial } from '../sys/serial.js';
 import { within } from '../sys/within.js';
 
@@ -56,6 +59,8 @@ export class Daemon {
   private readonly control: ControlServer;
   private readonly pool: ScanPool;
   private readonly coverage: Coverage;
+  private readonly known: KnownVerdicts;
+  private readonly verdicts: Verdicts;
   private readonly scanning: Scanning;
   private readonly decisions: Decisions;
   private readonly quarantining: Quarantining;
@@ -78,7 +83,9 @@ export class Daemon {
     const pool = (this.pool = new ScanPool(events, backend, policy.scanner));
     const scanners = (): ScannerStatus[] => pool.status().scanners;
     const coverage = (this.coverage = new Coverage(events, policy, gate, features, scanners));
-    this.scanning = new Scanning(events, gate, pool, current);
+    this.known = new KnownVerdicts(events, pool, current);
+    const verdicts = (this.verdicts = new Verdicts(events, pool, current, this.known));
+    this.scanning = new Scanning(events, gate, verdicts);
     events.on('verdicts_stale', (cause, detail) => void gate.forgetAll(cause, detail));
 
     logEvents(events, log, coverage);
@@ -93,6 +100,7 @@ export class Daemon {
       quarantining: this.quarantining,
       policy: current,
       canScan: () => !withoutScanner(scanners()),
+      isSpare: () => pool.status().queued === 0,
       logged: (limitMs) => this.decisions.published().then(() => log.flush(limitMs)),
     }));
 
@@ -106,6 +114,7 @@ export class Daemon {
       features,
       gate,
       pool,
+      verdicts: () => verdicts.status(this.known.status()),
       coverage,
       background: () => background.status(),
       guard: () => this.guard.state,
@@ -132,6 +141,18 @@ export class Daemon {
       );
       await this.metrics.start();
     }
+    // A list with a fault must not leave the host with no protection at all.
+    const [{ list, faults }] = await Promise.all([
+      BlockList.load(this.policy.block),
+      this.known.configure(),
+    ]);
+    this.verdicts.blocked = list;
+    if (faults.length > 0)
+      this.events.emit(
+        'trouble',
+        'block',
+        `Part of block.lists is not in force: ${faults.join('; ')}`,
+      );
     this.gate.start(this.coverage.rules(), {
       scan: (message, fd) => void this.scanning.start(message, fd),
       decision: (message, fd) => this.decisions.take(message, fd),
@@ -160,7 +181,7 @@ export class Daemon {
       () => this.background.noteOpenWrites(),
       () => this.gate.stop(),
       () => this.pool.stop(),
-      () => Promise.all([drain(), this.control.stop(), this.metrics?.stop()]),
+      () => Promise.all([drain(), this.control.stop(), this.metrics?.stop(), this.known.stop()]),
       () => this.background.save(),
       () => this.notifier.stop(),
     ];
@@ -174,7 +195,10 @@ export class Daemon {
       this.service.reloading();
       try {
         const { policy, needsRestart } = keepRestartKeys(this.policy, await this.source.load());
-        await this.adoptOrRollBack(policy);
+        const { list, faults } = await BlockList.load(policy.block, this.verdicts.blocked);
+        if (faults.length > 0) throw new PolicyError(faults);
+        await this.adoptOrRollBack(policy, list);
+        this.events.emit('trouble', 'block', null);
         this.events.emit('reloaded', needsRestart);
         return { ok: true, faults: [], needs_restart: needsRestart };
       } catch (error) {
@@ -187,31 +211,34 @@ export class Daemon {
     });
   }
 
-  private async adoptOrRollBack(policy: Policy): Promise<void> {
-    const old = this.policy;
+  private async adoptOrRollBack(policy: Policy, blocked: BlockList): Promise<void> {
+    const old = [this.policy, this.verdicts.blocked] as const;
     try {
-      await this.adopt(policy);
+      await this.adopt(policy, blocked);
     } catch (error) {
       // Some parts have the new policy by now, and verdicts may have been given under it.
-      await this.adopt(old).catch(() => this.coverage.retrySoon());
+      await this.adopt(...old).catch(() => this.coverage.retrySoon());
       throw error;
     } finally {
       await this.guard.sync();
     }
   }
 
-  private async adopt(policy: Policy): Promise<void> {
+  private async adopt(policy: Policy, blocked: BlockList): Promise<void> {
     const bearingOnVerdicts = ({ allow, scanner, cache }: Policy): unknown => [
       allow,
       scanner,
       cache,
     ];
-    const stale = !isDeepStrictEqual(bearingOnVerdicts(this.policy), bearingOnVerdicts(policy));
+    const stale =
+      blocked.digest !== this.verdicts.blocked.digest ||
+      !isDeepStrictEqual(bearingOnVerdicts(this.policy), bearingOnVerdicts(policy));
     this.policy = policy;
+    this.verdicts.blocked = blocked;
     this.log.setLevel(policy.log.level);
     this.pool.configure(policy.scanner);
     try {
-      await this.coverage.setPolicy(policy);
+      await Promise.all([this.coverage.setPolicy(policy), this.known.configure()]);
     } finally {
       if (stale) await this.gate.forgetAll('policy', 'the policy changed');
     }
@@ -229,7 +256,7 @@ export class Daemon {
       explain: (path) => explainLive(this.policy, path, gate, coverage, pool.status().scanners),
       top: () => this.costs.top(),
       scan: (path) =>
-        scanPath(path, serverOf(coverage.plan.tree.mountAt(toRaw(path))), pool, this.policy),
+        scanPath(path, serverOf(coverage.plan.tree.mountAt(toRaw(path))), this.verdicts),
       trace: (path, send) => this.tracer.add(path, send),
     };
   }

@@ -16,6 +16,7 @@ import type {
 import { parseCounters } from './counters.js';
 import type { Access, Counters, FlushCause, Reason, Use } from '../model/decision.js';
 import type { Events } from '../model/events.js';
+import { NO_NAME } from '../model/raw.js';
 import { type KernelMark, parseMarks } from './fdinfo.js';
 import { gateCalls } from './native.js';
 import { LaneClosedError, nameOf, type ReplyOf, Requests, unlessClosed } from './requests.js';
@@ -99,8 +100,19 @@ export class Gate {
   }
 
   /** A lane that has closed has answered its openers already, and needs no outcome. */
-  resolve(lane: number, scan: number, outcome: Outcome): void {
-    if (this.kinds.has(lane)) this.native.resolve(lane, scan, outcome);
+  resolve(lane: number, scan: number, outcome: Outcome, ageMs = 0): void {
+    if (this.kinds.has(lane)) this.native.resolve(lane, scan, outcome, ageMs);
+  }
+
+  /** Whether the file of a scan that is not resolved yet has surely not changed since it began. */
+  confirm(lane: number, scan: number): Promise<ReplyOf<'confirmed'>> {
+    return this.ask(lane, ['confirmed'], (request) => this.native.confirm(lane, request, scan));
+  }
+
+  /** The most used file that a lane has not given since the signatures last changed. */
+  async takeHot(lane: number): Promise<ReplyOf<'hot'> | undefined> {
+    const hot = await this.ask(lane, ['hot'], (request) => this.native.takeHot(lane, request));
+    return hot.handle === NO_NAME ? undefined : hot;
   }
 
   /** `path` is an O_PATH descriptor of the mount. No events removes the mark. */

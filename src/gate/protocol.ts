@@ -32,10 +32,12 @@ export interface Treatment {
   quarantine: boolean;
   encryptedFallsBack: boolean;
   onUnscannable: OnUnscannable;
+  rechecks: boolean;
 }
 
 export interface Outcome {
-  reason: Verdict | FallbackReason;
+  /** `rechecking` is only for a lenient scan. */
+  reason: Verdict | FallbackReason | 'rechecking';
   /** The signature, or what went wrong. */
   text: string;
 }
@@ -79,6 +81,8 @@ export interface Rules extends DecisionRules {
   scannerPids: number[];
   scannerName: string;
   recoveryCgroups: string[];
+  blocksHashes: boolean;
+  knowsContent: boolean;
   timeoutMs: number;
   descriptorBudget: number;
   cacheEntries: number;
@@ -156,7 +160,9 @@ export interface NativeGate {
   configure(rules: Rules): void;
   openLane(lane: number, kind: LaneKind, role: LaneRole): void;
   closeLane(lane: number): void;
-  resolve(lane: number, scan: number, outcome: Outcome): void;
+  resolve(lane: number, scan: number, outcome: Outcome, ageMs: number): void;
+  confirm(lane: number, request: number, scan: number): void;
+  takeHot(lane: number, request: number): void;
   mark(lane: number, request: number, path: number, mountId: number, events: Access[]): void;
   markTree(request: number, path: number, mountId: number, interest: TreeInterest): void;
   forget(lane: number, request: number, device: string | null, cause: FlushCause): void;
@@ -197,6 +203,9 @@ export type Reply = { request: number } & (
   /** The file must come again `later`, or will when its `writer` closes it. */
   | { type: 'inspected'; later: boolean; writer: boolean }
   | { type: 'concluded'; reason: Reason }
+  | { type: 'confirmed'; unchanged: boolean; only_root_can_write: boolean }
+  /** With no handle, there are no more. */
+  | { type: 'hot'; device: string; handle: Raw }
   | { type: 'cached'; verdict: Verdict; signature: Raw; age_seconds: number }
   | { type: 'not_cached' }
   | { type: 'mark_list'; fdinfo: string }
@@ -213,6 +222,9 @@ export interface ScanMessage {
   remote: boolean;
   /** The lane has let go of the file, so a copy may be scanned in its place. */
   copy: boolean;
+  /** Its openers may go ahead on a clean verdict from earlier signatures. */
+  lenient: boolean;
+  device: string;
   exe: Raw;
   path: Raw;
 }

@@ -16,7 +16,9 @@ export const REASONS = [
   'cached_clean',
   'infected',
   'cached_infected',
+  'blocklisted',
   'allowlisted',
+  'rechecking',
   'monitor',
   'out_of_scope',
   'excluded',
@@ -28,8 +30,12 @@ export const REASONS = [
 ] as const;
 export type Reason = (typeof REASONS)[number];
 
-/** What a scan says of a file, with the policy's false positives set apart. */
-export type Verdict = 'clean' | 'infected' | 'allowlisted';
+/** What a scan says of a file, with the policy's own lists applied. */
+export type Verdict = 'clean' | 'infected' | 'blocklisted' | 'allowlisted';
+
+export function isThreat(reason: Reason | undefined): boolean {
+  return reason === 'infected' || reason === 'cached_infected' || reason === 'blocklisted';
+}
 
 export type Access = 'open' | 'exec' | 'read' | 'write';
 
@@ -98,7 +104,7 @@ export interface Change {
 }
 
 /** Why a scan is wanted that nobody waits for. native/protocol/words.h explains each. */
-export type Cause = 'opened' | 'opened_to_write' | 'written' | 'unheard';
+export type Cause = 'opened' | 'opened_to_write' | 'written' | 'unheard' | 'rechecked';
 
 /** One use of a file, against which its verdict is reported. */
 export interface Use {

@@ -55,6 +55,25 @@ export interface SharedStatus {
   rejected: number;
 }
 
+/** `joined` is the scan of another file with the same content. */
+export const VERDICT_SOURCES = [
+  'scanner',
+  'joined',
+  'stored',
+  'shared',
+  'earlier',
+  'block_list',
+] as const;
+export type VerdictSource = (typeof VERDICT_SOURCES)[number];
+
+export interface VerdictStatus {
+  /** Where the verdicts came from that the gate's own table did not have. */
+  sources: Record<VerdictSource, number>;
+  stored: StoredStatus;
+  shared: SharedStatus;
+  blocked_hashes: number;
+}
+
 export interface PoolStatus {
   scanners: ScannerStatus[];
   queued: number;
@@ -108,6 +127,8 @@ export interface Status {
   policy_file: string | null;
   watches: WatchStatus[];
   scanner: PoolStatus;
+  signatures: SignatureStatus[];
+  verdicts: VerdictStatus;
   background: BackgroundStatus;
   guard: GuardState;
   /** The most openers that waited for a gate to read their events in the last 30 s. 0 below 32. */
@@ -174,7 +195,8 @@ export interface TraceLine {
 }
 
 export interface ScanResult {
-  verdict: Verdict | 'error';
+  /** A file on a block list is `infected`. */
+  verdict: Exclude<Verdict, 'blocklisted'> | 'error';
   signature: string | null;
   /** For an error: why the file was not scanned. */
   detail: string | null;

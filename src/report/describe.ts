@@ -61,6 +61,8 @@ export function sentence(d: Decision): string {
   if (d.event === 'fallback')
     return `No verdict on ${file}: ${noVerdict}; ${who(d.opener)} ${act}.`;
   if (d.decision === 'deny') return `${found}; ${who(d.opener)} ${act}.`;
+  if (!excuse && !d.monitored && d.opener.pid === 0 && d.opener.uid < 0)
+    return `${found}, which may have been opened before this verdict.`;
   const why =
     excuse ?? (d.monitored ? 'the watch is in monitor mode' : 'the verdict came too late');
   return `${found}; ${who(d.opener)} ${act}, because ${why}.`;

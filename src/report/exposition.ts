@@ -12,6 +12,33 @@ function labelled(label: string, counts: Record<string, number>): Sample[] {
   return Object.entries(counts).map(([name, count]) => [{ [label]: name }, count]);
 }
 
+function verdictFamilies({ signatures, verdicts }: Status): Family[] {
+  const { sources, stored, shared, blocked_hashes } = verdicts;
+  const sets = signatures.map(({ address, version, known_by }): Sample => [
+    { address, version, known_by },
+    1,
+  ]);
+  const times = signatures.map(({ timestamp }) => timestamp).filter((time) => time > 0);
+  return [
+    ['signatures_info', 'The signatures that each scanner has loaded.', sets],
+    [
+      'signatures_timestamp_seconds',
+      'When the newest database was made, of the scanner that is most behind. 0 if unknown.',
+      times.length > 0 ? Math.min(...times) : 0,
+    ],
+    [
+      'verdicts_total',
+      "Verdicts that the gate's table lacked, by source.",
+      labelled('source', sources),
+    ],
+    ['stored_verdicts', 'Verdicts on disk.', stored.entries],
+    ['store_state', 'The state of the verdicts on disk.', [[{ state: stored.state }, 1]]],
+    ['shared_cache_state', 'The state of the shared cache.', [[{ state: shared.state }, 1]]],
+    ['shared_cache_rejected_total', "Records that the fleet's key did not make.", shared.rejected],
+    ['blocked_hashes', 'Hashes in block.sha256 and block.lists.', blocked_hashes],
+  ];
+}
+
 function families(status: Status): Family[] {
   const { counters, scanner, watches } = status;
   const decisions = Object.entries(counters.decisions).flatMap(([reason, answers]) =>
@@ -38,6 +65,7 @@ function families(status: Status): Family[] {
     ['scan_workers', 'Scans that may run at once.', scanner.workers],
     ['scans_queued', 'Scans that wait for a worker.', scanner.queued],
     ['scans_total', 'Scans sent to a scanner.', scanner.scans],
+    ...verdictFamilies(status),
     ['cache_entries', "Verdicts in the daemon's cache.", counters.cache_entries],
     ['ignored_files', 'Files that are left to the kernel.', counters.ignored_files],
     [

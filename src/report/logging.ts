@@ -1,5 +1,6 @@
 // The log's subscriptions: which events get a line, and in what words.
 import type { Coverage } from '../coverage/coverage.js';
+import type { Cause } from '../model/decision.js';
 import type { Events } from '../model/events.js';
 import { printable } from '../model/printable.js';
 import { spell } from '../model/raw.js';
@@ -11,6 +12,11 @@ import { causeOf } from './losses.js';
 import { openerFields, spellOpener } from './opener.js';
 
 const LOSS_BURST = 20;
+
+const DID: Partial<Record<Cause, string>> = {
+  opened: 'opened in monitor mode',
+  rechecked: 'opened on an earlier verdict',
+};
 
 interface Line {
   message: string;
@@ -60,6 +66,16 @@ function logDetections(events: Events, log: Log): void {
 }
 
 function logScanners(events: Events, log: Log): void {
+  events.on('signatures_changed', ({ address, id, version, known_by }, before) => {
+    const message = `The scanner at ${address} has new signatures: ${version}, after ${before.version}.`;
+    log.event('signatures_changed', message, {
+      address,
+      signatures_id: id,
+      signatures_version: version,
+      previous_version: before.version,
+      known_by,
+    });
+  });
   const states = new Map<string, ScannerStatus['state']>();
   events.on('scanner_changed', ({ address, state, problem, version }) => {
     if (states.get(address) === state) return;
@@ -130,7 +146,7 @@ function logLosses(events: Events, log: Log, coverage: Coverage): void {
   });
   events.on('missed', (use, detail) => {
     const [opener, path] = [spellOpener(use.opener), spell(use.path)];
-    const what = use.cause === 'opened' ? 'opened in monitor mode' : 'wrote or moved in';
+    const what = DID[use.cause] ?? 'wrote or moved in';
     logMissed(detail, {
       message: `Did not scan ${path ? quoted(path) : 'a file'}, which ${who(opener)} ${what}: ${detail}.`,
       fields: { path, access: use.access, ...openerFields(opener), detail },

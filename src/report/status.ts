@@ -2,7 +2,7 @@
 import type { Coverage } from '../coverage/coverage.js';
 import type { Gate } from '../gate/gate.js';
 import type { KernelFeatures } from '../model/features.js';
-import type { BackgroundStatus, GuardState, Status } from '../model/results.js';
+import type { BackgroundStatus, GuardState, Status, VerdictStatus } from '../model/results.js';
 import type { Policy } from '../policy/policy.js';
 import type { ScanPool } from '../scan/pool.js';
 import { VERSION } from '../sys/version.js';
@@ -15,6 +15,7 @@ export interface StatusSources {
   features: KernelFeatures;
   gate: Gate;
   pool: ScanPool;
+  verdicts: () => VerdictStatus;
   coverage: Coverage;
   background: () => BackgroundStatus;
   guard: () => GuardState;
@@ -35,6 +36,8 @@ export async function statusOf(sources: StatusSources): Promise<Status> {
     policy_file: sources.policyFile,
     watches: coverage.watches(),
     scanner: pool.status(),
+    signatures: pool.signatureStatus(),
+    verdicts: sources.verdicts(),
     background: sources.background(),
     guard: sources.guard(),
     kernel_queue: sources.problems.longestQueue(),

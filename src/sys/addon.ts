@@ -63,8 +63,8 @@ export interface SystemCalls {
   readAt(fd: number, buffer: Buffer, position: number): Promise<number>;
   /** Whether all of a local file is in the page cache, where no read of it can fail. */
   isInMemory(fd: number): boolean;
-  /** A descriptor of a copy of the file's first `limit` bytes, which is on no filesystem. */
-  copyToMemory(fd: number, limit: number): Promise<number>;
+  /** An empty file that is on no filesystem. clamd's log shows the end of `name`. */
+  newMemoryFile(name: Raw): number;
   /** Unlike Node's stat, this sets off no automount. */
   isRegularFile(path: Raw): Promise<boolean>;
   /** Of a local file. Empty if its filesystem has none. */

@@ -20,6 +20,8 @@ const BECAUSE: Record<Reason, string> = {
   cached_clean: 'it was scanned clean and has not changed',
   infected: 'it is infected',
   cached_infected: 'it was found infected and has not changed',
+  blocklisted: 'it is on the block list',
+  rechecking: 'it was clean before, and is scanned again meanwhile',
   allowlisted: 'it is on the allow list',
   monitor: 'monitor mode scans after it has answered',
   out_of_scope: 'no watch gates it',

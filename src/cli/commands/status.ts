@@ -60,6 +60,42 @@ function scannerRows({ scanners, workers }: PoolStatus): Cell[][] {
   ]);
 }
 
+function signatureRows({ signatures }: Status): Cell[][] {
+  return signatures.map(({ address, version, age_seconds, loading, note }) => [
+    address,
+    version,
+    age_seconds === null ? 'age unknown' : `${formatDuration(age_seconds)} old`,
+    { text: loading ? 'loading others' : (note ?? ''), style: 'yellow' },
+  ]);
+}
+
+function verdictRows({ verdicts }: Status): Cell[][] {
+  const { sources, stored, shared, blocked_hashes } = verdicts;
+  const health = ({ state }: { state: string }): Cell =>
+    state === 'off'
+      ? state
+      : { text: state.replace('_', ' '), style: state === 'up' ? 'green' : 'yellow' };
+  const used = (count: number): string => `used ${plural(count, 'time')}`;
+  const rejected = shared.rejected > 0 ? `, ${formatCount(shared.rejected)} rejected` : '';
+  return [
+    [
+      'stored',
+      health(stored),
+      stored.state === 'off'
+        ? ''
+        : `${plural(stored.entries, 'verdict')}, ${used(sources.stored + sources.earlier)}`,
+    ],
+    [
+      'shared',
+      health(shared),
+      shared.url ? `${shared.url}, ${used(sources.shared)}${rejected}` : '',
+    ],
+    ...(blocked_hashes > 0
+      ? [['block list', 'on', `${formatCount(blocked_hashes)} listed, ${used(sources.block_list)}`]]
+      : []),
+  ];
+}
+
 function counterRows(status: Status): Cell[][] {
   const { scanner, counters, background, kernel_queue, dropped_log_lines } = status;
   const unscanned = Object.entries(background.unscanned)
@@ -100,6 +136,13 @@ function formatStatus(status: Status): string {
     `fangate ${status.version}: ${state}\n${table(facts, { indent: 2 })}`,
     section('Watches', status.watches.flatMap(watchRows)),
     section('Scanners', scannerRows(status.scanner)),
+    // A daemon from before an upgrade has neither.
+    ...('verdicts' in status
+      ? [
+          section('Signatures', signatureRows(status)),
+          section('Verdicts by content', verdictRows(status)),
+        ]
+      : []),
     section('Decisions', decisions, ['reason', 'allowed', 'denied'], [1, 2]),
     section('Counters', counterRows(status), undefined, [1]),
     section(

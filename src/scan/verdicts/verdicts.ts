@@ -1,0 +1,184 @@
+// The verdict on a file's content: from the block list, from what is known, or else from a scan.
+// Every file gets its verdict here, the gate's or a command's, and the allow lists apply last.
+import type { Outcome } from '../../gate/protocol.js';
+import type { Events } from '../../model/events.js';
+import type { Raw } from '../../model/raw.js';
+import { VERDICT_SOURCES, type VerdictSource, type VerdictStatus } from '../../model/results.js';
+import { BlockList } from '../../policy/block-list.js';
+import type { Policy } from '../../policy/policy.js';
+import { HARD_LIMIT_MS } from '../backend.js';
+import type { ScanJob, ScanOutcome } from '../job.js';
+import type { ScanPool } from '../pool.js';
+import { Copy } from './copy.js';
+import { type Hashed, hashFile } from './hashing.js';
+import type { KnownVerdicts } from './known.js';
+import { RunningScans } from './running.js';
+
+const MAX_TEXT = 1000;
+/** Anyone can make a sparse file that would take years. */
+const OVERSIZE_LIMIT_MS = 600_000;
+const BLOCKED: Outcome = { reason: 'blocklisted', text: 'Fangate.Blocklisted' };
+
+export interface Subject {
+  job: ScanJob;
+  /** Stands for its filesystem. */
+  device: string;
+  name: Raw;
+}
+
+/** A file that a lane asks about. */
+export interface GatedSubject extends Subject {
+  lenient: boolean;
+  /** It had better be copied even if nothing is remembered. */
+  copy: boolean;
+  /** A copy has taken its place, and its descriptor is not needed any more. */
+  copied(): void;
+  /** For a file that was scanned in place: who may rely on its not having changed meanwhile. */
+  confirm(): Promise<'nobody' | 'host' | 'fleet'>;
+}
+
+export interface Found {
+  outcome: Outcome;
+  /** Not set if there is no verdict. */
+  source?: VerdictSource;
+  /** See Recalled. */
+  ageMs?: number;
+}
+
+export class Verdicts {
+  blocked = BlockList.EMPTY;
+  private readonly running: RunningScans;
+  private readonly sources = Object.fromEntries(VERDICT_SOURCES.map((name) => [name, 0])) as Record<
+    VerdictSource,
+    number
+  >;
+
+  constructor(
+    events: Events,
+    private readonly pool: ScanPool,
+    private readonly policy: () => Policy,
+    private readonly known?: KnownVerdicts,
+  ) {
+    this.running = new RunningScans(events, pool);
+  }
+
+  async on(file: GatedSubject): Promise<Found> {
+    const oversize = this.isOversize(file);
+    const copy = !oversize && (file.copy || this.known?.isOn) && new Copy(file.job, file.name);
+    try {
+      const found = await this.find(file, copy || undefined, oversize);
+      if (found.source) this.sources[found.source]++;
+      return found;
+    } finally {
+      if (copy) copy.drop();
+    }
+  }
+
+  /** For `fangate scan`, which asks the scanner whatever is known, and releases nothing unread. */
+  async afresh(file: Subject): Promise<Outcome> {
+    const matters = this.isOversize(file) ? this.blocked.size > 0 : this.hasHashLists();
+    const hashed = matters ? await this.hash(file) : undefined;
+    const sha256 = hashed?.kind === 'hashed' ? hashed.sha256 : undefined;
+    if (sha256 && this.blocked.has(sha256)) return BLOCKED;
+    if (hashed && hashed.kind !== 'hashed') return this.judge(hashed, undefined).outcome;
+    const scanned = await this.pool.scan(file.job);
+    return this.judge(scanned, scanned.kind === 'oversize' ? undefined : sha256).outcome;
+  }
+
+  status(known: Pick<VerdictStatus, 'stored' | 'shared'>): VerdictStatus {
+    return { sources: { ...this.sources }, ...known, blocked_hashes: this.blocked.size };
+  }
+
+  private async find(
+    file: GatedSubject,
+    copy: Copy | undefined,
+    oversize: boolean,
+  ): Promise<Found> {
+    if (!copy && !this.hasHashLists()) return this.judge(await this.pool.scan(file.job), undefined);
+    const hashed = await this.hash(file, copy);
+    if (hashed.kind !== 'hashed') {
+      // The gate answers this as oversize too, but neither caches it nor has the file quarantined.
+      const unknown = { kind: 'error', detail: 'its hash could not be taken' } as const;
+      return this.judge(oversize ? unknown : hashed, undefined);
+    }
+    const { sha256 } = hashed;
+    if (copy?.job) file.copied();
+    if (this.blocked.has(sha256)) return { outcome: BLOCKED, source: 'block_list' };
+    if (oversize || !this.known?.isOn)
+      return this.judge(await this.pool.scan(copy?.job ?? file.job), sha256);
+
+    const recalled = await this.known.recall(sha256);
+    if (recalled && (recalled.source !== 'earlier' || file.lenient)) {
+      const { source, signature, ageMs } = recalled;
+      const said: ScanOutcome =
+        signature === null ? { kind: 'clean' } : { kind: 'infected', signature };
+      return { ...this.judge(said, sha256, source), ageMs };
+    }
+    const joined = this.running.join(sha256, file.job);
+    if (!joined) return this.judge(await this.scan(file, copy?.job, sha256, this.known), sha256);
+    copy?.drop();
+    return this.judge(await joined, sha256, 'joined');
+  }
+
+  /** Records the verdict only if the bytes that were hashed are the bytes that were scanned. */
+  private async scan(
+    file: GatedSubject,
+    copy: ScanJob | undefined,
+    sha256: string,
+    known: KnownVerdicts,
+  ): Promise<ScanOutcome> {
+    const scannedAt = Date.now();
+    const outcome = await (copy ? this.running.scan(sha256, copy) : this.pool.scan(file.job));
+    const set = 'set' in outcome ? outcome.set : undefined;
+    const signature = outcome.kind === 'infected' ? outcome.signature : null;
+    const reach = set && (copy ? 'fleet' : await file.confirm());
+    if (set && reach !== 'nobody')
+      known.record(sha256, set, { signature, scannedAt }, reach === 'fleet');
+    else if (outcome.kind === 'infected' || outcome.kind === 'oversize') known.forget(sha256);
+    return outcome;
+  }
+
+  private isOversize({ job }: Subject): boolean {
+    return job.sizeBytes > this.policy().scanner.maxFileSizeBytes;
+  }
+
+  private hasHashLists(): boolean {
+    return this.blocked.size > 0 || this.policy().allow.sha256.length > 0;
+  }
+
+  private hash({ job, device }: Subject, copy?: Copy): Promise<Hashed> {
+    const { maxFileSizeBytes } = this.policy().scanner;
+    const oversize = job.sizeBytes > maxFileSizeBytes;
+    return hashFile({
+      job,
+      line: `${device} ${oversize} ${job.priority === 'background'}`,
+      maxBytes: Math.max(job.sizeBytes, maxFileSizeBytes),
+      limitMs: oversize ? OVERSIZE_LIMIT_MS : HARD_LIMIT_MS,
+      each: (chunk) => copy?.append(chunk),
+    });
+  }
+
+  /** By the lists as they are now: a reload may have come meanwhile. */
+  private judge(
+    said: ScanOutcome,
+    sha256: string | undefined,
+    source: VerdictSource = 'scanner',
+  ): Found {
+    if (sha256 && this.blocked.has(sha256)) return { outcome: BLOCKED, source: 'block_list' };
+    const { allow } = this.policy();
+    const listed = (): boolean => sha256 !== undefined && allow.sha256.includes(sha256);
+    if (said.kind === 'clean')
+      return {
+        outcome: { reason: source === 'earlier' ? 'rechecking' : 'clean', text: '' },
+        source,
+      };
+    if (said.kind === 'infected') {
+      const reason =
+        allow.signatures.includes(said.signature) || listed() ? 'allowlisted' : 'infected';
+      return { outcome: { reason, text: said.signature.slice(0, MAX_TEXT) }, source };
+    }
+    if (said.kind === 'oversize' && listed())
+      return { outcome: { reason: 'allowlisted', text: '' } };
+    return { outcome: { reason: said.kind, text: said.detail.slice(0, MAX_TEXT) } };
+  }
+}
