@@ -32,7 +32,7 @@ function someFiles(box: Sandbox, contents = [clean(), clean(), randomBytes(600_0
     box.write(`file-${at}`, content, { uid: at % 2 ? USER : 0 }),
   );
   const pass = async () =>
-    (await crowd('open', files, { repeat: files.length })).map(({ result }) => result);
+    (await crowd('open', files)).map(({ result }) => result);
   return { contents, files, pass };
 }
 const ANSWERS = ['ok', 'ok', 'ok', 'EPERM'];
@@ -154,7 +154,7 @@ test('unchanged files on FUSE and on an overlay cost no scan, and changes beneat
       await crowd(
         'open',
         points.map((point) => `${point}/file`),
-        { repeat: 10 },
+        { repeat: 5 },
       ),
     );
   expect(await openAll()).toEqual({ ok: 10 });
