@@ -4,9 +4,10 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Daemon } from '../support/daemon.js';
 import { until } from '../support/project.js';
+import { writeTiny } from './content.js';
 import type { Figures } from './figures.js';
-import { spawnFangate } from './gates.js';
-import { output, type Rig } from './rig.js';
+import { scansBy, spawnFangate } from './gates.js';
+import { FOR_TINY_FILES, output, type Rig } from './rig.js';
 
 /** Fewer than the kernel's queue holds, so that every file comes by its own event. */
 const BURST = 5000;
@@ -17,7 +18,10 @@ function peakMiB({ pid }: Daemon): number {
 
 export async function backlog(rig: Rig, figures: Figures): Promise<void> {
   const wanted = rig.scaled(1_000_000);
-  const disk = rig.box.mountImage(rig.box.image('ext4', 20 * 2 ** 30), 'backlog');
+  const disk = rig.box.mountImage(
+    rig.box.image('ext4', 20 * 2 ** 30, ...FOR_TINY_FILES),
+    'backlog',
+  );
   const watch = [{ path: rig.box.mkdir(join(disk, 'uploads')), events: ['write'] }];
   const state = { directory: join(disk, 'state') };
   const first = spawnFangate(rig, undefined, { watch, state, scanner: {} });
@@ -26,9 +30,7 @@ export async function backlog(rig: Rig, figures: Figures): Promise<void> {
   for (let made = 0; made < wanted;) {
     const directory = rig.box.mkdir(join(disk, `uploads/${made}`));
     for (const end = made + BURST; made < end; made++) {
-      const fd = fs.openSync(`${directory}/upload-${made}.dat`, 'w');
-      fs.ftruncateSync(fd, 1);
-      fs.closeSync(fd);
+      writeTiny(`${directory}/upload-${made}.dat`, made);
     }
     await until('the burst', async () => (await waiting(first)) >= Math.min(made, wanted), 120_000);
   }
@@ -48,5 +50,9 @@ export async function backlog(rig: Rig, figures: Figures): Promise<void> {
   figures.add('backlog-reopen', 'fangate', performance.now() - began);
   await sleep(rig.scaled(30_000));
   figures.add('backlog-draining', 'fangate', peakMiB(second));
+  const [left, scans] = [await waiting(second), await scansBy(second)];
+  if (scans === 0 || scans < 0.9 * (wanted - left)) {
+    throw new Error(`${wanted - left} files left the queue, but ${scans} were scanned.`);
+  }
   await second.stop();
 }

@@ -1,9 +1,22 @@
 // Draws the headline figures as an SVG: a panel of bars for each, on a linear scale of its own.
 import { type FigureName, FIGURES, type Figures, SUBJECTS, withUnit } from './figures.js';
 
-const PANELS: FigureName[] = ['seen-root', 'seen-user', 'first-1', 'first-8', 'grep', 'build'];
+const PANELS: FigureName[] = [
+  'seen-root',
+  'seen-user',
+  'first-1',
+  'first-8',
+  'restart',
+  'update',
+  'grep',
+  'build',
+];
 const [PANEL_WIDTH, LABEL_WIDTH, BAR_WIDTH, LINE, MARGIN] = [450, 180, 180, 20, 16];
-const COLOURS: Record<string, string> = { fangate: '#0b6bcb', clamonacc: '#d9822b' };
+const COLOURS: Record<string, string> = {
+  fangate: '#0b6bcb',
+  background: '#0b6bcb',
+  clamonacc: '#d9822b',
+};
 
 function panel(figures: Figures, figure: FigureName): { lines: number; shapes: string[] } {
   const [title, unit] = FIGURES[figure];
@@ -26,7 +39,7 @@ function panel(figures: Figures, figure: FigureName): { lines: number; shapes: s
 
 export function chart(figures: Figures): string {
   const tops = [MARGIN + 12, MARGIN + 12];
-  const groups = PANELS.flatMap((figure, index) => {
+  const groups = PANELS.filter((figure) => figures.samples[figure]).flatMap((figure, index) => {
     const { lines, shapes } = panel(figures, figure);
     const column = index % 2;
     const place = `translate(${MARGIN + column * PANEL_WIDTH} ${tops[column]})`;

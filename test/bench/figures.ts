@@ -1,8 +1,8 @@
 // Every sample that a run takes, by what was measured and under which gate.
 import type { GateName } from './gates.js';
 
-/** A gate, or clamd asked directly. */
-export type Subject = GateName | 'ask' | 'session';
+/** A gate, clamd asked directly, or fangate in another setting than the default. */
+export type Subject = GateName | 'ask' | 'session' | 'background' | 'stored' | 'second';
 
 export const SUBJECTS: Record<Subject, string> = {
   none: 'No gate',
@@ -14,6 +14,9 @@ export const SUBJECTS: Record<Subject, string> = {
   session: 'clamd directly, in a session',
   clamonacc: 'clamonacc',
   fangate: 'fangate',
+  background: 'fangate, recheck: background',
+  stored: 'fangate, stored verdict',
+  second: 'fangate, second host',
   notify: 'Floor, only hearing',
   monitor: 'fangate, monitor mode',
 };
@@ -33,6 +36,18 @@ export const FIGURES = {
   named: ['Detections that name a short-lived cat', '%'],
   'first-1': ['First opens, 1 opener', '/s'],
   'first-8': ['First opens, 8 openers', '/s'],
+  'scan-1k': ['First open of 1 KiB', 'ms'],
+  'scan-20k': ['First open of 20 KiB', 'ms'],
+  'scan-1m': ['First open of 1 MiB', 'ms'],
+  fleet: ['First pass over 7,000 headers, on two hosts', 'ms'],
+  'fleet-scans': ['Scans in that first pass', ''],
+  restart: ['Start and first pass, after clamd restarts too', 'ms'],
+  'restart-scans': ['Scans in that start and pass', ''],
+  copy: ['cp -a of 7,000 seen files, after a restart', 'ms'],
+  update: ['First pass after an update', 'ms'],
+  'update-done': ['From that update until all are rescanned', 'ms'],
+  rescans: ['Scans of an unchanged file after one update', ''],
+  pgbench: ['pgbench -C, transactions', '/s'],
   append: ['Appending a line to a 4 MiB log', 'µs'],
   'busy-elsewhere': ['Seen-file p99, clamd busy for others', 'µs'],
   'busy-waiting': ['Seen-file p99, slow scans in every worker', 'µs'],
@@ -43,7 +58,8 @@ export const FIGURES = {
   'spawn-outside': ['Starting 1,000 processes, outside the watch', 'ms'],
   'cached-few': ['Seen file among 20,000 cached', 'µs'],
   'cached-many': ['Seen file among 200,000 cached', 'µs'],
-  'memory-full': ['Resident with a full cache', 'MiB'],
+  'memory-full': ['Resident, 200,000 cached and 1,000,000 stored', 'MiB'],
+  'memory-shared': ['Resident with those and the shared cache', 'MiB'],
   'memory-end': ['Resident after 1,000,000 files', 'MiB'],
   'backlog-memory': ['Peak resident, 1,000,000 files entering the queue', 'MiB'],
   'backlog-draining': ['Peak resident, scanning from that queue', 'MiB'],
@@ -72,16 +88,24 @@ function median(values: number[]): number {
   return (sorted[(sorted.length - 1) >> 1]! + sorted[sorted.length >> 1]!) / 2;
 }
 
+export type Samples = Partial<
+  Record<FigureName, Partial<Record<Subject, { value: number; p99Us?: number }[]>>>
+>;
+
 export class Figures {
-  private readonly samples = new Map<string, { value: number; p99Us?: number }[]>();
+  constructor(readonly samples: Samples = {}) {}
+
+  /** Each figure that `newer` has replaces this one's, under every subject. */
+  updatedBy(newer: Figures): Figures {
+    return new Figures({ ...this.samples, ...newer.samples });
+  }
 
   add(figure: FigureName, subject: Subject, value: number, p99Us?: number): void {
-    const key = `${figure} ${subject}`;
-    this.samples.set(key, [...(this.samples.get(key) ?? []), { value, p99Us }]);
+    ((this.samples[figure] ??= {})[subject] ??= []).push({ value, p99Us });
   }
 
   summary(figure: FigureName, subject: Subject): Summary | undefined {
-    const samples = this.samples.get(`${figure} ${subject}`);
+    const samples = this.samples[figure]?.[subject];
     if (!samples) return undefined;
     const rounds = samples.map(({ value }) => value);
     const tails = samples.flatMap(({ p99Us }) => p99Us ?? []);

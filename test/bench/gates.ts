@@ -47,7 +47,9 @@ function background(rig: Rig, program: string, ...args: string[]) {
   for (const stream of [child.stdout, child.stderr]) stream.on('data', (data) => (text += data));
   const closed = once(child, 'close');
   const end = async (signal: NodeJS.Signals) => (child.kill(signal), await closed, text);
-  rig.box.defer(() => end('SIGKILL'));
+  const running = { stop: () => end('SIGKILL') };
+  rig.box.daemons.add(running);
+  child.on('close', () => rig.box.daemons.delete(running));
   const waitFor = (ready: (text: string) => unknown) =>
     until(program, () => {
       if (child.exitCode !== null) throw new Error(`${program} ended: ${text}`);
@@ -92,7 +94,7 @@ function plantCanaries(rig: Rig): string[] {
 }
 
 /** It marks each directory below the include path, and no mount or filesystem. */
-async function startClamonacc(rig: Rig): Promise<Gate> {
+export async function startClamonacc(rig: Rig): Promise<Gate> {
   rig.box.checkWatch(rig.watched);
   const conf = join(rig.box.scratch(), 'clamonacc.conf');
   const settings = [
@@ -119,7 +121,7 @@ async function startClamonacc(rig: Rig): Promise<Gate> {
   return { name: 'clamonacc', stop };
 }
 
-/** The default policy, with one exclusion for the workload that needs it. */
+/** The default policy, with one exclusion for the workload that needs it, and no stored verdicts yet. */
 export function spawnFangate(rig: Rig, watch = rig.watched, more = {}): Daemon {
   const policy = {
     watch: [{ path: watch }],
@@ -143,6 +145,24 @@ export async function startFangate(rig: Rig, more = {}): Promise<Required<Gate>>
     if (reason) throw new Error(`fangate fell back (${reason}), so its figures would flatter it.`);
   };
   return { name: 'fangate', daemon, stop };
+}
+
+/** How many files this daemon has sent to clamd. */
+export async function scansBy(daemon: Daemon): Promise<number> {
+  return (await daemon.status()).scanner.scans;
+}
+
+/** Throws unless `work` costs this many scans: with any other number, it times something else. */
+export async function withScans<T>(
+  daemon: Daemon,
+  expected: number,
+  work: () => Promise<T>,
+): Promise<T> {
+  const before = await scansBy(daemon);
+  const result = await work();
+  const scans = (await scansBy(daemon)) - before;
+  if (scans !== expected) throw new Error(`Work meant to cost ${expected} scans cost ${scans}.`);
+  return result;
 }
 
 /** Its proof is the line that it logs. */
@@ -169,10 +189,11 @@ export async function untilScanned(daemon: Daemon | undefined): Promise<void> {
   // An open that is only heard of takes a moment to become work.
   if (daemon?.policy['mode'] !== 'monitor') return;
   await sleep(150);
-  await until('the background scans', async () => {
+  const done = async () => {
     const { background, counters } = await daemon.status();
     return background.backlog + counters.held_descriptors === 0;
-  });
+  };
+  await until('the background scans', done, 120_000);
 }
 
 export async function startGate(rig: Rig, name: GateName): Promise<Gate> {

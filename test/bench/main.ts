@@ -1,69 +1,148 @@
-// npm run bench [-- --only NAME,... --quick --write]: fangate beside no gate, the kernel's floors and
-// clamonacc. A missed target is reported. Only a run that cannot be trusted exits with a failure.
+// npm run bench [-- --only NAME,... --database full --quick --write]: fangate beside no gate, the
+// kernel's floors and clamonacc. A missed target is reported. Only a measurement that cannot be
+// trusted makes it exit with a failure.
 import { parseArgs } from 'node:util';
-import { print } from '../../src/cli/output.js';
+import { print, table } from '../../src/cli/output.js';
+import { messageOf } from '../../src/model/printable.js';
 import { range, runInSandbox } from '../support/long-run.js';
+import { backlog } from './backlog.js';
+import { type Database, DATABASES } from './database.js';
 import { Figures } from './figures.js';
 import { GATES, startGate } from './gates.js';
-import { describeMachine, report, writeManual } from './report.js';
+import { memory, memoryShared } from './memory.js';
+import { copy, fleet, restart, update } from './passes.js';
+import { pgbench } from './pgbench.js';
+import { describeMachine, recordedOn, report, writeManual } from './report.js';
 import { Rig } from './rig.js';
-import { STUDIES } from './studies.js';
-import { type Workload, WORKLOADS } from './workloads.js';
+import { rescans, scanCost } from './scans.js';
+import { idle, named, start, throng } from './studies.js';
+import { WORKLOADS } from './workloads.js';
 
-const ROUNDS = 15;
+/** Each gate goes first once. */
+const ROUNDS = GATES.length;
 /** Most workloads run in one round of this many. */
 const STRIDE = 3;
 const QUICK_ROUNDS = 2;
 
-function readOptions(): { names: string[]; quick: boolean; write: boolean } {
+/** These start their own gates. The ones that leave a million files to be written back come last. */
+const STUDIES: Record<string, (rig: Rig, figures: Figures) => Promise<void>> = {
+  start,
+  idle,
+  named,
+  throng,
+  'scan-cost': scanCost,
+  rescans,
+  pgbench,
+  fleet,
+  restart,
+  copy,
+  update,
+  memory,
+  'memory-shared': memoryShared,
+  backlog,
+};
+
+interface Options {
+  names: string[];
+  partial: boolean;
+  database: Database;
+  quick: boolean;
+  write: boolean;
+}
+
+function readOptions(): Options {
   const flag = { type: 'boolean', default: false } as const;
-  const { values } = parseArgs({ options: { only: { type: 'string' }, quick: flag, write: flag } });
+  const text = { type: 'string' } as const;
+  const { values } = parseArgs({
+    options: { only: text, database: text, quick: flag, write: flag },
+  });
   const { only, quick, write } = values;
   const known = Object.keys({ ...WORKLOADS, ...STUDIES });
   const names = only?.split(',') ?? known;
   const unknown = names.find((name) => !known.includes(name));
   if (unknown !== undefined) throw new Error(`No workload "${unknown}": try ${known.join(', ')}.`);
-  if (write && (quick || only)) throw new Error('--write needs a full run: no --quick or --only.');
-  return { names, quick, write };
+  const database = DATABASES.find((name) => name === (values.database ?? 'lite'));
+  if (!database)
+    throw new Error(`No database "${values.database}": try ${DATABASES.join(' or ')}.`);
+  if (write && quick) throw new Error('--write needs the whole of each workload: no --quick.');
+  return { names, partial: only !== undefined, database, quick, write };
+}
+
+const announce = (step: string) => print(`${Math.round(process.uptime())} s: ${step}`);
+const seconds = new Map<string, number>();
+
+/** Adds the time that `work` takes to that of `name`. */
+async function charge<T>(name: string, work: () => T | Promise<T>): Promise<T> {
+  const began = performance.now();
+  try {
+    return await work();
+  } finally {
+    seconds.set(name, (seconds.get(name) ?? 0) + (performance.now() - began) / 1000);
+  }
 }
 
 /** Each round starts one gate later, so that a drift in the machine's speed favours none. */
-async function runRound(rig: Rig, workloads: Workload[], round: number, figures: Figures) {
-  for (const turn of range(GATES.length)) {
-    const name = GATES[(round + turn) % GATES.length]!;
-    const due = workloads.filter(
-      ({ gates, everyRound }) => gates.includes(name) && (everyRound || round % STRIDE === 0),
-    );
-    if (due.length === 0) continue;
-    for (const workload of due) workload.renew?.();
-    const gate = await startGate(rig, name);
-    for (const workload of due) await workload.measure(gate, figures);
-    await gate.stop();
+async function runRounds(rig: Rig, names: string[], figures: Figures): Promise<void> {
+  const workloads = [];
+  for (const name of names) {
+    workloads.push({ name, ...(await charge(name, () => WORKLOADS[name]!(rig))) });
+  }
+  const rounds = rig.quick ? QUICK_ROUNDS : ROUNDS;
+  for (const round of range(rounds)) {
+    announce(`round ${round + 1} of ${rounds}`);
+    for (const turn of range(GATES.length)) {
+      const gateName = GATES[(round + turn) % GATES.length]!;
+      const due = workloads.filter(
+        ({ gates, everyRound }) =>
+          gates.includes(gateName) && (everyRound?.includes(gateName) || round % STRIDE === 0),
+      );
+      if (due.length === 0) continue;
+      for (const { name, renew } of due) await charge(name, () => renew?.());
+      const gate = await charge('(changing gates)', () => startGate(rig, gateName));
+      for (const { name, measure } of due) await charge(name, () => measure(gate, figures));
+      await charge('(changing gates)', () => gate.stop());
+    }
   }
 }
 
 await runInSandbox(async (box) => {
-  const { names, quick, write } = readOptions();
-  const chosen = <T>(all: Record<string, T>) =>
-    Object.entries(all).filter(([name]) => names.includes(name));
-  const announce = (step: string) => print(`${Math.round(process.uptime())} s: ${step}`);
+  const { names, partial, database, quick, write } = readOptions();
   process.umask(0o022);
-  const rig = await Rig.start(box, quick);
-  const figures = new Figures();
-
-  const workloads = chosen(WORKLOADS).map(([, prepare]) => prepare(rig));
-  const rounds = workloads.length === 0 ? 0 : quick ? QUICK_ROUNDS : ROUNDS;
-  for (const round of range(rounds)) {
-    announce(`round ${round + 1} of ${rounds}`);
-    await runRound(rig, workloads, round, figures);
+  const rig = await charge('(setting up)', () => Rig.start(box, database, quick));
+  const machine = describeMachine(await rig.clamd.ask('VERSION'), database);
+  const recorded = recordedOn(machine);
+  if (write && partial && !recorded) {
+    throw new Error('The manual has the figures of another machine or database: leave out --only.');
   }
-  for (const [name, study] of chosen(STUDIES)) {
+
+  let figures = new Figures();
+  const failures: string[] = [];
+  /** A step that fails leaves no figure, and the run goes on. */
+  const attempt = async (step: string, work: (into: Figures) => Promise<void>) => {
+    const own = new Figures();
+    try {
+      await work(own);
+      figures = figures.updatedBy(own);
+    } catch (error) {
+      failures.push(step);
+      console.error(`${step} failed: ${messageOf(error)}`);
+      await Promise.allSettled([...box.daemons].map((daemon) => daemon.stop()));
+    }
+  };
+
+  const inRounds = Object.keys(WORKLOADS).filter((name) => names.includes(name));
+  if (inRounds.length > 0) await attempt('the rounds', (into) => runRounds(rig, inRounds, into));
+  for (const [name, study] of Object.entries(STUDIES)) {
+    if (!names.includes(name)) continue;
     announce(name);
-    await study(rig, figures);
+    await attempt(name, (into) => charge(name, () => study(rig, into)));
   }
 
-  const machine = describeMachine(await rig.clamd.ask('VERSION'));
+  const times = [...seconds, ['In all', process.uptime()] as const];
+  const rows = times.map(([name, taken]) => [name, `${Math.round(taken)} s`]);
+  print(`\n${table(rows, { header: ['Workload', 'Took'], right: [1] })}`);
   report(figures, machine, quick);
-  if (write) await writeManual(figures, machine);
+  if (write) await writeManual(recorded?.updatedBy(figures) ?? figures, machine);
+  if (failures.length > 0) throw new Error(`Not measured: ${failures.join(', ')}.`);
   return 0;
 });

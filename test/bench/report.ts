@@ -1,16 +1,25 @@
 // Turns a run's figures into what is printed, out/bench.json, and the figures of the manual.
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release, totalmem } from 'node:os';
 import { join } from 'node:path';
 import { format, resolveConfig } from 'prettier';
 import { print, table } from '../../src/cli/output.js';
 import { PROJECT } from '../support/project.js';
 import { chart } from './chart.js';
-import { FIGURES, type Figures, SUBJECTS, withUnit } from './figures.js';
+import type { Database } from './database.js';
+import { FIGURES, Figures, type Samples, SUBJECTS, withUnit } from './figures.js';
 import { verdicts } from './targets.js';
 
 const PAGE = join(PROJECT, 'docs/performance.md');
+/** The samples behind the page, so that a run of some workloads can keep the others' figures. */
+const RECORD = join(PROJECT, 'test/bench/recorded.json');
 const MARKED = /(?<=<!-- figures -->\n)[^]*(?=<!-- \/figures -->)/;
+
+interface Recorded {
+  version: 1;
+  machine: string;
+  samples: Samples;
+}
 
 interface Table {
   header: string[];
@@ -37,13 +46,13 @@ function tables(figures: Figures): { targets: Table; measured: Table } {
   };
 }
 
-export function describeMachine(clamdVersion: string): string {
+export function describeMachine(clamdVersion: string, database: Database): string {
   const hardware = `${availableParallelism()} cores of ${cpus()[0]?.model.trim()}`;
   const virtual = /\bhypervisor\b/.test(readFileSync('/proc/cpuinfo', 'utf8'));
   const kernel = /^[\d.]+/.exec(release())![0];
   return (
     `${hardware}${virtual ? ' in a virtual machine' : ''}, ${Math.round(totalmem() / 2 ** 30)} GiB, ` +
-    `Linux ${kernel}, Node ${process.versions.node}, ${clamdVersion}`
+    `Linux ${kernel}, Node ${process.versions.node}, ${clamdVersion} with the synthetic \`${database}\` database`
   );
 }
 
@@ -55,6 +64,19 @@ export function report(figures: Figures, machine: string, quick: boolean): void 
   const all = { machine, quick, targets: verdicts(figures), figures: figures.summaries() };
   mkdirSync(join(PROJECT, 'out'), { recursive: true });
   writeFileSync(join(PROJECT, 'out/bench.json'), `${JSON.stringify(all, null, 2)}\n`);
+}
+
+/** The manual's figures, or null if they cannot stand beside ones from `machine`. */
+export function recordedOn(machine: string): Figures | null {
+  if (!existsSync(RECORD)) return new Figures();
+  const recorded = JSON.parse(readFileSync(RECORD, 'utf8')) as Recorded;
+  return recorded.version === 1 && recorded.machine === machine
+    ? new Figures(recorded.samples)
+    : null;
+}
+
+async function writeFormatted(filepath: string, text: string): Promise<void> {
+  writeFileSync(filepath, await format(text, { ...(await resolveConfig(filepath)), filepath }));
 }
 
 export async function writeManual(figures: Figures, machine: string): Promise<void> {
@@ -70,6 +92,10 @@ export async function writeManual(figures: Figures, machine: string): Promise<vo
   const page = readFileSync(PAGE, 'utf8');
   if (!MARKED.test(page)) throw new Error(`${PAGE} has lost the comments around its figures.`);
   const text = page.replace(MARKED, () => `\n${section.join('\n\n')}\n\n`);
-  writeFileSync(PAGE, await format(text, { ...(await resolveConfig(PAGE)), filepath: PAGE }));
+  await writeFormatted(PAGE, text);
+  const recorded: Recorded = { version: 1, machine, samples: figures.samples };
+  const short = (_: string, value: unknown) =>
+    typeof value === 'number' ? Number(value.toPrecision(6)) : value;
+  await writeFormatted(RECORD, JSON.stringify(recorded, short));
   writeFileSync(join(PROJECT, 'docs/performance.svg'), chart(figures));
 }

@@ -1,20 +1,19 @@
-// What is measured of fangate alone, with a daemon of its own: its start, its rest and its memory.
+// What is measured of fangate alone, with a daemon of its own: its start, its rest, and crowds.
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { eicar } from '../../src/demo/samples.js';
-import { range, residentMiB } from '../support/long-run.js';
+import { range } from '../support/long-run.js';
 import { Opener, USER } from '../support/opener.js';
 import { until } from '../support/project.js';
-import { backlog } from './backlog.js';
 import type { FigureName, Figures } from './figures.js';
 import { spawnFangate, startFangate, startMonitor } from './gates.js';
 import { output, type Rig } from './rig.js';
 
-const REPEATS = 5;
+const REPEATS = 3;
 
 /** From the spawn to the first denial, of a file in the directory that was made last. */
-async function start(rig: Rig, figures: Figures): Promise<void> {
+export async function start(rig: Rig, figures: Figures): Promise<void> {
   const tree = (figure: FigureName, directories: number) => {
     const watch = join(rig.disk, figure);
     const paths = range(directories).map((n) => join(watch, `${n % 250}`, `${n}`));
@@ -41,7 +40,7 @@ function cpuMs(pid: number): number {
   return fs.readdirSync(`/proc/${pid}/task`).reduce((sum, task) => sum + onCpu(task), 0);
 }
 
-async function idle(rig: Rig, figures: Figures): Promise<void> {
+export async function idle(rig: Rig, figures: Figures): Promise<void> {
   const { daemon, stop } = await startFangate(rig);
   await sleep(rig.scaled(12_000)); // V8 shrinks its heap once, some 8 s after the start.
   const [cpu, began] = [cpuMs(daemon.pid), performance.now()];
@@ -50,49 +49,12 @@ async function idle(rig: Rig, figures: Figures): Promise<void> {
   await stop();
 }
 
-async function memory(rig: Rig, figures: Figures): Promise<void> {
-  const few = rig.quick ? 400 : 20_000;
-  const [full, all] = [10 * few, 50 * few];
-  const directory = rig.box.mkdir(join(rig.watched, 'memory'));
-  // One byte of a hole each: no disk blocks, and next to no work for clamd.
-  for (let n = 0; n < all; n++) {
-    const fd = fs.openSync(`${directory}/${n}`, 'w');
-    fs.ftruncateSync(fd, 1);
-    fs.fchownSync(fd, USER, USER);
-    fs.closeSync(fd);
-  }
-  const { daemon, stop } = await startFangate(rig, rig.quick ? { cache: { entries: full } } : {});
-  let opened = 0;
-  const openUpTo = async (end: number) => {
-    await rig.time('open', directory, { first: opened, files: end - opened, processes: 8 });
-    opened = end;
-    const { cache_entries: cached, decisions } = (await daemon.status()).counters;
-    if (decisions.clean.allow < end || cached < 0.9 * Math.min(end, full)) {
-      throw new Error(`Of ${end} files, ${decisions.clean.allow} were scanned, ${cached} cached.`);
-    }
-  };
-  const reopen = async (figure: FigureName) => {
-    for (let turn = 0; turn < REPEATS; turn++) {
-      const timing = await rig.time('open', directory, { files: opened, seconds: rig.scaled(0.4) });
-      figures.add(figure, 'fangate', timing.medianUs, timing.p99Us);
-    }
-  };
-  await openUpTo(few);
-  await reopen('cached-few');
-  await openUpTo(full);
-  figures.add('memory-full', 'fangate', residentMiB(daemon.pid));
-  await reopen('cached-many');
-  await openUpTo(all);
-  figures.add('memory-end', 'fangate', residentMiB(daemon.pid));
-  await stop();
-}
-
 /** In monitor mode the opener does not wait to be looked up. */
-async function named(rig: Rig, figures: Figures): Promise<void> {
+export async function named(rig: Rig, figures: Figures): Promise<void> {
   const count = rig.scaled(200);
   for (const round of range(REPEATS)) {
     const files = range(count).map((n) =>
-      rig.box.write(join(rig.watched, `named/${round}/${n}`), eicar()),
+      rig.box.write(join(rig.watched, `named/${round}/${n}`), `${eicar()} ${n}`),
     );
     const { daemon, stop } = await startMonitor(rig);
     // With a pause the daemon's threads have gone to sleep, which is the harder case.
@@ -114,7 +76,7 @@ async function named(rig: Rig, figures: Figures): Promise<void> {
 }
 
 /** The crowd shares the daemon's scheduling group, which is the worse case. */
-async function throng(rig: Rig, figures: Figures): Promise<void> {
+export async function throng(rig: Rig, figures: Figures): Promise<void> {
   const seen = range(100).map((n) =>
     rig.box.write(join(rig.watched, `throng/${n}`), `${n}`, { uid: USER }),
   );
@@ -124,9 +86,8 @@ async function throng(rig: Rig, figures: Figures): Promise<void> {
     );
     const { daemon, stop } = await startFangate(rig);
     const answered = async () => (await daemon.status()).counters.decisions.cached_clean.allow;
-    const [bystander, busy] = [{ wrap: ['setsid'] }, { uid: USER }].map((options) =>
-      Opener.start(rig.box, options),
-    );
+    const bystander = Opener.start(rig.box, { wrap: ['setsid'] });
+    const busy = Opener.start(rig.box, { uid: USER });
     await bystander.crowd('open', seen, 1, seen.length);
     void busy.crowd('open', seen, rig.scaled(2000), 5000).catch(() => {});
     await until('the crowd', async () => (await answered()) > 20_000, 120_000);
@@ -140,5 +101,3 @@ async function throng(rig: Rig, figures: Figures): Promise<void> {
     await stop();
   }
 }
-
-export const STUDIES = { start, idle, memory, backlog, named, throng };

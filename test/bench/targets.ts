@@ -12,6 +12,9 @@ export interface Verdict {
 export function verdicts(figures: Figures): Verdict[] {
   const of = (figure: FigureName, subject: Subject = 'fangate') =>
     figures.summary(figure, subject)?.median ?? NaN;
+  // A count of scans is held to its target in every round.
+  const most = (figure: FigureName, subject: Subject = 'fangate') =>
+    figures.summary(figure, subject)?.most ?? NaN;
   const all: Verdict[] = [];
   const target = (
     figure: FigureName,
@@ -31,8 +34,8 @@ export function verdicts(figures: Figures): Verdict[] {
   };
   const within = (figure: FigureName, bound: number, base: number, what: string) =>
     target(figure, of(figure) / base, 'at most', bound, 'x', what);
-  const faster = (figure: FigureName, bound: number) => {
-    const ratio = of(figure) / of(figure, 'clamonacc');
+  const faster = (figure: FigureName, bound: number, subject: Subject = 'fangate') => {
+    const ratio = of(figure, subject) / of(figure, 'clamonacc');
     const speed = FIGURES[figure][1] === '/s' ? ratio : 1 / ratio;
     target(figure, speed, 'at least', bound, 'x', 'as fast as clamonacc');
   };
@@ -68,13 +71,27 @@ export function verdicts(figures: Figures): Verdict[] {
   within('spawn-outside', 1.03, of('spawn-outside', 'none'), 'no gate');
   faster('first-1', 1.15);
   faster('first-8', 1.5);
-  const direct = Math.max(of('first-8', 'ask'), of('first-8', 'session'));
-  target('first-8', (100 * of('first-8')) / direct, 'at least', 90, '%', 'of clamd directly');
+  for (const figure of ['first-1', 'first-8'] as const) {
+    const direct = Math.max(of(figure, 'ask'), of(figure, 'session'));
+    target(figure, (100 * of(figure)) / direct, 'at least', 90, '%', 'of clamd directly');
+  }
+  const secondHost = of('fleet') / of('fleet', 'second');
+  target('fleet', secondHost, 'at least', 10, 'x', 'as fast on the second');
+  target('fleet-scans', most('fleet-scans', 'second'), 'at most', 0, '', 'on the second host');
+  faster('restart', 10);
+  target('restart-scans', most('restart-scans'), 'at most', 0, '');
+  within('copy', 4, of('copy', 'none'), 'no gate');
+  faster('update', 50, 'background');
+  target('rescans', of('rescans'), 'at most', 1, '', 'with recheck: wait');
+  target('rescans', of('rescans', 'background'), 'at most', 1, '', 'with recheck: background');
+  const share = (100 * of('pgbench', 'background')) / of('pgbench', 'none');
+  target('pgbench', share, 'at least', 80, '%', 'of no gate, with recheck: background');
   faster('append', 50);
   within('busy-waiting', 2, of('busy-elsewhere'), 'that with no scans waiting');
   within('build', 1.05, of('build', 'none'), 'no gate');
   within('cached-many', 1.2, of('cached-few'), 'that among 20,000');
   target('memory-full', of('memory-full'), 'at most', 100, 'MiB');
+  target('memory-shared', of('memory-shared'), 'at most', 125, 'MiB');
   within('memory-end', 1.1, of('memory-full'), 'that with a full cache');
   for (const figure of ['backlog-memory', 'backlog-draining'] as const) {
     target(figure, of(figure), 'at most', 100, 'MiB');

@@ -1,7 +1,7 @@
 // Times one operation on the files DIR/0, DIR/1 and so on, and prints the result as JSON.
 // Any operation that fails ends the run, so a denial is never mistaken for a fast open.
 //
-//   timer open|append|spawn|ask|session DIR [OPTIONS]
+//   timer open|read|append|spawn|ask|session DIR [OPTIONS]
 //     -f N        the first file (0)
 //     -n N        how many files (1)
 //     -p N        processes, which share the files out (1)
@@ -85,6 +85,15 @@ static void scan(int connection, const char* name) {
 
 static void do_open(char* name) { close(must_open(name, O_RDONLY)); }
 
+static void do_read(char* name) {
+  static char buffer[1 << 17];
+  int fd = must_open(name, O_RDONLY);
+  for (ssize_t got; (got = read(fd, buffer, sizeof buffer)) != 0;) {
+    if (got < 0) err(1, "read %s", name);
+  }
+  close(fd);
+}
+
 static void do_append(char* name) { write_line(name, O_APPEND); }
 
 static void do_spawn(char* name) {
@@ -115,6 +124,7 @@ typedef void Operation(char* name);
 
 static Operation* operation_named(const char* name) {
   if (strcmp(name, "open") == 0) return do_open;
+  if (strcmp(name, "read") == 0) return do_read;
   if (strcmp(name, "append") == 0) return do_append;
   if (strcmp(name, "spawn") == 0) return do_spawn;
   if (strcmp(name, "ask") == 0) return do_ask;

@@ -1,24 +1,27 @@
 // The work that is timed under one gate after another, round by round.
+import { randomInt } from 'node:crypto';
 import { cpSync, readFileSync, rmSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { range } from '../support/long-run.js';
 import { USER } from '../support/opener.js';
 import { run, until } from '../support/project.js';
 import type { FigureName, Figures } from './figures.js';
-import { type Gate, type GateName, GATES, untilScanned } from './gates.js';
+import { type Gate, type GateName, GATES, untilScanned, withScans } from './gates.js';
 import { output, type Rig, WORKERS } from './rig.js';
 
 export interface Workload {
   gates: readonly GateName[];
-  /** Its target is a close one, which only many rounds can settle. Others skip most rounds. */
-  everyRound?: boolean;
+  /** The gates of a close target, which only many rounds can settle. Others skip most rounds. */
+  everyRound?: readonly GateName[];
   /** Runs before each gate starts, so that no gate sees the files being made. */
   renew?(): void;
   measure(gate: Gate, figures: Figures): Promise<void>;
 }
 
 const SMALL_BYTES = 1024;
+const LARGE_BYTES = 2 ** 20;
 const LOG_BYTES = 4 * 2 ** 20;
+const PAIR = ['none', 'fangate'] as const;
 const SCANNERS = ['none', 'clamonacc', 'fangate'] as const;
 
 function seen(rig: Rig, figure: FigureName, directory: string, uid: number): Workload {
@@ -26,7 +29,7 @@ function seen(rig: Rig, figure: FigureName, directory: string, uid: number): Wor
   rig.fill(directory, files, SMALL_BYTES, uid);
   return {
     gates: GATES,
-    everyRound: true,
+    everyRound: GATES,
     async measure({ name, daemon }, figures) {
       await rig.time('open', directory, { files });
       await untilScanned(daemon);
@@ -39,20 +42,23 @@ function seen(rig: Rig, figure: FigureName, directory: string, uid: number): Wor
 
 function firstOpens(rig: Rig, figure: FigureName, processes: number): Workload {
   const directory = join(rig.watched, figure);
-  const [warmUp, files] = [rig.scaled(3000), rig.scaled(1500)];
+  const [lead, files] = [40, rig.scaled(processes === 1 ? 600 : 1200)];
+  const warmUp = rig.prepareWarmUp();
   const renew = () => {
     rmSync(directory, { recursive: true, force: true });
-    rig.fill(directory, warmUp + files, SMALL_BYTES, USER);
+    rig.fill(directory, files + lead, SMALL_BYTES, USER);
   };
   return {
     gates: SCANNERS,
     renew,
-    async measure({ name }, figures) {
+    async measure({ name, daemon }, figures) {
+      if (daemon) await warmUp();
       for (const subject of name === 'none' ? (['ask', 'session'] as const) : [name]) {
         if (subject === 'session') renew();
         const operation = subject === 'ask' || subject === 'session' ? subject : 'open';
-        await rig.time(operation, directory, { first: files, files: warmUp, processes });
-        const timing = await rig.time(operation, directory, { files, processes });
+        await rig.time(operation, directory, { first: files, files: lead, processes });
+        const work = () => rig.time(operation, directory, { files, processes });
+        const timing = await (daemon ? withScans(daemon, files, work) : work());
         figures.add(figure, subject, timing.count / timing.seconds, timing.p99Us);
       }
     },
@@ -66,7 +72,7 @@ function append(rig: Rig): Workload {
     renew: () => rig.fill(directory, 1, LOG_BYTES, USER),
     async measure({ name }, figures) {
       const timing = await rig.time('append', directory, {
-        passes: name === 'clamonacc' ? 8 : 2000,
+        passes: name === 'clamonacc' ? 3 : 2000,
       });
       figures.add('append', name, timing.medianUs, timing.p99Us);
     },
@@ -77,10 +83,10 @@ function append(rig: Rig): Workload {
 function busy(rig: Rig): Workload {
   const [files, processes, seconds] = [100, WORKERS + 2, rig.quick ? 0.5 : 1];
   const small = rig.fill(join(rig.watched, 'busy-small'), files, SMALL_BYTES, USER);
-  const gated = rig.fill(join(rig.watched, 'busy-large'), processes, LOG_BYTES, USER);
+  const gated = rig.fill(join(rig.watched, 'busy-large'), processes, LARGE_BYTES, USER);
   // Each opener is another user, since fangate never gives one user all of its workers.
   run('chmod', '-R', 'a+w', gated);
-  const ungated = rig.fill(rig.box.scratch(), processes, LOG_BYTES, USER);
+  const ungated = rig.fill(rig.box.scratch(), processes, LARGE_BYTES, USER);
   const slowScans = { files: processes, processes, change: true, seconds: seconds + 0.3 };
   return {
     gates: ['fangate'],
@@ -122,7 +128,7 @@ function besideCrowd(rig: Rig): Workload {
   const unseen = join(rig.watched, 'crowd-unseen');
   return {
     gates: ['fangate'],
-    everyRound: true,
+    everyRound: ['fangate'],
     renew: () => rig.fill(unseen, waiters, SMALL_BYTES, USER),
     async measure({ daemon }, figures) {
       await rig.time('open', places['crowd-seen'], { files });
@@ -184,7 +190,7 @@ function build(rig: Rig): Workload {
   const includes = ['stdio', 'stdlib', 'string'].map((name) => `#include <${name}.h>\n`).join('');
   const routine = (name: string, n: number) => `
     long ${name}(const char* text, FILE* log) {
-      long sum = ${n};
+      long sum = BUILD + ${n};
       for (size_t i = 0; i < strlen(text); i++) sum = sum * ${n + 31} + (text[i] ^ (i % ${n + 3}));
       if (sum % 7 == 0) fprintf(log, "%ld\\n", strtol(text, NULL, 10));
       return sum;
@@ -202,8 +208,12 @@ function build(rig: Rig): Workload {
   rig.box.write(join(project, 'Makefile'), rules, { uid: USER });
   const env = { PATH: process.env['PATH'], TMPDIR: rig.box.mkdir(join(project, 'tmp')) };
   const asUser = [`--reuid=${USER}`, `--regid=${USER}`, '--clear-groups'];
-  const make = () => output('setpriv', [...asUser, 'make', '-Bj2', '-C', project], env);
-  return { ...secondRun('build', make), everyRound: true };
+  // No two builds write the same bytes, or all but the first would find their verdicts known.
+  const make = () => {
+    const unique = `CPPFLAGS=-DBUILD=${randomInt(2 ** 40)}`;
+    return output('setpriv', [...asUser, 'make', '-Bj2', '-C', project, unique], env);
+  };
+  return { ...secondRun('build', make), everyRound: PAIR };
 }
 
 function spawn(rig: Rig): Workload {
@@ -229,7 +239,7 @@ function spawnOutside(rig: Rig): Workload {
     source,
   );
   const work = () => rig.time('spawn', directory, { passes: rig.scaled(1000) });
-  return { ...secondRun('spawn-outside', work), gates: ['none', 'fangate'], everyRound: true };
+  return { ...secondRun('spawn-outside', work), gates: PAIR, everyRound: PAIR };
 }
 
 /** Each makes its files when called. */
