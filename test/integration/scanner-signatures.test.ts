@@ -1,6 +1,10 @@
 // What the pool knows of the signatures of a clamd whose process it can see.
+import { createHash } from 'node:crypto';
 import {
   chmodSync,
+  closeSync,
+  existsSync,
+  openSync,
   cpSync,
   readdirSync,
   readFileSync,
@@ -274,6 +278,50 @@ test('a directory that is replaced leaves the set unknown until a load from the 
   await clamd.reload();
   await until('the set to be known', () => pool.signatures().known_by === 'files');
   expect(await steadySet(pool)).toEqual(before);
+});
+
+test('events that are lost matter only if the files are not the loaded ones', async () => {
+  const { attach, clamd, path } = await tracked();
+  const pool = await attach();
+  const before = await steadySet(pool);
+  const queue = Number(readFileSync('/proc/sys/fs/fanotify/max_queued_events', 'utf8'));
+  // The event loop is held meanwhile, so nothing is read.
+  const overflow = () => numbered(queue + 1, (n) => closeSync(openSync(path(`${n}.tmp`), 'w')));
+  overflow();
+  expect(await steadySet(pool)).toEqual(before);
+  await clamd.addSignature('New', NEW);
+  overflow();
+  await until('the set to be unknown', () => pool.signatures().known_by === 'loads');
+  expect(pool.stale).toHaveLength(1);
+});
+
+test('amid updates, reloads and restarts, one set never gives two verdicts on one content', async () => {
+  const { attach, clamd, path } = await tracked();
+  const pool = await attach();
+  const contents = numbered(3, (n) => Buffer.from(`what signature ${n} finds`));
+  const verdicts = new Map<string, Set<string>>();
+  let disturbing = true;
+  const scanners = contents.map(async (content, n) => {
+    while (disturbing) {
+      const outcome = await pool.scan(content);
+      const key = 'set' in outcome && `${outcome.set?.id} ${n}`;
+      if (key) verdicts.set(key, (verdicts.get(key) ?? new Set()).add(outcome.kind));
+      await sleep(1);
+    }
+  });
+  const steps = createHash('sha512').update('a fixed seed').digest();
+  for (const step of steps.subarray(0, 40)) {
+    const n = step % contents.length;
+    if (existsSync(path(`S${n}.ndb`))) rmSync(path(`S${n}.ndb`));
+    else await clamd.addSignature(`S${n}`, contents[n]!);
+    if (step < 24) await clamd.kill().then(() => clamd.start());
+    else if (step < 200) await clamd.reload();
+    await (step % 2 ? sleep(step % 16) : steadySet(pool));
+  }
+  disturbing = false;
+  await Promise.all(scanners);
+  expect(verdicts.size).toBeGreaterThan(3 * contents.length);
+  expect([...verdicts].filter(([, kinds]) => kinds.size > 1)).toEqual([]);
 });
 
 describe('met late,', () => {

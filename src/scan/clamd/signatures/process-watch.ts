@@ -6,7 +6,7 @@ import type { ScannerAddress } from '../../../policy/policy.js';
 import { Serial } from '../../../sys/serial.js';
 import { within } from '../../../sys/within.js';
 import { ask } from '../connection.js';
-import { type Contents, dailyOf, type Listing, listDatabases } from './databases.js';
+import { type Contents, dailyOf, ifAbsent, type Listing, listDatabases } from './databases.js';
 import { whyNotLoaded } from './evidence.js';
 import {
   compareVersions,
@@ -279,12 +279,12 @@ export class ProcessWatch implements Watch {
     if (!version.engine)
       return this.renew('clamd does not tell its version', 'let it answer VERSION');
     if (problem) return this.renew(problem);
-    const contents = await this.contents.of(listing.databases);
+    const contents = await this.contents.of(listing.databases).catch(ifAbsent);
+    if (!contents || !areSame(stampsOf(await this.list()), stampsOf(listing))) {
+      return this.renew("clamd's databases changed while they were being read");
+    }
     if (dailyOf(contents) !== version.daily) {
       return this.renew('clamd has another daily database than the one on disk');
-    }
-    if (!areSame(stampsOf(await this.list()), stampsOf(listing))) {
-      return this.renew("clamd's databases changed while they were being read");
     }
 
     const databases = [...new Set(contents.map(({ identity }) => identity))].sort();
