@@ -61,6 +61,25 @@ test('a set is bounded, and outlives our restart only if it has a daily version'
   }
 });
 
+test('verdicts hold while clamd is down, and go when it is back', async () => {
+  const box = testSandbox();
+  const clamd = await hiddenWith(box, 7);
+  const { pool, stale, scan, untilState } = await startPool(box, [tcp(clamd)], {
+    state: box.scratch(),
+  });
+  await scan(clean());
+  const [before] = pool.signatureSets();
+  await clamd.kill();
+  await untilState('down');
+  expect([pool.signatureSets(), stale]).toEqual([[before], []]);
+  const downAt = Date.now();
+  await clamd.start();
+  await untilState('up');
+  expect(stale).toEqual([expect.stringContaining('restarted')]);
+  expect(pool.signatureSets()).toMatchObject([{ id: before!.id }]);
+  expect(pool.signatureSets()[0]!.notBefore).toBeGreaterThanOrEqual(downAt);
+});
+
 test("of two addresses only the newer daily holds, and the other's verdicts go when it catches up", async () => {
   const box = testSandbox();
   const [newer, older] = [await hiddenWith(box, 8), await hiddenWith(box, 7)];

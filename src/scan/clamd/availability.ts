@@ -178,8 +178,11 @@ export class Availability {
     const problem = this.judgeScans();
     this.enter(problem ? 'set_aside' : 'up', problem, pid);
     this.everAnswered = true;
+    if (!problem && this.lostTouch) this.regainTouch();
     this.owner.answered(pid, this.version);
-    if (problem || !this.lostTouch) return;
+  }
+
+  private regainTouch(): void {
     this.lostTouch = false;
     // Behind a proxy or systemd's socket, a restart is only a silence.
     if (this.unwatched) this.owner.restarted('may have restarted');

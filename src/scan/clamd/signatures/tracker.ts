@@ -45,6 +45,8 @@ export class SignatureTracker {
   /** When to look for the process next, by performance.now(). */
   private lookAt = 0;
   private restarts = 0;
+  /** Of a clamd known only by its version. Its verdicts serve until it answers again. */
+  private unansweredRestart: string | undefined;
   /** When clamd was first found down since it last answered, by the wall clock. */
   private downAt: number | undefined;
   /** A process has given verdicts before it was identified. */
@@ -90,7 +92,7 @@ export class SignatureTracker {
     this.lookAt = 0;
     if (this.watch) {
       this.watch.loadedUntil = Math.max(this.watch.loadedUntil, this.downAt ?? 0);
-      this.watch.dropVerdicts({ why, cause: 'scanner' });
+      this.unansweredRestart = why;
     } else {
       if (this.blind) this.tracking.accepted.review('scanner', this.say(why), true);
       this.blind = false;
@@ -103,6 +105,7 @@ export class SignatureTracker {
     const version = parseVersion(text);
     this.downAt = undefined;
     this.forgetIfGone(pid);
+    this.settleRestart();
     this.watch?.answered(version);
     if (this.looking || performance.now() < this.lookAt) return;
     if (!this.watch) this.beginPending();
@@ -122,6 +125,7 @@ export class SignatureTracker {
   /** `cleanAfterMs` is 0 for a find. At its time limit clamd stops, and calls the file clean. */
   async setOf(atStart: Known | undefined, cleanAfterMs: number): Promise<SignatureSet | undefined> {
     this.forgetIfGone();
+    this.settleRestart();
     const { watch } = this;
     this.blind ||= !watch;
     const sure = watch && cleanAfterMs < watch.scanLimitMs && (await watch.isSteady());
@@ -155,6 +159,14 @@ export class SignatureTracker {
         resolve();
       };
     });
+  }
+
+  private settleRestart(): void {
+    const why = this.unansweredRestart;
+    this.unansweredRestart = undefined;
+    if (why && this.watch instanceof VersionWatch) {
+      this.watch.dropVerdicts({ why, cause: 'scanner' });
+    }
   }
 
   /** `pid` is the process that answers now, where that is known. */
