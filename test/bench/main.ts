@@ -9,7 +9,7 @@ import { backlog } from './backlog.js';
 import { type Database, DATABASES } from './database.js';
 import { Figures } from './figures.js';
 import { GATES, startGate } from './gates.js';
-import { memory, memoryShared } from './memory.js';
+import { memory, memoryMillion, memoryShared } from './memory.js';
 import { copy, fleet, restart, update } from './passes.js';
 import { pgbench } from './pgbench.js';
 import { describeMachine, recordedOn, report, writeManual } from './report.js';
@@ -40,7 +40,10 @@ const STUDIES: Record<string, (rig: Rig, figures: Figures) => Promise<void>> = {
   memory,
   'memory-shared': memoryShared,
   backlog,
+  'memory-million': memoryMillion,
 };
+/** It takes minutes for one figure, so it runs only when it is named. */
+const ON_REQUEST = 'memory-million';
 
 interface Options {
   names: string[];
@@ -58,7 +61,7 @@ function readOptions(): Options {
   });
   const { only, quick, write } = values;
   const known = Object.keys({ ...WORKLOADS, ...STUDIES });
-  const names = only?.split(',') ?? known;
+  const names = only?.split(',') ?? known.filter((name) => name !== ON_REQUEST);
   const unknown = names.find((name) => !known.includes(name));
   if (unknown !== undefined) throw new Error(`No workload "${unknown}": try ${known.join(', ')}.`);
   const database = DATABASES.find((name) => name === (values.database ?? 'lite'));

@@ -49,10 +49,7 @@ async function startFull(rig: Rig, cache = {}) {
 }
 
 export async function memory(rig: Rig, figures: Figures): Promise<void> {
-  const { host, directory, few, full, all } = await (prepared ??= prepare(rig));
-  // Scanning these too would take minutes, so they repeat the first ones.
-  for (let n = full; n < all; n++) writeTiny(`${directory}/${n}`, n % full);
-  const { daemon, stop, openUpTo } = await startFull(rig);
+  const { host, directory, few, full, daemon, stop, openUpTo } = await startFull(rig);
   const reopen = async (figure: FigureName, files: number) => {
     for (let turn = 0; turn < REPEATS; turn++) {
       const timing = await host.time('open', directory, { files, seconds: rig.scaled(0.4) });
@@ -64,6 +61,17 @@ export async function memory(rig: Rig, figures: Figures): Promise<void> {
   await openUpTo(full);
   figures.add('memory-full', 'fangate', residentMiB(daemon.pid));
   await reopen('cached-many', full);
+  await stop();
+}
+
+/** Whether memory stays flat while the table turns over four times. */
+export async function memoryMillion(rig: Rig, figures: Figures): Promise<void> {
+  const { directory, full, all } = await (prepared ??= prepare(rig));
+  // To take less time, these repeat the first ones.
+  for (let n = full; n < all; n++) writeTiny(`${directory}/${n}`, n % full);
+  const { daemon, stop, openUpTo } = await startFull(rig);
+  await openUpTo(full);
+  figures.add('memory-full', 'fangate', residentMiB(daemon.pid));
   await openUpTo(all);
   figures.add('memory-end', 'fangate', residentMiB(daemon.pid));
   await stop();
