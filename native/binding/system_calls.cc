@@ -126,6 +126,10 @@ void ExportFiles(Napi::Object exports) {
   Export<ToFd>(exports, "closeInBackground",
                [](Napi::Env, int fd) { Closer::ForJavaScript().Close(Fd(fd)); });
   Export<ToFd, ToBuffer, ToCount>(exports, "readAt", ReadAtCall);
+  Export<ToFd, ToBuffer>(
+      exports, "readWithoutWaiting", [](Napi::Env env, int fd, Napi::Buffer<char> buffer) {
+        return Napi::Value::From(env, ReadWithoutWaiting(fd, {buffer.Data(), buffer.Length()}));
+      });
   Export<ToFd>(exports, "isInMemory",
                [](Napi::Env env, int fd) { return Napi::Value::From(env, IsInMemory(fd)); });
   Export<ToRaw>(exports, "newMemoryFile", [](Napi::Env env, const std::string& name) {

@@ -71,10 +71,10 @@ void Lane::Confirm(uint32_t request, uint64_t scan) {
   if (const std::shared_ptr<OpenFile> open = scans_.FileOf(scan)) {
     FileProbe file = context_.Probe(*open);
     VerdictOn(file);
-    reply.only_root_can_write = file.state.only_root_can_write;
     // A listener would hear of a mapping's writer only later.
-    reply.unchanged = scans_.Has(file.key) && scans_.FileOf(scan) &&
-                      (file.writers() == Writers::kNone || reply.only_root_can_write);
+    const bool no_writer = file.writers() == Writers::kNone;
+    reply.unchanged = scans_.FileOf(scan) && (no_writer || file.state.only_root_can_write);
+    reply.only_root_can_write = no_writer && file.state.only_root_can_write;
   }
   context_.outbox.Send(reply);
 }

@@ -37,8 +37,10 @@ void Rechecks::AskOrCount(const Recheck& recheck, std::shared_ptr<const Fd> file
 
 bool Rechecks::AskOnce(const Request& request, uint64_t key, Clock::time_point scanned) {
   constexpr uint64_t kMixer = 0x9e3779b97f4a7c15ULL;
-  const uint64_t name =
-      key ^ ((scanned.time_since_epoch().count() * kMixer + request.opener.pid) * kMixer);
+  // It asks again after a while, in case that scan has failed.
+  const uint64_t round = (Clock::now() - scanned) / std::chrono::seconds(30);
+  const uint64_t verdict = scanned.time_since_epoch().count() + round;
+  const uint64_t name = key ^ ((verdict * kMixer + request.opener.pid) * kMixer);
   if (asked_.Find(name)) return true;
   if (!Ask(For(request, *request.event.file), request.event.file)) return false;
   asked_.Set(name, true);

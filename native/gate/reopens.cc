@@ -102,6 +102,7 @@ void Reopens::NoteClose(uint64_t key) {
   if (found == files_.end()) return;
   found->second.used = Clock::now();
   found->second.closed = true;
+  found->second.owed = found->second.recheck.has_value();
   Mind(key);
 }
 
@@ -131,9 +132,13 @@ bool Reopens::Review(uint64_t key, Clock::time_point now) {
   const auto found = files_.find(key);
   if (found == files_.end()) return false;
   File& file = found->second;
-  if (file.closed && now - file.used >= kLastCloseAfter) {
+  if (file.closed && now - file.used >= kLastCloseAfter && now >= file.next_look) {
     const std::optional<bool> held = IsHeld(file, 0);
-    file.closed = !held.value_or(false);
+    const bool seen =
+        std::ranges::any_of(file.holders, [](const Holder& each) { return each.descriptor >= 0; });
+    file.closed = held != true || !seen;
+    // A holder that is only believed may end with no close of this file.
+    if (held == true && !seen) file.next_look = now + 1min;
     if (held == false && (!file.recheck || rechecks_.Ask(*file.recheck))) {
       files_.erase(found);
       return false;

@@ -51,7 +51,8 @@ class Reopens {
     int clean_scans = 0;            // For this program, with no other writer in between.
     Clock::time_point used{};
     Clock::time_point scanned{};
-    Clock::duration rest{};  // Between its scans.
+    Clock::time_point next_look{};  // For its holders.
+    Clock::duration rest{};         // Between its scans.
     // The open that has gone ahead first since the last of them.
     std::optional<Recheck> recheck{};
     bool owed = false;

@@ -69,7 +69,7 @@ uint64_t Scans::Submit(Request request, FileProbe& file) {
                      (!IsOversize(request) ||
                       (rules.allows_hashes && treatment.denying_fallbacks.Has(Reason::kOversize)) ||
                       (rules.blocks_hashes && request.file.stamp.size <= kQuicklyHashedBytes));
-  const bool lenient = waits && treatment.rechecks && !rules.leaving;
+  const bool lenient = waits && rules.LetsGoAhead(treatment);
   uint64_t id = Covers(file) ? current_.at(file.key) : 0;
   // A background scan may sit at the back of the queue, which is no place for a process to wait.
   if (id != 0 && waits && scans_.at(id).background) id = 0;
@@ -128,6 +128,7 @@ uint64_t Scans::Start(const Request& request, FileProbe& file, bool background, 
       .remote = lane_.kind == LaneKind::kRemote,
       .copy = copy && !request.copied,
       .lenient = lenient,
+      .changed_ms = file.state.stamp.changed_ns / 1'000'000,
       .device = file.state.id.device,
       .exe = request.opener.exe,
       .path = request.path,

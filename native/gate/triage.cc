@@ -152,14 +152,16 @@ bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Ent
 }
 
 // Answers the event if its opener need not wait, once the scan that is owed for it is sure to come.
-bool Triage::GoAhead(RealOpen& open, Event& event, const FileProbe& file,
+bool Triage::GoAhead(RealOpen& open, Event& event, FileProbe& file,
                      const VerdictTable::Entry* last) {
   const Rules& rules = *lane_.rules;
   const bool outdated = last && last->outdated;
   if (!outdated && !reopens_.Has(file.key)) return false;
   const std::optional<Treatment>& treatment = open.Place().treatment;
-  if (!treatment || !treatment->enforce || !treatment->rechecks || rules.leaving ||
-      file.state.stamp.size > rules.max_file_size)
+  if (!treatment || !rules.LetsGoAhead(*treatment) || file.state.stamp.size > rules.max_file_size)
+    return false;
+  // The scan of a file that is held comes later, and needs a handle or a path to find it by.
+  if (!outdated && (file.writers() == Writers::kNone || !(file.handle || open.Place().placed)))
     return false;
   Request request = open.AsRequest();
   request.event = std::move(event);

@@ -36,8 +36,7 @@ class Triage {
  private:
   class RealOpen;
 
-  bool GoAhead(RealOpen& open, Event& event, const FileProbe& file,
-               const VerdictTable::Entry* last);
+  bool GoAhead(RealOpen& open, Event& event, FileProbe& file, const VerdictTable::Entry* last);
   void MarkCleanFile(const FileProbe& file, Clock::time_point scanned, bool crowded);
 
   const LaneContext& lane_;

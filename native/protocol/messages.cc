@@ -38,6 +38,7 @@ Json ToJson(const ScanMessage& scan) {
       .Flag("remote", scan.remote)
       .Flag("copy", scan.copy)
       .Flag("lenient", scan.lenient)
+      .Number("changed_ms", scan.changed_ms)
       .Text("device", Spell(scan.device))
       .Text("exe", scan.exe)
       .Text("path", scan.path);

@@ -24,6 +24,7 @@ struct ScanMessage {
   bool remote = false;
   bool copy = false;
   bool lenient = false;
+  uint64_t changed_ms = 0;
   uint64_t device = 0;
   std::string_view exe;
   std::string_view path;

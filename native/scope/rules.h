@@ -114,6 +114,13 @@ struct Rules {
   bool tracing = false;
   Features features;
 
+  // Whether an opener may go ahead on an earlier verdict now. One that fails closed does so only
+  // while there is a scanner to look again.
+  bool LetsGoAhead(const Treatment& treatment) const {
+    return treatment.enforce && treatment.rechecks && !leaving &&
+           !(no_scanner && treatment.denying_fallbacks.Has(no_scanner->reason));
+  }
+
   bool AnyWatchHas(Access access) const {
     return std::any_of(watches.begin(), watches.end(),
                        [=](const Watch& watch) { return watch.treatment.events.Has(access); });

@@ -72,6 +72,7 @@ Scope Stricter(Scope one, Scope other) {
   if (!one.treatment->enforce) std::swap(one, other);
   one.treatment->denying_fallbacks.bits |= other.treatment->denying_fallbacks.bits;
   one.treatment->quarantine = one.treatment->quarantine && other.treatment->quarantine;
+  if (other.treatment->enforce && !other.treatment->rechecks) one.treatment->rechecks = false;
   one.treatment->encrypted_falls_back =
       one.treatment->encrypted_falls_back && other.treatment->encrypted_falls_back;
   if (one.treatment->on_unscannable != other.treatment->on_unscannable)

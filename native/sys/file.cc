@@ -1,12 +1,15 @@
 #include "sys/file.h"
 
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/sendfile.h>
 #include <sys/stat.h>
+#include <sys/statfs.h>
 #include <sys/syscall.h>
 #include <sys/sysmacros.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -110,6 +113,17 @@ bool IsInMemory(int fd) {
   const bool in_memory = pages == 0 || (all_there(0, pages) && !all_there(beyond, 1));
   munmap(mapping, beyond + page_bytes);
   return in_memory;
+}
+
+ssize_t ReadWithoutWaiting(int fd, std::span<char> buffer) {
+  const iovec part{buffer.data(), buffer.size()};
+  const ssize_t count = preadv2(fd, &part, 1, 0, RWF_NOWAIT);
+  if (count >= 0 || errno != EOPNOTSUPP) return count;
+  // A read on tmpfs takes no lock, and waits only for a page that is in swap.
+  struct statfs filesystem {};
+  const bool safe =
+      fstatfs(fd, &filesystem) == 0 && filesystem.f_type == TMPFS_MAGIC && IsInMemory(fd);
+  return safe ? pread(fd, buffer.data(), buffer.size(), 0) : -1;
 }
 
 Fd NewMemoryFile(const std::string& name) {

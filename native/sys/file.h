@@ -66,6 +66,9 @@ size_t ReadAt(int fd, std::span<char> buffer, uint64_t position);
 // for no disk. False where that cannot be told.
 bool IsInMemory(int fd);
 
+// One read from the start of a local file, or -1 if that would wait for a disk or a lock.
+ssize_t ReadWithoutWaiting(int fd, std::span<char> buffer);
+
 // An empty file that is on no filesystem. Throws on failure. clamd's log shows the end of `name`.
 Fd NewMemoryFile(const std::string& name);
 

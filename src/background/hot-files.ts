@@ -16,6 +16,10 @@ const POLL_MS = 100;
 /** So that one reading of the leases serves many files. */
 const LEASES_AGE_MS = 500;
 const PATIENCE_MS = 30_000;
+/** A scan that takes longer has a large file, or a scanner that a whole fleet has turned to. */
+const QUICK_MS = 25;
+const REST_FACTOR = 8;
+const MAX_REST_MS = 2000;
 
 export interface HotFileParts {
   events: Events;
@@ -63,7 +67,11 @@ export class HotFiles {
     const queuedAt = Date.now() - LEASES_AGE_MS;
     const file = { ...filesystems.homeOn(device), handle, uses: [USE], queuedAt };
     const fetched = await fetcher.fetch(file, device, lane, { epoch: '', maxScanBytes: Infinity });
+    const began = performance.now();
     if (fetched.kind === 'handed') await within(PATIENCE_MS / 2, fetched.ended);
+    const restMs = Math.min((performance.now() - began - QUICK_MS) * REST_FACTOR, MAX_REST_MS);
+    // Uneven, so that hosts which share verdicts do not stay in step and all miss together.
+    if (restMs > 0) await sleep(restMs * (0.5 + Math.random()), undefined, { ref: false });
     return true;
   }
 }

@@ -224,6 +224,8 @@ export interface ScanMessage {
   copy: boolean;
   /** Its openers may go ahead on a clean verdict from earlier signatures. */
   lenient: boolean;
+  /** Its ctime. */
+  changed_ms: number;
   device: string;
   exe: Raw;
   path: Raw;

@@ -29,7 +29,8 @@ export class Scanning {
       open = false;
     };
     const { outcome, source, ageMs } = await this.verdicts.on({
-      ...{ job: { fd, sizeBytes: size, uid, priority, remote }, device, name: path, lenient, copy },
+      ...{ job: { fd, sizeBytes: size, uid, priority, remote }, device, name: path, copy },
+      lenientSince: lenient ? message.changed_ms : undefined,
       copied: letGo,
       confirm: () => this.confirm(message),
     });

@@ -61,6 +61,8 @@ export interface SystemCalls {
    * the reads ended before the file's size did.
    */
   readAt(fd: number, buffer: Buffer, position: number): Promise<number>;
+  /** One read from the start of a local file. Gives -1 if that would wait, or has failed. */
+  readWithoutWaiting(fd: number, buffer: Buffer): number;
   /** Whether all of a local file is in the page cache, where no read of it can fail. */
   isInMemory(fd: number): boolean;
   /** An empty file that is on no filesystem. clamd's log shows the end of `name`. */

@@ -1,5 +1,6 @@
 // Who may go ahead on an earlier clean verdict, and that the scan which is owed for it comes.
 import { copyFileSync, existsSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { marker } from '../../src/demo/samples.js';
 import { protectKnowing, scansOf, successorOf, update } from '../support/content.js';
@@ -79,6 +80,13 @@ describe('after an update', () => {
     expect((await decisions(daemon))['rechecking allow']).toBe(1);
   });
 
+  test('so does a new file with content that used to be clean', async () => {
+    const { box, user, content } = await afterRestart(() => ({ recheck: 'background' }));
+    // A file's times lag behind the clock by up to a tick.
+    await sleep(20);
+    expect(await user.open(box.write('lenient/new', content, { uid: USER }))).toBe('EPERM');
+  });
+
   test('the scan that is owed outlasts a crash', async () => {
     const { box, clamd, daemon, user, file } = await afterRestart(() => ({
       recheck: 'background',
@@ -97,7 +105,6 @@ describe('after an update', () => {
     const { clamd, daemon, user, content, file } = await start(() => ({
       recheck: 'background',
       cache: { stored: 0 },
-      fallback: { error: 'deny' },
     }));
     // The rescan of hot files passes over one that is leased.
     await user.must('hold-read', file);
@@ -107,6 +114,10 @@ describe('after an update', () => {
     await daemon.waitForLog({ event: 'scanner_down' });
     await user.must('close');
     expect(await user.open(file)).toBe('ok');
+    expect((await decisions(daemon))['rechecking allow']).toBe(1);
+    // Not where that would open a watch that fails closed.
+    await daemon.reload({ ...daemon.policy, fallback: { error: 'deny' } });
+    expect(await user.open(file)).toBe('EPERM');
     await clamd.start();
     await daemon.waitForLog({ event: 'detection', path: file, pid: user.pid });
     expect(await user.open(file)).toBe('EPERM');

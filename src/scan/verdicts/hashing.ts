@@ -1,7 +1,6 @@
 // Hashes the files of scan jobs, of any size. The files in one line take turns, a chunk each, so a
 // line costs a few buffers and threads, and a huge file does not keep a small one waiting.
 import { createHash } from 'node:crypto';
-import { readSync } from 'node:fs';
 import pLimit from 'p-limit';
 import { addon } from '../../sys/addon.js';
 import { within } from '../../sys/within.js';
@@ -61,18 +60,19 @@ class Line {
 
 const lines = new Map<string, Line>();
 
-/** A small file in the page cache costs less to read than a thread to read it on. */
+/**
+ * A small file in the page cache costs less to read than a thread to read it on. Only for an
+ * event's own descriptor: reads of one that we have opened may have to pass a gate.
+ */
 function hashAtOnce(hashing: Hashing): Hashed | undefined {
-  const { fd, sizeBytes, remote } = hashing.job;
-  if (remote || sizeBytes >= CHUNK_BYTES || !addon().isInMemory(fd)) return undefined;
+  const { fd, sizeBytes, remote, priority } = hashing.job;
+  if (remote || priority === 'background' || sizeBytes >= CHUNK_BYTES) return undefined;
   const buffer = borrowBuffer();
   try {
-    if (readSync(fd, buffer, 0, sizeBytes + 1, 0) !== sizeBytes) return undefined;
+    if (addon().readWithoutWaiting(fd, buffer) !== sizeBytes) return undefined;
     const content = buffer.subarray(0, sizeBytes);
     hashing.each?.(content);
     return { kind: 'hashed', sha256: createHash('sha256').update(content).digest('hex') };
-  } catch (error) {
-    return unreadable(error);
   } finally {
     returnBuffer(buffer);
   }

@@ -47,8 +47,11 @@ export class KnownVerdicts {
     await this.shared.configure(shared);
   }
 
-  /** It leaves at least half of the opener's time for a scan. */
-  async recall(sha256: string): Promise<Recalled | undefined> {
+  /**
+   * It leaves at least half of the opener's time for a scan. Given when the file last changed, it
+   * may also find an earlier verdict.
+   */
+  async recall(sha256: string, changedAt?: number): Promise<Recalled | undefined> {
     const patienceMs = this.policy().scanner.timeoutMs / 4;
     const pending = this.pool.signaturesPending();
     if (pending) {
@@ -56,7 +59,7 @@ export class KnownVerdicts {
       if (!this.waits.has(pending)) this.waits.set(pending, within(ms, pending));
       await this.waits.get(pending);
     }
-    return within(patienceMs, this.lookUp(sha256));
+    return within(patienceMs, this.lookUp(sha256, changedAt));
   }
 
   /** `set` must surely have given this verdict on these very bytes. */
@@ -84,7 +87,7 @@ export class KnownVerdicts {
     await Promise.all([this.store.stop(), this.shared.stop()]);
   }
 
-  private async lookUp(sha256: string): Promise<Recalled | undefined> {
+  private async lookUp(sha256: string, changedAt?: number): Promise<Recalled | undefined> {
     const stored = await this.store.get(sha256);
     const own = stored && this.ifItHolds(stored, 'stored');
     if (own) return own;
@@ -95,9 +98,11 @@ export class KnownVerdicts {
       this.store.put(sha256, shared);
       return found;
     }
-    return stored?.signature === null
-      ? { source: 'earlier', signature: null, ageMs: 0 }
-      : undefined;
+    if (stored?.signature !== null || changedAt === undefined) return undefined;
+    // A file that was put there after the update is no old acquaintance, whatever it holds.
+    const made = this.pool.signatureStatus().map(({ timestamp }) => timestamp * 1000);
+    if (changedAt > Math.max(stored.scannedAt, ...made)) return undefined;
+    return { source: 'earlier', signature: null, ageMs: 0 };
   }
 
   private ifItHolds(verdict: KnownVerdict, source: Recalled['source']): Recalled | undefined {

@@ -28,7 +28,8 @@ export interface Subject {
 
 /** A file that a lane asks about. */
 export interface GatedSubject extends Subject {
-  lenient: boolean;
+  /** Its ctime, if its openers may go ahead on an earlier verdict. */
+  lenientSince: number | undefined;
   /** It had better be copied even if nothing is remembered. */
   copy: boolean;
   /** A copy has taken its place, and its descriptor is not needed any more. */
@@ -107,8 +108,8 @@ export class Verdicts {
     if (oversize || !this.known?.isOn)
       return this.judge(await this.pool.scan(copy?.job ?? file.job), sha256);
 
-    const recalled = await this.known.recall(sha256);
-    if (recalled && (recalled.source !== 'earlier' || file.lenient)) {
+    const recalled = await this.known.recall(sha256, file.lenientSince);
+    if (recalled) {
       const { source, signature, ageMs } = recalled;
       const said: ScanOutcome =
         signature === null ? { kind: 'clean' } : { kind: 'infected', signature };
