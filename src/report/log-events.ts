@@ -14,7 +14,6 @@ export const EVENTS = {
   notify_failed: { level: 'warn', id: '33fb4b4c5d4a4ab1b5c48aac4ce1f308' },
   scanner_up: { level: 'info', id: 'a06102d33c7c42ca83a5e48b4f819df0' },
   scanner_down: { level: 'error', id: '7711f5fbce25427fb1e4ee8b2a1dc146' },
-  signatures_changed: { level: 'info', id: 'fc56142f69c143038ea93fd891f4b179' },
   cache_dropped: { level: 'debug', id: '1c28def659c84bc49e6407d810860eb3' },
   coverage: { level: 'info', id: '24fd722ec8fe45a3a6a51416aacb16f7' },
   overflow: { level: 'warn', id: '64df840a2ef64ac1a2161d9994e08642' },
@@ -23,6 +22,7 @@ export const EVENTS = {
   fatal: { level: 'fatal', id: 'd5993c7c8cb54dda8e8d2613f33b5796' },
   degraded: { level: 'warn', id: 'a85a4e12f07e477eae7a06570c4f3790' },
   guard: { level: 'info', id: '87adbc189fd5454784e3895635389e66' },
+  signatures_changed: { level: 'info', id: 'fc56142f69c143038ea93fd891f4b179' },
 } as const satisfies Record<string, { level: Level; id: string }>;
 
 export type LogEvent = keyof typeof EVENTS;

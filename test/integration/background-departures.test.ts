@@ -20,7 +20,15 @@ import { nativeFault } from '../support/faults.js';
 import { testSandbox } from '../support/fixtures.js';
 import { Opener, USER } from '../support/opener.js';
 import { run, until, untilStopped } from '../support/project.js';
-import { clean, numbered, PATIENTLY, protect, suiteClamd, untilIdle } from '../support/protect.js';
+import {
+  clean,
+  missesOf,
+  numbered,
+  PATIENTLY,
+  protect,
+  suiteClamd,
+  untilIdle,
+} from '../support/protect.js';
 import type { Sandbox } from '../support/sandbox.js';
 
 const clamd = suiteClamd();
@@ -418,7 +426,7 @@ test('once the tree has been walked, a file that leaves it costs no scan', async
   // Its events follow theirs.
   renameSync(box.write('last', eicar()), box.path('w/last'));
   await expectFoundOnce(daemon, [box.path('w/batch/bad'), box.path('w/last')]);
-  expect((await daemon.status()).scanner.scans).toBe(3);
+  expect(await missesOf(daemon)).toBe(3);
 });
 
 test('a tree that is moved on outside the watch during its walk is walked to its end', async () => {

@@ -10,6 +10,7 @@ import { crowd } from '../support/opener.js';
 import { until } from '../support/project.js';
 import {
   clean,
+  infected,
   numbered,
   PATIENTLY,
   protect,
@@ -116,7 +117,11 @@ test('a scan that fails is tried again, and counted once if it keeps failing', a
   expect((await daemon.status()).background.unscanned.error).toBe(0);
 
   failures = Infinity;
-  await daemon.waitForLog({ event: 'fallback', reason: 'error', path: box.write('next', eicar()) });
+  await daemon.waitForLog({
+    event: 'fallback',
+    reason: 'error',
+    path: box.write('next', infected()),
+  });
   await untilIdle(daemon);
   expect((await daemon.status()).background.unscanned.error).toBe(1);
 });

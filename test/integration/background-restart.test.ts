@@ -18,6 +18,7 @@ import { Opener } from '../support/opener.js';
 import { run, until } from '../support/project.js';
 import {
   clean,
+  missesOf,
   numbered,
   PATIENTLY,
   protect,
@@ -59,13 +60,13 @@ test.each(['SIGTERM', 'SIGKILL'] as const)(
     );
     const all = [...pending, last, ...meanwhile, ...arrived];
     await expectFoundOnce(second, all);
-    expect((await second.status()).scanner.scans).toBe(all.length + 1);
+    expect(await missesOf(second)).toBe(all.length + 1);
     expect(detected(first, second).filter((path) => old.includes(path))).toEqual([]);
 
     await second.stop();
     const third = await second.again();
     await expectFoundOnce(third, []);
-    expect((await third.status()).scanner.scans).toBe(0);
+    expect(await missesOf(third)).toBe(0);
   },
 );
 
@@ -208,17 +209,17 @@ test('where the directory is taken, full or no directory, it scans on and says s
   for (const [why, directory] of Object.entries(cases)) {
     const daemon = await protect(box, clamd, { ...uploads(box.mkdir(why)), state: { directory } });
     await expectFoundOnce(daemon, [box.write(`${why}/file`, eicar())]);
-    expect((await daemon.status()).problems).toEqual([expect.stringContaining(why)]);
+    expect((await daemon.status()).problems).toContainEqual(expect.stringContaining(why));
     if (directory !== small) continue;
     fs.rmSync(`${small}/filler`);
     await daemon.waitForScanner();
   }
 });
 
-test('a policy that gives the queue nothing to do needs no state directory', async () => {
+test('a policy that stores no verdict and gives the queue nothing to do needs no state directory', async () => {
   const box = testSandbox();
   const state = { directory: box.write(`${box.aside}/file`, '') };
-  const daemon = await protect(box, clamd, { state });
+  const daemon = await protect(box, clamd, { state, cache: { stored: 0 } });
   expect((await daemon.status()).problems).toEqual([]);
   await daemon.reload({ ...daemon.policy, mode: 'monitor' });
   await daemon.waitForLog({ event: 'degraded', cause: 'state' });

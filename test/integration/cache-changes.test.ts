@@ -5,7 +5,7 @@ import { eicar } from '../../src/demo/samples.js';
 import type { Daemon } from '../support/daemon.js';
 import { suiteSandbox } from '../support/fixtures.js';
 import { Opener, OTHER_USER, USER } from '../support/opener.js';
-import { clean, protect, scansDuring, suiteClamd, untilCached } from '../support/protect.js';
+import { clean, protect, missesDuring, suiteClamd, untilCached } from '../support/protect.js';
 import { FILESYSTEMS } from '../support/sandbox.js';
 
 const FEATURES = [
@@ -179,9 +179,9 @@ describe.each(['nothing', ...FEATURES, FEATURES.join()])('with %s turned off', (
   });
 
   if (off.includes('leases')) {
-    test('a file that a user can write is scanned at every open', async () => {
+    test('a file that a user can write is hashed at every open', async () => {
       const { file } = await cachedFile('ext4');
-      expect(await scansDuring(daemon, () => reader.crowd('open', [file], 1, 3))).toBe(3);
+      expect(await missesDuring(daemon, () => reader.crowd('open', [file], 1, 3))).toBe(3);
     });
   }
 

@@ -14,7 +14,7 @@ import {
   policyFor,
   protect,
   reachesDaemon,
-  scansDuring,
+  missesDuring,
   startClamd,
   suiteClamd,
   untilLeftToKernel,
@@ -112,7 +112,7 @@ test.each(FILESYSTEMS)("on %s, new rules end a file's mark beside a leased file"
   await lease(Opener.start(box), box.write('fs/out/file', clean()));
   await untilLeftToKernel(daemon, user, roots);
   await daemon.reload({ ...daemon.policy, allow: { signatures: ['Another'] } });
-  expect(await scansDuring(daemon, () => user.open(roots))).toBe(1);
+  expect(await missesDuring(daemon, () => user.open(roots))).toBe(1);
 });
 
 test.each(['btrfs', 'ext4'])(

@@ -9,10 +9,11 @@ import { crowd, Opener, tally, tryOpen, USER } from '../support/opener.js';
 import { until } from '../support/project.js';
 import {
   clean,
+  infected,
+  missesDuring,
   numbered,
   policyFor,
   protect,
-  scansDuring,
   suiteClamd,
   umountWhenIdle,
   untilCached,
@@ -33,7 +34,7 @@ describe.each(OWNERS)('one scan serves a file of $owner', ({ uid }) => {
   beforeAll(async () => void (daemon = await protect(box, clamd)));
 
   async function expectOneScan(file: string, result: string) {
-    const scans = await scansDuring(daemon, async () => {
+    const scans = await missesDuring(daemon, async () => {
       const attempts = await crowd('open', [file], { processes: 50, repeat: 20, uid: USER });
       expect(tally(attempts)).toEqual({ [result]: 1000 });
     });
@@ -81,8 +82,8 @@ describe('a verdict on content that changed during its scan', () => {
         const first = tryOpen(file);
         await relay.untilHeld();
         await (way === 'write'
-          ? writer.must('overwrite', file, eicar())
-          : writer.must('poke', eicar()));
+          ? writer.must('overwrite', file, infected())
+          : writer.must('poke', infected()));
         return { file, first, writer };
       }
 
@@ -122,7 +123,7 @@ test('a verdict that comes after its deadline is logged and fills the cache', as
   expect((await daemon.status()).scanner.scans).toBe(1);
 });
 
-test('the cache holds no more than cache.entries, and what it forgot is scanned again', async () => {
+test('the cache holds no more than cache.entries, and what it forgot is looked at again', async () => {
   const box = testSandbox();
   const daemon = await protect(box, clamd, { cache: { entries: 100 } });
   const content = (index: number) => (index % 2 ? clean() : eicar());
@@ -137,17 +138,17 @@ test('the cache holds no more than cache.entries, and what it forgot is scanned 
   const { cache_entries } = (await daemon.status()).counters;
   expect(cache_entries).toBeGreaterThan(0);
   expect(cache_entries).toBeLessThanOrEqual(100);
-  expect(await scansDuring(daemon, openAll)).toBeGreaterThanOrEqual(200);
+  expect(await missesDuring(daemon, openAll)).toBeGreaterThanOrEqual(200);
 });
 
-test.each(OWNERS)('a file of $owner is scanned again after cache.max_age', async ({ uid }) => {
+test.each(OWNERS)('a file of $owner is looked at again after cache.max_age', async ({ uid }) => {
   const box = testSandbox();
   const daemon = await protect(box, clamd, { cache: { max_age: '1s' } });
   const file = box.write('file', clean(), { uid });
   const user = Opener.start(box, { uid: USER });
   await untilCached(daemon, user, file);
-  const scanned = () => scansDuring(daemon, () => user.must('open', file));
-  expect(await until('another scan', scanned)).toBe(1);
+  const scanned = () => missesDuring(daemon, () => user.must('open', file));
+  expect(await until('another look', scanned)).toBe(1);
 });
 
 test.each(OWNERS)('a file of $owner that changed while unmounted is scanned', async ({ uid }) => {

@@ -3,7 +3,7 @@ import { copyFileSync, existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { marker } from '../../src/demo/samples.js';
-import { protectKnowing, scansOf, successorOf, update } from '../support/content.js';
+import { protectKnowing, scansDuring, scansOf, successorOf, update } from '../support/content.js';
 import type { TestPolicy } from '../support/daemon.js';
 import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
@@ -13,7 +13,6 @@ import {
   clean,
   decisions,
   numbered,
-  scansDuring,
   startClamd,
   suiteClamd,
   untilCached,

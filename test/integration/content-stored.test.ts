@@ -5,7 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { SIGNATURES } from '../../src/demo/private-clamd.js';
 import { eicar, marker } from '../../src/demo/samples.js';
 import { MIB } from '../support/clamd.js';
-import { protectKnowing, scansOf, successorOf, update } from '../support/content.js';
+import { protectKnowing, scansDuring, scansOf, successorOf, update } from '../support/content.js';
 import { Daemon } from '../support/daemon.js';
 import { testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
@@ -15,7 +15,6 @@ import {
   clean,
   decisions,
   numbered,
-  scansDuring,
   startClamd,
   suiteClamd,
   untilCovered,
@@ -31,8 +30,7 @@ function someFiles(box: Sandbox, contents = [clean(), clean(), randomBytes(600_0
   const files = contents.map((content, at) =>
     box.write(`file-${at}`, content, { uid: at % 2 ? USER : 0 }),
   );
-  const pass = async () =>
-    (await crowd('open', files)).map(({ result }) => result);
+  const pass = async () => (await crowd('open', files)).map(({ result }) => result);
   return { contents, files, pass };
 }
 const ANSWERS = ['ok', 'ok', 'ok', 'EPERM'];

@@ -35,6 +35,7 @@ function asTypeScript({ words, messages, predictions, counters }: Side): string 
     import type * as D from './model/decision.js';
     import type { Raw } from './model/raw.js';
     import type { SystemCalls } from './sys/addon.js';
+    import type { OpenFeedCalls } from './sys/open-feed.js';
     import type { ProgramCalls } from './sys/program.js';
 
     type Wire<T> = T extends Raw ? string : T extends object ? { [K in keyof T]: Wire<T[K]> } : T;
@@ -45,7 +46,7 @@ function asTypeScript({ words, messages, predictions, counters }: Side): string 
       OnUnscannable: P.Treatment['onUnscannable'];
       Failure: D.Failure; LaneKind: P.LaneKind; TreeInterest: P.TreeInterest;
  LaneRole: P.LaneRole; Cause: D.Cause; Extent: D.Wanted['extent'];
-      Export: keyof SystemCalls | keyof ProgramCalls | keyof P.GateCalls; Command: keyof P.NativeGate;
+      Export: keyof SystemCalls | keyof ProgramCalls | keyof OpenFeedCalls | keyof P.GateCalls; Command: keyof P.NativeGate;
     }
 
     export const words: { [Kind in keyof Words]: Record<Words[Kind], 0> } = ${JSON.stringify(Object.fromEntries(spelt))};

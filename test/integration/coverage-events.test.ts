@@ -10,9 +10,10 @@ import { attempt, Opener, tryOpen, USER } from '../support/opener.js';
 import { run, stateOf, until } from '../support/project.js';
 import {
   clean,
+  infected,
+  missesDuring,
   numbered,
   protect,
-  scansDuring,
   startClamd,
   suiteClamd,
   umountWhenIdle,
@@ -130,7 +131,7 @@ describe('write', () => {
 
   test('scans a burst of writes to one file a few times at most, and sees the last', async () => {
     const path = box.path('ext4/up/burst');
-    const scans = await scansDuring(daemon, async () => {
+    const scans = await missesDuring(daemon, async () => {
       const contents = [...numbered(200, clean), eicar()];
       await Promise.all(contents.map((content) => user.must('write', path, content)));
       await found(daemon, path);
@@ -158,7 +159,7 @@ test('an opener goes ahead of the uploads that wait for a scan', async () => {
   // So that the opener has nothing left to load, and can sleep only at the gate.
   await user.must('open', '/dev/null');
   relay.hold();
-  const uploads = numbered(20, (index) => box.write(`upload${index}`, eicar()));
+  const uploads = numbered(20, (index) => box.write(`upload${index}`, infected()));
   await relay.untilHeld();
 
   const opened = user.open(file);

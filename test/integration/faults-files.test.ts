@@ -12,6 +12,7 @@ import { run, until } from '../support/project.js';
 import {
   clean,
   decisions,
+  missesOf,
   numbered,
   PATIENTLY,
   protect,
@@ -92,7 +93,7 @@ test('moves into a watch, scan and explain open no FIFO, and scan no socket or d
   expect(waiting(), 'after explain').toEqual([true, true]);
 
   // Each infected file twice, and nothing else.
-  expect((await daemon.status()).scanner.scans).toBe(4);
+  expect(await missesOf(daemon)).toBe(4);
   expect(run('cat', box.path('w/fifo'), box.path('w/tree/fifo'))).toBe('hellohello');
 });
 
@@ -132,7 +133,8 @@ describe('a file that changes during its scan', () => {
     const box = testSandbox();
     const frozen = await startClamd(box);
     const file = box.write('file', eicar(), { uid: USER });
-    const daemon = await protect(box, frozen);
+    // Or clamd would get a copy.
+    const daemon = await protect(box, frozen, { cache: { stored: 0 } });
 
     frozen.freeze();
     const opening = tryOpen(file);

@@ -47,8 +47,8 @@ test('one scan that outlasts its timeout holds up no other file, and is reported
 test("one user's flood of large files does not push another user's scan into the fallback", async () => {
   const box = testSandbox();
   const { clamd, untilHolding } = await startSlowClamd(box);
-  const large = Buffer.concat([eicar(), randomBytes(MIB)]);
-  const flood = numbered(60, (n) => box.write(`large-${n}`, large, { uid: USER }));
+  const large = () => Buffer.concat([eicar(), randomBytes(MIB)]);
+  const flood = numbered(60, (n) => box.write(`large-${n}`, large(), { uid: USER }));
   const others = numbered(20, (n) => box.write(`other-${n}`, clean(), { uid: OTHER_USER }));
   await protect(box, clamd, { scanner: { timeout: '2s' }, fallback: DENY });
 

@@ -7,6 +7,7 @@ import { crowd, tally, tryOpen, USER } from '../support/opener.js';
 import {
   clean,
   decisions,
+  infected,
   numbered,
   PATIENTLY,
   protect,
@@ -45,7 +46,7 @@ test.each(['local', 'tcp'])('scanning resumes within 2 s of a new clamd: %s', as
   const daemon = await protect(box, clamd, { scanner: { address } });
   expect(await tryOpen(box.write('before', eicar()))).toBe('EPERM');
   await clamd.kill();
-  const file = box.write('after', eicar());
+  const file = box.write('after', infected());
   expect(await tryOpen(file)).toBe('ok');
   await daemon.waitForLog({ event: 'fallback', reason: 'error', path: file });
 

@@ -14,7 +14,7 @@ import {
   numbered,
   PATIENTLY,
   protect,
-  scansDuring,
+  missesDuring,
   startClamd,
   suiteClamd,
   umountWhenIdle,
@@ -113,7 +113,7 @@ test('a seen file is not scanned again until it changes', async () => {
   const user = Opener.start(box, { uid: USER });
   await user.must('open', file);
   await until('a verdict', async () => (await daemon.status()).counters.cache_entries === 1);
-  const scans = await scansDuring(daemon, async () => {
+  const scans = await missesDuring(daemon, async () => {
     await user.must('open', file);
     await expect
       .poll(() => decisions(daemon), PATIENTLY)

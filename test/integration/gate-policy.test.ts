@@ -14,7 +14,7 @@ import {
   decisions,
   PATIENTLY,
   protect,
-  scansDuring,
+  missesDuring,
   startClamd,
   suiteClamd,
 } from '../support/protect.js';
@@ -152,7 +152,7 @@ describe('under one policy', () => {
     const file = box.write('w/written', eicar(), { uid: USER });
     const user = Opener.start(box, { uid: USER });
     const append = () => user.must('append', file, 'more');
-    expect(await scansDuring(daemon, append)).toBe(0);
+    expect(await missesDuring(daemon, append)).toBe(0);
     expect((await user.try('open-both', file)).result).toBe('EPERM');
     await user.must('write', file, clean());
     expect(await user.open(file)).toBe('ok');
@@ -161,7 +161,7 @@ describe('under one policy', () => {
   test('an empty file needs no scan, and is scanned once it has content', async () => {
     const file = box.write('w/empty', '');
     const root = Opener.start(box);
-    expect(await scansDuring(daemon, () => root.must('open', file))).toBe(0);
+    expect(await missesDuring(daemon, () => root.must('open', file))).toBe(0);
     await root.must('append', file, eicar());
     expect(await root.open(file)).toBe('EPERM');
   });

@@ -20,7 +20,7 @@ import {
   numbered,
   PATIENTLY,
   protect,
-  scansDuring,
+  missesDuring,
   startClamd,
   suiteClamd,
 } from '../support/protect.js';
@@ -77,7 +77,7 @@ test('a flood of closes overflows its queue, and what it hid is still found and 
   const untilCached = (file: string) =>
     until(
       'a cached verdict',
-      async () => (await scansDuring(daemon, () => attempt('exec', file))) === 0,
+      async () => (await missesDuring(daemon, () => attempt('exec', file))) === 0,
     );
   await untilCached(bystander);
   await untilCached(program);
@@ -89,7 +89,7 @@ test('a flood of closes overflows its queue, and what it hid is still found and 
   await daemon.waitForLog({ event: 'overflow' });
 
   await daemon.waitForLog({ event: 'detection', access: 'write', path: program });
-  expect(await scansDuring(daemon, () => attempt('exec', bystander))).toBe(1);
+  expect(await missesDuring(daemon, () => attempt('exec', bystander))).toBe(1);
 
   // Closes are heard again, and so verdicts are believed again.
   await untilCached(program);

@@ -14,7 +14,7 @@ import {
   idleClamd,
   numbered,
   protect,
-  scansDuring,
+  missesDuring,
   suiteClamd,
   untilCovered,
   untilDenied,
@@ -135,7 +135,7 @@ test(
     await readAll();
     // A container that starts costs the others nothing.
     await untilCovered(daemon, box.overlay('later').merged);
-    expect(await scansDuring(daemon, readAll)).toBe(0);
+    expect(await missesDuring(daemon, readAll)).toBe(0);
   },
 );
 

@@ -31,7 +31,8 @@ test('a scan that is given up on a frozen clamd leaves its filesystem free after
 test("doctor names the files that a killed daemon has left in clamd's hands", async () => {
   const box = testSandbox();
   const clamd = await startClamd(box);
-  const daemon = await protect(box, clamd);
+  // Or clamd would get a copy.
+  const daemon = await protect(box, clamd, { cache: { stored: 0 } });
   const [opener, file] = [Opener.start(box), box.write('file', clean())];
   expect((await daemon.cli('doctor')).stdout).not.toContain('holds');
   clamd.freeze();

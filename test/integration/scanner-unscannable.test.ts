@@ -12,7 +12,7 @@ import {
 import { beforeAll, describe, expect, test } from 'vitest';
 import { SIGNATURES } from '../../src/demo/private-clamd.js';
 import { eicar } from '../../src/demo/samples.js';
-import { sha256OfJob } from '../../src/scan/verdicts/hashing.js';
+import { hashFile } from '../../src/scan/verdicts/hashing.js';
 import { zipOf } from '../support/archives.js';
 import { MIB, startPool, unix } from '../support/clamd.js';
 import { Daemon, type LogLine } from '../support/daemon.js';
@@ -195,7 +195,9 @@ test('hashes of huge files, and on a hung server, hold up neither another hash n
   const hash = (path: string, remote = false, uid = USER) => {
     const fd = openSync(path, 'r');
     const job = { fd, sizeBytes: fstatSync(fd).size, uid, priority: 'open', remote } as const;
-    return sha256OfJob(job, 'oversize').finally(() => remote || closeSync(fd));
+    return hashFile({ job, line: String(remote), maxBytes: job.sizeBytes, limitMs: 60_000 })
+      .then((hashed) => (hashed.kind === 'hashed' ? hashed.sha256 : undefined))
+      .finally(() => remote || closeSync(fd));
   };
   const backing = box.scratch();
   box.write(`${backing}/hangs-on-read`, clean());

@@ -51,3 +51,9 @@ export async function update(clamd: PrivateClamd, bytes: string | Buffer, ...dae
 export async function scansOf(daemon: Daemon): Promise<number> {
   return (await daemon.status()).scanner.scans;
 }
+
+export async function scansDuring(daemon: Daemon, work: () => Promise<unknown>): Promise<number> {
+  const before = await scansOf(daemon);
+  await work();
+  return (await scansOf(daemon)) - before;
+}

@@ -2,7 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { beforeAll, vi } from 'vitest';
 import { PrivateClamd, type PrivateClamdOptions } from '../../src/demo/private-clamd.js';
-import { eicar } from '../../src/demo/samples.js';
+import { eicar, marker } from '../../src/demo/samples.js';
 import { Daemon, type DaemonOptions, type TestPolicy } from './daemon.js';
 import { suiteSandbox } from './fixtures.js';
 import { type Opener, tryOpen } from './opener.js';
@@ -12,6 +12,11 @@ import type { Sandbox } from './sandbox.js';
 /** Clean content that no other file has, of the same size as the EICAR file. */
 export function clean(): string {
   return randomBytes(eicar().length / 2).toString('hex');
+}
+
+/** The same, but infected, for a test that needs a scan of it. */
+export function infected(): Buffer {
+  return Buffer.concat([marker(), Buffer.from(clean())], eicar().length);
 }
 
 export function numbered<T>(count: number, make: (index: number) => T): T[] {
@@ -58,16 +63,21 @@ export async function protect(
   return daemon;
 }
 
-/** How many scans began while `work` ran. */
-export async function scansDuring(daemon: Daemon, work: () => Promise<unknown>): Promise<number> {
-  const before = (await daemon.status()).scanner.scans;
-  await work();
-  return (await daemon.status()).scanner.scans - before;
+/** How often the gate's table has lacked a verdict, whether or not that took a scan. */
+export async function missesOf(daemon: Daemon): Promise<number> {
+  const { scanner, verdicts } = await daemon.status();
+  return Object.values({ ...verdicts.sources, scanner: scanner.scans }).reduce((a, b) => a + b);
 }
 
-/** Opens a file until an open needs no scan, so that a test of staleness has something to go stale. */
+export async function missesDuring(daemon: Daemon, work: () => Promise<unknown>): Promise<number> {
+  const before = await missesOf(daemon);
+  await work();
+  return (await missesOf(daemon)) - before;
+}
+
+/** Opens a file until the gate's table has it, so that a test of staleness has something to go stale. */
 export async function untilCached(daemon: Daemon, opener: Opener, file: string): Promise<void> {
-  const cached = async () => (await scansDuring(daemon, () => opener.open(file))) === 0;
+  const cached = async () => (await missesDuring(daemon, () => opener.open(file))) === 0;
   await until(`a verdict on ${file} to be cached`, cached);
 }
 

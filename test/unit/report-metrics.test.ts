@@ -22,6 +22,14 @@ const STATUS = {
     scanners: [{ address: '/run/c', state: 'set_aside', busy: 2 }],
     ...{ queued: 1, scans: 8, workers: 4 },
   },
+  signatures: [
+    { address: '/run/c', version: 'ClamAV 1/7', known_by: 'files', timestamp: 1700 },
+    { address: '/run/d', version: 'ClamAV 1', known_by: 'version', timestamp: 0 },
+  ],
+  verdicts: {
+    ...{ sources: { scanner: 8, stored: 20 }, blocked_hashes: 2 },
+    ...{ stored: { state: 'up', entries: 30 }, shared: { state: 'set_aside', rejected: 1 } },
+  },
   counters: {
     decisions: { clean: { allow: 5, deny: 0 }, timeout: { allow: 0, deny: 2 } },
     latency: { bounds_seconds: [0.001, 0.1], counts: [4, 2, 1], sum_seconds: 3.5 },
@@ -52,6 +60,9 @@ test('a scrape shows the status, with cumulative buckets and escaped labels', as
   const lines = (await (await fetch(url)).text()).split('\n');
   expect(lines).toEqual(
     expect.arrayContaining([
+      'fangate_signatures_timestamp_seconds 1700',
+      'fangate_verdicts_total{source="stored"} 20',
+      'fangate_shared_cache_state{state="set_aside"} 1',
       '# TYPE fangate_decisions_total counter',
       'fangate_decisions_total{reason="clean",decision="allow"} 5',
       'fangate_decisions_total{reason="timeout",decision="allow"} 0',
