@@ -31,7 +31,11 @@ export interface OpenFeed {
   close(): Promise<void>;
 }
 
+export interface OpenFeedCalls {
+  newOpenFeed(): OpenFeed;
+}
+
 /** Throws EPERM without CAP_SYS_ADMIN, and EMFILE when no fanotify group is to be had. */
 export function newOpenFeed(): OpenFeed {
-  return (addon() as unknown as { newOpenFeed(): OpenFeed }).newOpenFeed();
+  return (addon() as unknown as OpenFeedCalls).newOpenFeed();
 }
