@@ -207,9 +207,13 @@ test('where the directory is taken, full or no directory, it scans on and says s
     ENOSPC: small,
   };
   for (const [why, directory] of Object.entries(cases)) {
-    const daemon = await protect(box, clamd, { ...uploads(box.mkdir(why)), state: { directory } });
+    const daemon = await protect(box, clamd, {
+      ...uploads(box.mkdir(why)),
+      state: { directory },
+      cache: { stored: 0 },
+    });
     await expectFoundOnce(daemon, [box.write(`${why}/file`, eicar())]);
-    expect((await daemon.status()).problems).toContainEqual(expect.stringContaining(why));
+    expect((await daemon.status()).problems).toEqual([expect.stringContaining(why)]);
     if (directory !== small) continue;
     fs.rmSync(`${small}/filler`);
     await daemon.waitForScanner();

@@ -76,6 +76,8 @@ describe('a verdict on content that changed during its scan', () => {
         if (way === 'mapping') {
           await writer.must('hold', file);
           await writer.must('map');
+          // What it held until now is known.
+          await writer.must('poke', clean());
         }
         relay.hold();
         onTestFinished(() => relay.release());
