@@ -1,13 +1,12 @@
 // Random use of a few files by several processes, beside a model of what each file holds. Every open
-// must get the answer that the model's content calls for.
+// must get an answer that the referee accepts for the model's content.
 import { chmodSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join, relative } from 'node:path';
-import { marker } from '../../src/demo/samples.js';
+import { Random } from './model-random.js';
+import { type File, ONE_SIGNATURE, type Referee, type Ruling, SLOT } from './model-referee.js';
 import { Opener, OTHER_USER, USER } from './opener.js';
 import type { Sandbox } from './sandbox.js';
 
-/** A file is infected when this part of it holds the marker. Changing it keeps the file's size. */
-const SLOT = { start: 32, end: 32 + marker().length };
 const NAMES = [
   'watched/a',
   'watched/b',
@@ -18,12 +17,6 @@ const NAMES = [
 ];
 const OUTSIDE = ['outside/a', 'outside/b', 'outside/sub/a', 'outside/sub/b'];
 const HISTORY_LINES = 40;
-
-/** An inode. */
-interface File {
-  content: Buffer;
-  owner: number;
-}
 
 interface Process {
   name: string;
@@ -44,17 +37,7 @@ export interface Watcher {
 
 export class Disagreement extends Error {}
 
-const isInfected = (file: File) => file.content.includes(marker());
 const isWatched = (name: string) => name.startsWith('watched/');
-
-function resize(file: File, bytes: number): void {
-  file.content = Buffer.concat([file.content, Buffer.alloc(bytes)], bytes);
-}
-
-function put(file: File, data: Buffer, offset: number): void {
-  resize(file, Math.max(file.content.length, offset + data.length));
-  data.copy(file.content, offset);
-}
 
 export class World {
   /** How often each operation was done, and each answer checked. */
@@ -63,7 +46,7 @@ export class World {
   private readonly processes: Process[] = [];
   private readonly history: string[] = [];
   private root!: Process;
-  private state: number;
+  private readonly random: Random;
 
   /** Each gives the file that it changed, or nothing where it does not apply just now. */
   private readonly operations: Record<
@@ -81,6 +64,7 @@ export class World {
     hold: [4, (by) => this.hold(by)],
     'write through a held descriptor': [6, (by) => this.writeHeld(by)],
     'write during an open': [3, (by) => this.writeDuringOpen(by)],
+    'write and reopen': [0, (by) => this.writeAndReopen(by)],
     close: [10, (by) => this.close(by)],
     map: [10, (by) => this.map(by)],
     'write through a mapping': [12, (by) => this.poke(by)],
@@ -97,13 +81,17 @@ export class World {
     private readonly directory: string,
     private readonly seed: number,
     private readonly watcher: Watcher | null,
+    private readonly referee: Referee = ONE_SIGNATURE,
+    weights: Record<string, number> = {},
   ) {
-    this.state = seed;
+    for (const [kind, weight] of Object.entries(weights)) this.operations[kind]![0] = weight;
+    this.random = new Random(seed);
   }
 
   /** Everything that `counts` has after a run that tried it all. */
   get kinds(): string[] {
-    return [...Object.keys(this.operations), 'restore times', 'allowed', 'denied'];
+    const drawn = Object.keys(this.operations).filter((kind) => this.operations[kind]![0] > 0);
+    return [...drawn, 'restore times', 'allowed', 'denied'];
   }
 
   start(box: Sandbox): void {
@@ -134,6 +122,21 @@ export class World {
     }
   }
 
+  /** Opens every watched name. Throws a Disagreement. */
+  async openAll(): Promise<void> {
+    for (const name of this.random.shuffled([...this.files.keys()].filter(isWatched)))
+      await this.open(this.pick(this.processes)!, name);
+  }
+
+  allFiles(): File[] {
+    return [...new Set(this.files.values())];
+  }
+
+  /** Adds a line to the history that comes with a Disagreement. */
+  record(line: string): void {
+    if (this.history.push(line) > HISTORY_LINES) this.history.shift();
+  }
+
   /** The real files and the model's, to show that the model is right. Call with no daemon running. */
   contents(): Record<'real' | 'model', Record<string, string>> {
     const real = readdirSync(this.directory, { recursive: true, withFileTypes: true })
@@ -145,17 +148,39 @@ export class World {
   }
 
   private async open(by: Process, name: string, action: 'open' | 'open-both' | 'hold' = 'open') {
+    const ruling = this.expect(by, name, action !== 'open');
     const { result } = await by.opener.try(action, this.path(name));
-    this.judge(`${by.name}: ${action}`, name, result);
-    return result === 'ok';
+    this.judge(`${by.name}: ${action}`, name, result, ruling);
+    if (result !== 'ok') return false;
+    const file = this.files.get(name)!;
+    if (action === 'hold') by.held = file;
+    if (action !== 'open') this.noteWriter(by, file);
+    const again = () => this.open(by, name, action === 'open' ? 'open' : 'open-both');
+    const objection = await ruling.follow?.(again);
+    if (objection) this.disagree(objection);
+    return true;
   }
 
-  private judge(what: string, name: string, result: string): void {
-    const infected = isInfected(this.files.get(name)!);
-    const expected = infected && isWatched(name) ? 'EPERM' : 'ok';
-    this.record(`${what} ${name} (${infected ? 'infected' : 'clean'}): ${result}`);
+  private expect(by: Process, name: string, readWrite = false): Ruling {
+    const file = this.files.get(name)!;
+    const held = this.processes.some(
+      ({ uid, held, mapped }) => uid === by.uid && (held === file || mapped === file),
+    );
+    return this.referee.expect({
+      file,
+      path: this.path(name),
+      watched: isWatched(name),
+      readWrite,
+      byHolder: by.held === file,
+      sinceWriterMs: held ? 0 : performance.now() - (file.writers.get(by.uid) ?? -Infinity),
+    });
+  }
+
+  private judge(what: string, name: string, result: string, ruling: Ruling): void {
+    this.record(`${what} ${name} (${this.spell(this.files.get(name)!.content)}): ${result}`);
     this.count(result === 'ok' ? 'allowed' : 'denied');
-    if (result !== expected) this.disagree(`Expected ${expected} but got ${result}`);
+    const objection = ruling.judge(result);
+    if (objection) this.disagree(objection);
   }
 
   private disagree(what: string): never {
@@ -173,8 +198,9 @@ export class World {
   private async openInCrowd(by: Process) {
     const [name, file] = this.existing();
     if (!name) return undefined;
+    const ruling = this.expect(by, name);
     for (const { result } of await by.opener.crowd('open', [this.path(name)], 3))
-      this.judge('a crowd: open', name, result);
+      this.judge('a crowd: open', name, result, ruling);
     return file;
   }
 
@@ -182,24 +208,29 @@ export class World {
   private async create(by: Process) {
     const name = this.anyName();
     if (this.files.has(name)) return undefined;
-    const file = { content: this.newContent(), owner: by.uid };
+    const content = this.referee.newContent(this.random);
+    const file: File = { content, owner: by.uid, writers: new Map() };
     await this.must(by, 'write', this.path(name), file.content);
     if (by !== this.root) chmodSync(this.path(name), 0o666);
     this.files.set(name, file);
+    this.noteWriter(by, file);
+    this.referee.changed?.(file);
     return file;
   }
 
   private async write(by: Process, action: 'write' | 'overwrite' | 'append') {
     const [name, file] = this.writable();
     if (!name) return undefined;
-    const data = action === 'append' ? this.filler(8) : this.newContent();
+    const data = action === 'append' ? this.random.filler(8) : this.referee.newContent(this.random);
     await this.changing(file, async () => {
+      const ruling = this.expect(by, name);
       const { result } = await by.opener.try(action, this.path(name), data);
       // The gate cannot always tell that an open is write-only, and then judges it like any other.
-      if (result !== 'ok') return this.judge(`${by.name}: ${action}`, name, result);
+      if (result !== 'ok') return this.judge(`${by.name}: ${action}`, name, result, ruling);
+      this.noteWriter(by, file);
       this.record(`${by.name}: ${action} ${name} ${this.spell(data)}`);
-      if (action === 'write') resize(file, 0);
-      put(file, data, action === 'append' ? file.content.length : 0);
+      if (action === 'write') this.resize(file, 0);
+      this.put(file, data, action === 'append' ? file.content.length : 0);
     });
     return file;
   }
@@ -213,7 +244,7 @@ export class World {
     await this.changing(file, async () => {
       for (const bytes of sizes) {
         await this.must(by, 'truncate', this.path(name), bytes);
-        resize(file, bytes);
+        this.resize(file, bytes);
       }
     });
     return file;
@@ -222,13 +253,22 @@ export class World {
   private async hold(by: Process) {
     const [name, file] = this.writable();
     if (!name || by.held) return undefined;
-    if (await this.open(by, name, 'hold')) by.held = file;
+    await this.open(by, name, 'hold');
     return file;
   }
 
   private async writeHeld(by: Process) {
     const file = by.held;
     if (file) await this.changing(file, () => this.flip(by, 'write-held', file));
+    return file;
+  }
+
+  private async writeAndReopen(by: Process) {
+    const name = by.held && this.namesOf(by.held).find(isWatched);
+    if (!name) return undefined;
+    const file = await this.writeHeld(by);
+    const opener = this.below(2) ? by : this.pick(this.processes)!;
+    await this.open(opener, name, this.below(2) ? 'open' : 'open-both');
     return file;
   }
 
@@ -248,7 +288,9 @@ export class World {
 
   private async close(by: Process) {
     const file = by.held;
-    if (file) await this.must(by, 'close');
+    if (!file) return undefined;
+    await this.must(by, 'close');
+    this.noteWriter(by, file);
     by.held = undefined;
     return file;
   }
@@ -271,7 +313,9 @@ export class World {
 
   private async unmap(by: Process) {
     const file = by.mapped;
-    if (file) await this.must(by, 'unmap');
+    if (!file) return undefined;
+    await this.must(by, 'unmap');
+    this.noteWriter(by, file);
     by.mapped = undefined;
     return file;
   }
@@ -313,7 +357,7 @@ export class World {
     if (!reported) return file;
 
     const [name] = this.existing(
-      (each, moved) => each.startsWith('watched/sub/') && isInfected(moved),
+      (each, moved) => each.startsWith('watched/sub/') && this.referee.isInfected(moved.content),
     );
     const slipped = name && (await by.opener.open(this.path(name))) === 'ok';
     if (slipped && !(await reported(this.path(name)))) this.disagree(`${name} opened unreported`);
@@ -338,6 +382,7 @@ export class World {
     await this.flip(by, 'poke', file);
     await this.must(by, 'unmap');
     await this.must(by, 'close');
+    this.noteWriter(by, file);
     await this.open(by, watched);
     return file;
   }
@@ -350,11 +395,11 @@ export class World {
     return file;
   }
 
-  /** Makes a clean file infected, or an infected one clean. */
+  /** Changes what decides whether the file is infected. */
   private async flip(by: Process, action: 'write-held' | 'poke', file: File) {
-    const data = isInfected(file) ? this.filler(marker().length) : marker();
+    const data = this.referee.newSlot(file.content, this.random);
     await this.must(by, action, data, SLOT.start);
-    put(file, data, SLOT.start);
+    this.put(file, data, SLOT.start);
   }
 
   /** Makes a change, after which the file's owner sometimes puts its times back. */
@@ -368,18 +413,30 @@ export class World {
     this.count('restore times');
   }
 
+  private resize(file: File, bytes: number): void {
+    file.content = Buffer.concat([file.content, Buffer.alloc(bytes)], bytes);
+    this.referee.changed?.(file);
+  }
+
+  private put(file: File, data: Buffer, offset: number): void {
+    const bytes = Math.max(file.content.length, offset + data.length);
+    file.content = Buffer.concat([file.content, Buffer.alloc(bytes)], bytes);
+    data.copy(file.content, offset);
+    this.referee.changed?.(file);
+  }
+
+  private noteWriter({ uid }: Process, file: File): void {
+    file.writers.set(uid, performance.now());
+  }
+
   private async must(by: Process, ...request: Parameters<Opener['must']>) {
     this.record(`${by.name}: ${request.map((word) => this.spell(word)).join(' ')}`);
     await by.opener.must(...request);
   }
 
   private spell(word: unknown): string {
-    if (Buffer.isBuffer(word)) return word.includes(marker()) ? 'INFECTED' : 'CLEAN';
+    if (Buffer.isBuffer(word)) return this.referee.describe(word);
     return String(word).replace(`${this.directory}/`, '');
-  }
-
-  private record(line: string): void {
-    if (this.history.push(line) > HISTORY_LINES) this.history.shift();
   }
 
   private count(kind: string): void {
@@ -406,24 +463,11 @@ export class World {
     return this.existing((_, { owner }) => owner !== 0);
   }
 
-  /** Always of one size, so that the size cannot tell a new file from an old one. */
-  private newContent(): Buffer {
-    const content = this.filler(SLOT.end + 16);
-    if (this.below(5) < 2) marker().copy(content, SLOT.start);
-    return content;
-  }
-
-  /** Capitals, which cannot complete a marker that was cut short. */
-  private filler(bytes: number): Buffer {
-    return Buffer.from(Array.from({ length: bytes }, () => 0x47 + this.below(20)));
-  }
-
   private pick<T>(choices: T[]): T | undefined {
-    return choices[this.below(choices.length)];
+    return this.random.pick(choices);
   }
 
   private below(limit: number): number {
-    this.state = (Math.imul(this.state, 1664525) + 1013904223) >>> 0;
-    return Math.floor((this.state / 2 ** 32) * limit);
+    return this.random.below(limit);
   }
 }
