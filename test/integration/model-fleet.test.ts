@@ -76,18 +76,22 @@ test(
 test('the model catches an earlier clean verdict that no scan gave', { timeout }, async () => {
   const fleet = await start({ mode: 'background' });
   const [host] = fleet.hosts;
-  await host!.restart('SIGTERM', () => {
-    // Contents that are new, so that the server knows no better.
+  const plant = () => {
+    // A content that is new, so that the server knows no better.
     fleet.pool.drift();
-    const infected = fleet.pool.contents().filter((content) => slotOf(content) === MARKER);
+    const infected = fleet.pool.contents().findLast((content) => slotOf(content) === MARKER)!;
     const verdict = { set: '0'.repeat(32), signature: null, scannedAt: Date.now() };
     const table = new Table(databaseIn(host!.daemon.stateDirectory), Infinity);
-    table.write({ slices: [], changes: [[sha256(infected.at(-1)!), verdict]] });
+    table.write({ slices: [], changes: [[sha256(infected), verdict]] });
     table.close();
-  });
+  };
+  // If its first opener has an excuse, the scan that follows puts the store right.
   const run = async () => {
-    for (let times = 0; times < 50; times++) await host!.work(20);
-    await fleet.work();
+    for (let times = 0; times < 10; times++) {
+      await host!.restart('SIGTERM', plant);
+      await host!.work(200);
+      await fleet.work(0);
+    }
   };
   await expect(run()).rejects.toThrow('It opened with no excuse');
 });
