@@ -123,7 +123,7 @@ export class Guarantee implements Referee {
       if (result !== 'ok') return `Expected ok but got ${result}`;
       if (!watched || !eras.every((era) => this.mustDeny(file.content, era))) return undefined;
       if (this.terms.recheck === 'wait') return 'Expected EPERM but got ok';
-      if (this.staysThreat(file, this.detected.get(file))) return 'It opened after its detection';
+      if (this.stillHolds(file, this.detected.get(file))) return 'It opened after its detection';
       excuse = this.excuseFor(open, eras);
       if (!excuse) return 'It opened with no excuse';
       this.terms.count(`gone ahead on ${excuse}`);
@@ -131,11 +131,9 @@ export class Guarantee implements Referee {
     };
     const follow: Ruling['follow'] = async (reopen) => {
       if (!excuse || !this.terms.follows(excuse)) return undefined;
-      const found = await this.detectionOf(open.path, excuse, began, () => {
-        // A reopen's scan is owed in memory, and another's is written down a moment later.
-        const killed = this.eras.slice(from).some((era) => era.killed);
-        return !killed && this.staysThreat(file, from);
-      });
+      const found = await this.detectionOf(open.path, excuse, began, () =>
+        this.stillHolds(file, from),
+      );
       if (found === 'missing') return `It went ahead on ${excuse}, and no detection followed`;
       if (found === 'void' || this.mayBeOfThePast(found, file)) return undefined;
       this.detected.set(file, from);
@@ -164,7 +162,8 @@ export class Guarantee implements Referee {
     if (this.terms.fallback === 'deny' && eras.some(({ away }) => away)) return undefined;
     if (!eras.some((era) => isThreat(file.content, era))) return 'Expected ok but got EPERM';
     this.detected.set(file, from);
-    if (!isSigned(file.content, this.era)) this.terms.count('denied by the block list');
+    if (!eras.some((era) => isSigned(file.content, era)))
+      this.terms.count('denied by the block list');
     return undefined;
   }
 
@@ -182,10 +181,14 @@ export class Guarantee implements Referee {
     return earlier ? 'an earlier verdict' : undefined;
   }
 
-  /** By one signature or by the list, in every era from `from` on. */
-  private staysThreat({ content }: File, from: number | undefined): boolean {
+  /**
+   * Whether a detection in era `from`, or the promise of one, binds the daemon. SIGKILL ends both:
+   * the scan for a reopen is owed in memory alone, and the rest is written down a moment late.
+   */
+  private stillHolds({ content }: File, from: number | undefined): boolean {
     if (from === undefined) return false;
     const eras = this.eras.slice(from);
+    if (eras.some(({ killed }) => killed)) return false;
     return (
       eras.every((era) => isBlocked(content, era)) ||
       eras.every((era) => isSigned(content, era) && !isBlocked(content, era))
