@@ -10,6 +10,8 @@ import { fleetKey, RedisServer } from './redis.js';
 
 /** Of each world, after each change to a host. */
 const STEPS = 15;
+/** About as many as fit into the wait for a reopened file's detection. */
+const LATE_CHANGES = 7;
 const BLOCKED_HASHES = 4;
 const HISTORY_LINES = 20;
 
@@ -104,14 +106,14 @@ export class Fleet {
   /** Makes each change once, in a random order. Throws a Disagreement. */
   async round(last: boolean): Promise<void> {
     const kinds = this.random.shuffled(Object.keys(this.changes));
-    const put = new Set<string>();
+    const postponed = new Set<string>();
     for (let kind; (kind = kinds.shift());) {
-      this.ending = last && kinds.length < 7;
+      this.ending = last && kinds.length < LATE_CHANGES;
       if (await this.change(kind)) continue;
-      if (!put.has(kind)) kinds.push(kind);
-      put.add(kind);
+      if (!postponed.has(kind)) kinds.push(kind);
+      postponed.add(kind);
     }
-    if (!last) return;
+    // With no more changes to end or answer them, the waits for detections run their course.
     for (const host of this.hosts) await host.idle();
     await this.throwFailure();
   }

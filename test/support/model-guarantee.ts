@@ -138,7 +138,8 @@ export class Guarantee implements Referee {
       if (found === 'void' || this.mayBeOfThePast(found, file)) return undefined;
       this.detected.set(file, from);
       await reopen();
-      this.terms.count(`detected after ${excuse}`);
+      // One that names no opener is from the rescan after an update, which would hide a lost debt.
+      this.terms.count(Number(found['pid']) > 0 ? `detected after ${excuse}` : 'detected unasked');
       return undefined;
     };
     return { judge, follow };
