@@ -80,7 +80,8 @@ test('the model catches an earlier clean verdict that no scan gave', { timeout }
     // A content that is new, so that the server knows no better.
     fleet.pool.drift();
     const infected = fleet.pool.contents().findLast((content) => slotOf(content) === MARKER)!;
-    const verdict = { set: '0'.repeat(32), signature: null, scannedAt: Date.now() };
+    // It serves only files that are older than itself.
+    const verdict = { set: '0'.repeat(32), signature: null, scannedAt: Date.now() + timeout };
     const table = new Table(databaseIn(host!.daemon.stateDirectory), Infinity);
     table.write({ slices: [], changes: [[sha256(infected), verdict]] });
     table.close();
