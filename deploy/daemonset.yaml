@@ -63,7 +63,7 @@ spec:
           # the CPU that it gets, and the gate's thread can need a whole core. A limit would stall
           # those opens even on an idle node.
           resources:
-            requests: { cpu: 1, memory: 128Mi }
+            requests: { cpu: 1, memory: 192Mi }
           readinessProbe:
             exec: { command: [fangate, status] }
             periodSeconds: 30
