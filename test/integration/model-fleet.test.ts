@@ -14,7 +14,7 @@ const OPERATIONS = Number(process.env['FANGATE_MODEL_OPS'] ?? 0);
 const SEED = Number(process.env['FANGATE_MODEL_SEED'] ?? 1);
 const LIMIT_SECONDS = 240 + Math.ceil(OPERATIONS / 50);
 /** What a round does depends on its timing too, so it may leave out something rare. */
-const SPARE_ROUNDS = 4;
+const SPARE_ROUNDS = 8;
 const timeout = LIMIT_SECONDS * 1000;
 
 const CHANGES_WHILE_DOWN = [
@@ -28,7 +28,12 @@ const IN_BOTH_MODES = [
 ];
 const REQUIRED = {
   wait: IN_BOTH_MODES,
-  background: [...IN_BOTH_MODES, 'detected after an earlier verdict', 'detected after a reopen'],
+  background: [
+    ...IN_BOTH_MODES,
+    'verdict: earlier',
+    'detected after an earlier verdict',
+    'detected after a reopen',
+  ],
 };
 
 function start(options: Pick<FleetOptions, 'mode' | 'guarantee'>): Promise<Fleet> {

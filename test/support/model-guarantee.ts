@@ -138,8 +138,10 @@ export class Guarantee implements Referee {
       if (found === 'void' || this.mayBeOfThePast(found, file)) return undefined;
       this.detected.set(file, from);
       await reopen();
-      // One that names no opener is from the rescan after an update, which would hide a lost debt.
-      this.terms.count(Number(found['pid']) > 0 ? `detected after ${excuse}` : 'detected unasked');
+      // One that names no opener is from the rescan after an update. That nearly always overtakes
+      // the scan for an earlier verdict, and must not hide that those for reopens are lost.
+      const unasked = excuse === 'a reopen' && !(Number(found['pid']) > 0);
+      this.terms.count(unasked ? 'detected unasked' : `detected after ${excuse}`);
       return undefined;
     };
     return { judge, follow };
