@@ -87,7 +87,8 @@ export class VerdictStore {
   private change(sha256: string, verdict: KnownVerdict | null): void {
     if (this.capacity === 0) return;
     this.unwritten.set(sha256, verdict);
-    this.writeSoon();
+    // After a crash, an opener could go ahead on the clean verdict that this replaces.
+    this.writeSoon(verdict?.signature !== null && !this.condition?.problem);
   }
 
   private start(): void {
@@ -147,9 +148,9 @@ export class VerdictStore {
     this.retryTimer = undefined;
   }
 
-  private writeSoon(): void {
+  private writeSoon(atOnce = false): void {
     if (!this.condition || this.writing) return;
-    if (this.unwritten.hasFullBatch) void this.write();
+    if (atOnce || this.unwritten.hasFullBatch) void this.write();
     else this.writeTimer ??= setTimeout(() => void this.write(), WRITE_AFTER_MS);
   }
 
