@@ -346,6 +346,21 @@ describe('met late,', () => {
     expect(pool.signatures()).toMatchObject({ known_by: 'files', note: null });
   });
 
+  test('a removal that was noticed at one start is still a doubt at the next', async () => {
+    const { attach, clamd, path, state } = await tracked();
+    const first = await attach();
+    await installDaily(clamd, 7, 1_700_000_000);
+    await clamd.reload();
+    await until('the load', () => first.loaded.length);
+    await stopOnceRemembered(first, state);
+    await sleep(APART_MS);
+    rmSync(path('samples.ndb'));
+    const second = await attach();
+    expect(second.signatures().known_by).toBe('loads');
+    await stopOnceRemembered(second, state);
+    expect(await steadySet(await attach())).toMatchObject({ shareable: false });
+  });
+
   test('a newer file and a newer clamd.conf are no doubt if the last run saw what clamd read', async () => {
     const { box, attach, clamd, state } = await tracked();
     const first = await attach();

@@ -110,7 +110,14 @@ describe('on a new server', () => {
   });
 
   test("the unit's filter lets through the less common calls that the daemon makes", async () => {
-    const calls = ['memfd_create', 'sendfile', 'name_to_handle_at', 'open_by_handle_at'];
+    const calls = [
+      'memfd_create',
+      'sendfile',
+      'mincore',
+      'preadv2',
+      'name_to_handle_at',
+      'open_by_handle_at',
+    ];
     const epoll = ['create1', 'ctl', 'wait', 'pwait', 'pwait2'].map((call) => `epoll_${call}`);
     const allowed = await unit('SystemCallFilter');
     expect(allowed).not.toMatch(/^~/);

@@ -6,6 +6,8 @@ import type { ClamdProcess } from './process.js';
 import type { ProcessFacts } from './remembered.js';
 import type { Settings } from './settings.js';
 
+export const REMOVED = 'a database that clamd has loaded may have been removed';
+
 export interface Evidence {
   clamd: ClamdProcess;
   settings: Settings;
@@ -48,5 +50,5 @@ export async function whyNotLoaded(evidence: Evidence): Promise<string | null> {
     ? Object.keys(remembered.loaded).every((name) => present.has(kindOf(name)))
     : false;
   const excused = noneGone || (!own?.loaded && present.has('daily'));
-  return excused ? null : 'a database that clamd has loaded may have been removed';
+  return excused ? null : REMOVED;
 }

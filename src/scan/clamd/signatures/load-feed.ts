@@ -60,6 +60,8 @@ export class LoadFeed {
   private unwatch: (() => void)[] = [];
   private timer: NodeJS.Timeout | undefined;
   private reading = false;
+  /** clamd was among the openers of the last batch. The two groups are read one after the other. */
+  private heardClamd = false;
   private closed = false;
 
   constructor(
@@ -131,11 +133,14 @@ export class LoadFeed {
     const isDatabase = (use: FileUse): boolean =>
       DATABASE.test(pathOf(use)) || targets.has(use.ino);
     const strangers = new Set<number>();
+    const heardBefore = this.heardClamd;
+    this.heardClamd = false;
 
     for (const use of byProcess.filter(isDatabase)) {
       const before = this.load?.opened.get(pathOf(use));
       if (use.user === this.clamd.pid && use.opened) {
         const load = this.news();
+        this.heardClamd = true;
         load.repeated ||= before !== undefined && before !== stampOf(use);
         load.opened.set(pathOf(use), stampOf(use));
       } else {
@@ -144,9 +149,12 @@ export class LoadFeed {
         if (use.written && before !== undefined) this.news().opened.set(pathOf(use), 'rewritten');
       }
     }
+    // Any user's threads can open a database and end, and must not keep a load from ending.
+    const mayBeClamd = (tid: number): boolean =>
+      (heardBefore || this.heardClamd) && !strangers.has(tid);
     for (const tid of new Set(byThread.filter(isDatabase).map(({ user }) => user))) {
       if (this.clamd.hasThread(tid)) this.news().threads.set(tid, { sleep: null, since: 0 });
-      else if (this.load && !strangers.has(tid) && !existsSync(`/proc/${tid}`))
+      else if (this.load && mayBeClamd(tid) && !existsSync(`/proc/${tid}`))
         this.news().ended = true;
     }
     if (lost && this.load) this.news().spoilt = true;

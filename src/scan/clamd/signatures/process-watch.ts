@@ -7,7 +7,7 @@ import { Serial } from '../../../sys/serial.js';
 import { within } from '../../../sys/within.js';
 import { ask } from '../connection.js';
 import { type Contents, dailyOf, ifAbsent, type Listing, listDatabases } from './databases.js';
-import { whyNotLoaded } from './evidence.js';
+import { REMOVED, whyNotLoaded } from './evidence.js';
 import {
   compareVersions,
   idOf,
@@ -31,6 +31,8 @@ const SUSPECT_POLL_MS = 1000;
 const ANSWER_LIMIT_MS = 5000;
 /** How long a verdict waits for opens in the database directory to be looked at. */
 const STEADY_LIMIT_MS = 100;
+/** The last set must not hold for longer while new databases are being read. */
+const READING_LIMIT_MS = 5000;
 
 const RELOAD = 'run "clamdscan --reload", or restart clamd';
 
@@ -93,6 +95,8 @@ export class ProcessWatch implements Watch {
       await this.askVersion();
       this.astray = remembered?.process === clamd.key && remembered.astray;
       const problem = await whyNotLoaded({ clamd, settings, listing, remembered });
+      // The next start could no longer tell.
+      this.astray ||= problem === REMOVED;
       await this.identify(listing, problem);
       if (!this.loaded) this.suspect(threads, LOAD_MARGIN_MS);
       this.schedule();
@@ -279,7 +283,14 @@ export class ProcessWatch implements Watch {
     if (!version.engine)
       return this.renew('clamd does not tell its version', 'let it answer VERSION');
     if (problem) return this.renew(problem);
-    const contents = await this.contents.of(listing.databases).catch(ifAbsent);
+    const late = setTimeout(
+      () => this.renew("clamd's databases are still being read", 'wait'),
+      READING_LIMIT_MS,
+    );
+    const contents = await this.contents
+      .of(listing.databases)
+      .catch(ifAbsent)
+      .finally(() => clearTimeout(late));
     if (!contents || !areSame(stampsOf(await this.list()), stampsOf(listing))) {
       return this.renew("clamd's databases changed while they were being read");
     }

@@ -196,7 +196,7 @@ export class SignatureTracker {
     }
     if (this.stopped || this.downAt || restarts !== this.restarts || clamd?.isAlive() === false)
       return;
-    this.lookAt = clamd ? performance.now() + RETRY_MS : Infinity;
+    this.lookAt = clamd || pid ? performance.now() + RETRY_MS : Infinity;
 
     const fresh = !(this.watch instanceof VersionWatch);
     const watch: VersionWatch =
