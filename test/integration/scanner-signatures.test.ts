@@ -1,4 +1,5 @@
 // What the pool knows of the signatures of a clamd whose process it can see.
+import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import {
   chmodSync,
@@ -411,7 +412,9 @@ test.each([
 
 test('a second address with the same set comes and goes at no cost, and leaves no descriptor', async () => {
   const { box, clamd } = await tracked();
-  const groups = () => run('find', `/proc/${process.pid}/fd`, '-lname', '*fanotify*').length;
+  // Descriptors may close while find looks, which it counts as a failure.
+  const groups = () =>
+    spawnSync('find', [`/proc/${process.pid}/fd`, '-lname', '*fanotify*']).stdout.length;
   const unwritable = join(box.write('file', ''), 'state');
   const { pool, settings, stale } = await startPool(box, [unix(clamd)], { state: unwritable });
   pool.configure({ ...settings, addresses: [unix(clamd), tcp(clamd)] });
