@@ -6,7 +6,7 @@ import type { Daemon } from '../support/daemon.js';
 import { until } from '../support/project.js';
 import { writeTiny } from './content.js';
 import type { Figures } from './figures.js';
-import { scansBy, spawnFangate } from './gates.js';
+import { spawnFangate } from './gates.js';
 import { FOR_TINY_FILES, output, type Rig } from './rig.js';
 
 /** Fewer than the kernel's queue holds, so that every file comes by its own event. */
@@ -50,9 +50,12 @@ export async function backlog(rig: Rig, figures: Figures): Promise<void> {
   figures.add('backlog-reopen', 'fangate', performance.now() - began);
   await sleep(rig.scaled(30_000));
   figures.add('backlog-draining', 'fangate', peakMiB(second));
-  const [left, scans] = [await waiting(second), await scansBy(second)];
-  if (scans === 0 || scans < 0.9 * (wanted - left)) {
-    throw new Error(`${wanted - left} files left the queue, but ${scans} were scanned.`);
+  const { background, scanner, verdicts } = await second.status();
+  const [left, scans] = [background.backlog, scanner.scans];
+  // On disk, the two entries that a new file can get are not merged. The second costs no scan.
+  if (scans === 0 || 2 * scans < 0.9 * (wanted - left)) {
+    const rest = JSON.stringify({ ...verdicts.sources, ...background.unscanned });
+    throw new Error(`${wanted - left} entries left the queue, but ${scans} were scanned: ${rest}`);
   }
   await second.stop();
 }
