@@ -206,7 +206,7 @@ async function idOf(flag: '-u' | '-g', user: string): Promise<number> {
   return Number((await promisify(execFile)('id', [flag, '--', user])).stdout);
 }
 
-async function freePort(): Promise<number> {
+export async function freePort(): Promise<number> {
   const server = createServer().listen(0, '127.0.0.1');
   await once(server, 'listening');
   const { port } = server.address() as AddressInfo;

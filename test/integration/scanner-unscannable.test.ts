@@ -1,5 +1,4 @@
 // Files that clamd cannot judge, because they are encrypted or too large, through the real daemon.
-import { createHash } from 'node:crypto';
 import {
   closeSync,
   copyFileSync,
@@ -15,6 +14,7 @@ import { eicar } from '../../src/demo/samples.js';
 import { hashFile } from '../../src/scan/verdicts/hashing.js';
 import { zipOf } from '../support/archives.js';
 import { MIB, startPool, unix } from '../support/clamd.js';
+import { sha256 } from '../support/content.js';
 import { Daemon, type LogLine } from '../support/daemon.js';
 import { suiteSandbox, testSandbox } from '../support/fixtures.js';
 import { mountFuse } from '../support/fuse.js';
@@ -27,7 +27,6 @@ const conf = { AlertEncrypted: 'yes', AlertExceedsMax: 'yes', MaxFiles: '3' };
 const clamd = idleClamd(suiteSandbox(), { conf });
 beforeAll(() => clamd.start());
 
-const sha256 = (content: string | Buffer) => createHash('sha256').update(content).digest('hex');
 const locked = () => ({ content: clean(), password: 'secret' });
 
 /** `toldOf` waits for a later detection to be told, so that nothing earlier is still to come. */

@@ -1,6 +1,7 @@
 // A copy in memory of the bytes that were hashed. Nobody else can write to it, so a scan of it is
 // a scan of those bytes, whatever becomes of the file. It also keeps no filesystem busy.
-import { closeSync, writeSync } from 'node:fs';
+import { writeSync } from 'node:fs';
+import { closeFile } from '../../gate/gate.js';
 import type { Raw } from '../../model/raw.js';
 import { addon } from '../../sys/addon.js';
 import { CHUNK_BYTES } from '../borrowed-file.js';
@@ -48,8 +49,7 @@ export class Copy {
 
   drop(): void {
     // Freeing many pages takes milliseconds.
-    if (this.fd >= 0 && this.length > CHUNK_BYTES) addon().closeInBackground(this.fd);
-    else if (this.fd >= 0) closeSync(this.fd);
+    closeFile(this.fd, this.length > CHUNK_BYTES);
     this.fd = -1;
     this.dropped = true;
     this.reserve(0);

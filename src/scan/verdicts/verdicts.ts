@@ -147,9 +147,10 @@ export class Verdicts {
     return this.blocked.size > 0 || this.policy().allow.sha256.length > 0;
   }
 
-  private hash({ job, device }: Subject, copy?: Copy): Promise<Hashed> {
+  private hash(file: Subject, copy?: Copy): Promise<Hashed> {
+    const { job, device } = file;
     const { maxFileSizeBytes } = this.policy().scanner;
-    const oversize = job.sizeBytes > maxFileSizeBytes;
+    const oversize = this.isOversize(file);
     return hashFile({
       job,
       line: `${device} ${oversize} ${job.priority === 'background'}`,
