@@ -7,7 +7,7 @@ import { dirname, join } from 'node:path';
 import ts from 'typescript';
 
 const LAYERS = {
-  src: `cli doctor demo daemon guard background detections report coverage scan
+  src: `cli doctor demo daemon guard background detections history report coverage scan
         control quarantine gate policy sys model`.split(/\s+/),
   native: 'binding gate cache scope threads protocol sys'.split(' '),
 };

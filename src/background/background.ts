@@ -30,6 +30,7 @@ import { OwedWalks } from './owed-walks.js';
 import { QuarantineBacklog } from './quarantine-backlog.js';
 import type { QueuedFile } from './queued-file.js';
 import { Reported } from './reported.js';
+import { Sweeps } from './sweeps.js';
 import { Tally } from './tally.js';
 import { Trees } from './trees.js';
 import { SETTLE_MS, Turns } from './turns.js';
@@ -77,6 +78,7 @@ function needsQueue(watch: Watch): boolean {
 }
 
 export class Background {
+  readonly sweeps = new Sweeps();
   private readonly directory: string;
   private readonly filesystems: Filesystems;
   private readonly reported = new Reported();

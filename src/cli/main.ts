@@ -19,13 +19,15 @@ interface CommandSpec {
   load(): Promise<{ run(args: string[], options: CommonOptions): Promise<number> }>;
 }
 
+const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
 const config = new Option('-c, --config <file>', `the policy (default: ${DEFAULT_POLICY_FILE})`);
 const socket = new Option('--socket <path>', "the daemon's socket, in place of control.socket");
 const json = new Option('--json', 'print JSON');
 const watch = new Option(
   '-w, --watch <dir>',
   'watch this directory too; may be repeated, and needs no policy file',
-).argParser((directory, earlier: string[] = []) => [...earlier, directory]);
+).argParser(repeated);
 
 const COMMANDS: CommandSpec[] = [
   {
@@ -54,7 +56,7 @@ const COMMANDS: CommandSpec[] = [
   {
     usage: 'check',
     summary: 'validate the policy',
-    options: [config, json],
+    options: [config, json, new Option('--print', 'print the merged policy, with its defaults')],
     failure: 2,
     load: () => import('./commands/check.js'),
   },
@@ -104,21 +106,75 @@ const COMMANDS: CommandSpec[] = [
   {
     usage: 'scan <path...>',
     summary: 'scan files and directories now',
-    options: [config, socket, json],
+    options: [
+      config,
+      socket,
+      json,
+      new Option('--exclude <glob>', 'leave out what matches; may be repeated').argParser(repeated),
+    ],
     failure: 2,
     load: () => import('./commands/scan.js'),
   },
   {
+    usage: 'sweep [path...]',
+    summary: 'scan the watches through the daemon, with the policy applied',
+    options: [config, socket, json],
+    failure: 2,
+    load: () => import('./commands/sweep.js'),
+  },
+  {
+    usage: 'history',
+    summary: 'show past detections, and what was done to the protection',
+    options: [
+      config,
+      json,
+      new Option('--since <time>', 'from this date or time, or this long ago'),
+      new Option('--until <time>', 'up to this date or time, or this long ago'),
+      new Option('--path <path>', 'only this file, or what lies below this directory'),
+      new Option('--follow', 'go on printing entries as they come'),
+      new Option('--format <format>', 'ecs is Elastic Common Schema').choices([
+        'text',
+        'json',
+        'ecs',
+      ]),
+    ],
+    failure: 1,
+    load: () => import('./commands/history.js'),
+  },
+  {
+    usage: 'pause <duration>',
+    summary: 'only monitor, for up to 24h',
+    options: [config, socket, json],
+    failure: 1,
+    load: () => import('./commands/pause.js'),
+  },
+  {
+    usage: 'resume',
+    summary: 'end a pause now',
+    options: [config, socket, json],
+    failure: 1,
+    load: () => import('./commands/resume.js'),
+  },
+  {
     usage: 'quarantine <action> [id]',
     summary: 'list, show, restore or delete quarantined files',
-    options: [config, json, new Option('--to <file>', 'restore to this path instead')],
+    options: [
+      config,
+      json,
+      socket,
+      new Option('--to <file>', 'restore to this path instead'),
+      new Option('--older-than <duration>', 'delete every entry that is older'),
+    ],
     failure: 1,
     load: () => import('./commands/quarantine.js'),
   },
   {
     usage: 'import-clamonacc [clamd_conf]',
     summary: "print the policy that matches clamonacc's settings",
-    options: [json],
+    options: [
+      json,
+      new Option('--unit <file>', "clamonacc's systemd unit (default: the installed one)"),
+    ],
     failure: 2,
     load: () => import('./commands/import-clamonacc.js'),
   },

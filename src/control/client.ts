@@ -2,14 +2,16 @@
 // failure is one sentence.
 import { connect, type Socket } from 'node:net';
 import { codeOf, messageOf } from '../model/printable.js';
-import type { ControlResponse, Request, Results } from './protocol.js';
-import type { TraceLine } from '../model/results.js';
+import type { ControlResponse, Request, Results, Streams } from './protocol.js';
 
 const MAX_REPLY_CHARACTERS = 64 * 1024 * 1024;
 const ANSWER_MS = 5000;
 /** A reload may wait for a slow filesystem, and a scan waits behind every opener. */
 const SLOW_ANSWER_MS: Partial<Record<Request['command'], number>> = {
   reload: 60_000,
+  pause: 60_000,
+  resume: 60_000,
+  sweep: 60_000,
   scan: 600_000,
 };
 
@@ -50,14 +52,18 @@ export class ControlClient {
   }
 
   /** Resolves once tracing has begun. The lines end when the daemon stops. */
-  async trace(path: Buffer | null): Promise<AsyncIterable<TraceLine>> {
-    const { socket, lines } = await this.open({
-      command: 'trace',
-      path: path?.toString('base64') ?? null,
-    });
+  trace(path: Buffer | null): Promise<AsyncIterable<Streams['trace']>> {
+    return this.stream({ command: 'trace', path: path?.toString('base64') ?? null });
+  }
+
+  /** Resolves once the daemon has accepted the request. Leaving the loop closes the connection. */
+  async stream<R extends Extract<Request, { command: keyof Streams }>>(
+    request: R,
+  ): Promise<AsyncIterable<Streams[R['command']]>> {
+    const { socket, lines } = await this.open(request);
     return (async function* () {
       try {
-        for await (const line of lines) yield JSON.parse(line) as TraceLine;
+        for await (const line of lines) yield JSON.parse(line) as Streams[R['command']];
       } finally {
         socket.destroy();
       }

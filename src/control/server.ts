@@ -5,7 +5,8 @@ import { createServer, type Server, type Socket } from 'node:net';
 import { messageOf } from '../model/printable.js';
 import { claimSocket } from './claim.js';
 import type { ControlHandlers, ControlResponse, Results } from './protocol.js';
-import type { TraceLine } from '../model/results.js';
+import { askerOn, changesIn, type Fields, parseRequest, pathIn, pathsIn } from './requests.js';
+import { streamSweep, streamTrace, toLine } from './streams.js';
 import { fileView } from './view.js';
 
 export const LIMITS = {
@@ -15,10 +16,7 @@ export const LIMITS = {
   requestBytes: 64 * 1024,
   /** To send a request, and again to take its reply. */
   clientMs: 5000,
-  traceBufferBytes: 256 * 1024,
 };
-
-const toLine = (message: ControlResponse | TraceLine): string => `${JSON.stringify(message)}\n`;
 
 /** The client's first line, or null if it left without one. */
 function readRequest(client: Socket): Promise<string | null> {
@@ -43,42 +41,11 @@ function readRequest(client: Socket): Promise<string | null> {
   });
 }
 
-function parseRequest(line: string): { command?: unknown; path?: unknown } {
-  try {
-    return (JSON.parse(line) as object | null) ?? {};
-  } catch {
-    throw new Error('The request is not JSON.');
-  }
-}
-
-function decodePath(encoded: unknown): Buffer {
-  const path = Buffer.from(typeof encoded === 'string' ? encoded : '', 'base64');
-  if (path.indexOf('/') !== 0 || path.includes(0)) {
-    throw new Error('The request needs an absolute path, in base64.');
-  }
-  return path;
-}
-
 function finish(client: Socket, reply: ControlResponse): void {
   if (client.destroyed) return;
   const timer = setTimeout(() => client.destroy(), LIMITS.clientMs);
   client.once('close', () => clearTimeout(timer));
   client.end(toLine(reply), () => client.destroy());
-}
-
-function streamTrace(client: Socket, handlers: ControlHandlers, path: Buffer | null): void {
-  let dropped = 0;
-  client.write(toLine({ result: null }));
-  const stop = handlers.trace(path, (line) => {
-    if (dropped > 0 || client.writableLength > LIMITS.traceBufferBytes) {
-      dropped += line.what === 'dropped' ? (line.count ?? 1) : 1;
-    } else if (client.writable) client.write(toLine(line));
-  });
-  client.once('close', stop).on('drain', () => {
-    if (dropped === 0) return;
-    client.write(toLine({ time: new Date().toISOString(), what: 'dropped', count: dropped }));
-    dropped = 0;
-  });
 }
 
 export class ControlServer {
@@ -138,12 +105,14 @@ export class ControlServer {
     try {
       const line = await readRequest(client);
       if (line === null || client.destroyed) return;
-      const { command, path } = parseRequest(line);
+      const request = parseRequest(line);
       if (!this.handlers) await new Promise<void>((resume) => this.early.set(client, resume));
       const { handlers } = this;
       if (!handlers || client.destroyed) return;
-      if (command !== 'trace') finish(client, { result: await this.run(handlers, command, path) });
-      else streamTrace(client, handlers, path == null ? null : decodePath(path));
+      const { command, path, paths } = request;
+      if (command === 'trace') streamTrace(client, handlers, path == null ? null : pathIn(path));
+      else if (command === 'sweep') await streamSweep(client, handlers, pathsIn(paths));
+      else finish(client, { result: await this.run(handlers, request, client) });
     } catch (error) {
       finish(client, { error: messageOf(error) });
     }
@@ -151,8 +120,8 @@ export class ControlServer {
 
   private async run(
     handlers: ControlHandlers,
-    command: unknown,
-    path: unknown,
+    { command, path, ms, changes }: Fields,
+    client: Socket,
   ): Promise<Results[keyof Results]> {
     const scans = command === 'scan' ? 1 : 0;
     if (this.running.all >= LIMITS.clients || this.running.scans + scans > LIMITS.scans) {
@@ -163,12 +132,18 @@ export class ControlServer {
     try {
       switch (command) {
         case 'status':
-        case 'reload':
         case 'top':
           return await handlers[command]();
+        case 'reload':
+        case 'resume':
+          return await handlers[command](askerOn(client));
+        case 'pause':
+          return await handlers.pause(Number(ms), askerOn(client));
+        case 'record':
+          return await handlers.record(changesIn(changes), askerOn(client));
         case 'explain':
         case 'scan':
-          return await handlers[command](decodePath(path));
+          return await handlers[command](pathIn(path));
         case 'view':
           return await fileView();
         default:

@@ -11,17 +11,22 @@ import { Decisions } from '../detections/decisions.js';
 import { LongPaths } from '../detections/long-paths.js';
 import { Notifier } from '../detections/notify.js';
 import { Quarantining } from '../detections/quarantining.js';
+import { QuarantineLimits } from '../detections/quarantine-limits.js';
 import { Gate } from '../gate/gate.js';
 import { GuardLink } from '../guard/link.js';
+import { History } from '../history/history.js';
+import type { Asker, PolicyChange } from '../model/audit.js';
 import type { Events } from '../model/events.js';
 import type { KernelFeatures } from '../model/features.js';
 import { messageOf } from '../model/printable.js';
 import { toRaw } from '../model/raw.js';
 import type { ReloadResult, ScannerStatus } from '../model/results.js';
 import { BlockList } from '../policy/block-list.js';
+import { changesBetween, sha256Of } from '../policy/identity.js';
 import { PolicyError } from '../policy/load.js';
 import type { Policy } from '../policy/policy.js';
 import { keepRestartKeys } from '../policy/restart.js';
+import { logAuditEvents } from '../report/audit.js';
 import { Costs } from '../report/costs.js';
 import { startGuardOnReload } from '../report/guard-unit.js';
 import { Heartbeat } from '../report/heartbeat.js';
@@ -41,6 +46,7 @@ import { KnownVerdicts } from '../scan/verdicts/known.js';
 import { Verdicts } from '../scan/verdicts/verdicts.js';
 import { Serial } from '../sys/serial.js';
 import { within } from '../sys/within.js';
+import { Pause } from './pause.js';
 
 const STOP_STEP_MS = 400;
 
@@ -55,7 +61,8 @@ export class Daemon {
   private readonly costs = new Costs(this.events);
   private readonly tracer = new Tracer(this.events);
   private readonly service = new ServiceNotifier();
-  private readonly reloads = new Serial();
+  private readonly changes = new Serial();
+  private readonly pause = new Pause(this.events, this.changes, () => this.applyPause());
   private readonly control: ControlServer;
   private readonly pool: ScanPool;
   private readonly coverage: Coverage;
@@ -69,15 +76,22 @@ export class Daemon {
   private readonly background: Background;
   private readonly status: StatusSources;
   private readonly heartbeat: Heartbeat;
+  private readonly history: History;
+  private readonly limits: QuarantineLimits;
+  /** `written`, or while a pause lasts, its watches in monitor mode. */
+  private policy: Policy;
+  private policySha256: string;
   private metrics: Metrics | undefined;
 
   constructor(
-    private policy: Policy,
+    private written: Policy,
     private readonly source: PolicySource,
     features: KernelFeatures,
     private readonly log: Log,
   ) {
     const { events, gate } = this;
+    const policy = (this.policy = written);
+    this.policySha256 = sha256Of(written);
     const current = (): Policy => this.policy;
     const backend = new ClamdBackend(events, policy.state.directory);
     const pool = (this.pool = new ScanPool(events, backend, policy.scanner));
@@ -88,9 +102,12 @@ export class Daemon {
     this.scanning = new Scanning(events, gate, verdicts);
     events.on('verdicts_stale', (cause, detail) => void gate.forgetAll(cause, detail));
 
+    logAuditEvents(events, log, () => this.policySha256);
     logEvents(events, log, coverage);
+    this.history = new History(events, log, current);
     this.decisions = new Decisions(events, new LongPaths());
     this.quarantining = new Quarantining(events, current);
+    this.limits = new QuarantineLimits(events, current);
     this.notifier = new Notifier(log);
     this.notifier.subscribe(events, () => this.policy.notify.command);
     const background = (this.background = new Background({
@@ -104,29 +121,29 @@ export class Daemon {
       logged: (limitMs) => this.decisions.published().then(() => log.flush(limitMs)),
     }));
 
-    this.guard = new GuardLink(events, gate, coverage, current, scanners);
-    startGuardOnReload(events, current);
+    // A pause ends with the daemon, so the guard has no part in it.
+    this.guard = new GuardLink(events, gate, coverage, () => this.written, scanners);
+    startGuardOnReload(events, () => this.written);
 
     const problems = new Problems(events, coverage, scanners);
     this.status = {
       policy: current,
       policyFile: source.file,
+      policySha256: () => this.policySha256,
+      pausedUntil: () => this.pause.until,
       features,
       gate,
       pool,
       verdicts: () => verdicts.status(this.known.status()),
       coverage,
       background: () => background.status(),
+      sweep: () => background.sweeps.status(),
       guard: () => this.guard.state,
       problems,
       log,
     };
     this.heartbeat = new Heartbeat(events, gate, this.service, () => summaryOf(this.status));
     this.control = new ControlServer(policy.control.socket);
-  }
-
-  get isGuarded(): boolean {
-    return this.guard.state === 'present';
   }
 
   async start(): Promise<void> {
@@ -145,6 +162,7 @@ export class Daemon {
     const [{ list, faults }] = await Promise.all([
       BlockList.load(this.policy.block),
       this.known.configure(),
+      this.history.start(),
     ]);
     this.verdicts.blocked = list;
     if (faults.length > 0)
@@ -172,6 +190,8 @@ export class Daemon {
   /** Goes on past any step that fails or hangs. Also for a start that failed half-way. */
   async stop(): Promise<void> {
     this.heartbeat.stop();
+    this.pause.stop();
+    this.limits.stop();
     await this.guard.leave().catch(() => undefined);
     const drain = (): Promise<void> =>
       this.decisions.flush().then(() => this.quarantining.drained());
@@ -190,20 +210,28 @@ export class Daemon {
     }
   }
 
-  reload(): Promise<ReloadResult> {
-    return this.reloads.run(async () => {
+  /** Call after `stop`, for a daemon that had started or was asked to end. */
+  async sayStopped(): Promise<void> {
+    await this.log.flush(0);
+    this.events.emit('stopped', this.guard.state === 'present');
+    await within(STOP_STEP_MS, this.history.stop());
+  }
+
+  reload(by: Asker): Promise<ReloadResult> {
+    return this.changes.run(async () => {
       this.service.reloading();
       try {
-        const { policy, needsRestart } = keepRestartKeys(this.policy, await this.source.load());
+        const { policy, needsRestart } = keepRestartKeys(this.written, await this.source.load());
         const { list, faults } = await BlockList.load(policy.block, this.verdicts.blocked);
         if (faults.length > 0) throw new PolicyError(faults);
+        const changes = this.changesTo(policy, list);
         await this.adoptOrRollBack(policy, list);
         this.events.emit('trouble', 'block', null);
-        this.events.emit('reloaded', needsRestart);
+        this.events.emit('reloaded', needsRestart, changes, by);
         return { ok: true, faults: [], needs_restart: needsRestart };
       } catch (error) {
         const faults = error instanceof PolicyError ? error.faults : [messageOf(error)];
-        this.events.emit('reload_failed', faults);
+        this.events.emit('reload_failed', faults, by);
         return { ok: false, faults, needs_restart: [] };
       } finally {
         await this.service.ready(summaryOf(this.status));
@@ -211,8 +239,23 @@ export class Daemon {
     });
   }
 
+  /** The policy's hash covers the names of the block lists, but not what they hold. */
+  private changesTo(policy: Policy, blocked: BlockList): PolicyChange[] {
+    const changes = changesBetween(this.written, policy);
+    const old = this.verdicts.blocked;
+    if (blocked.digest === old.digest) return changes;
+    return [...changes, { key: 'blocked_hashes', before: old.size, after: blocked.size }];
+  }
+
+  private async applyPause(): Promise<void> {
+    this.policy = this.pause.amend(this.written);
+    await this.coverage.setPolicy(this.policy);
+    await this.guard.sync();
+    this.service.status(summaryOf(this.status));
+  }
+
   private async adoptOrRollBack(policy: Policy, blocked: BlockList): Promise<void> {
-    const old = [this.policy, this.verdicts.blocked] as const;
+    const old = [this.written, this.verdicts.blocked] as const;
     try {
       await this.adopt(policy, blocked);
     } catch (error) {
@@ -233,12 +276,14 @@ export class Daemon {
     const stale =
       blocked.digest !== this.verdicts.blocked.digest ||
       !isDeepStrictEqual(bearingOnVerdicts(this.policy), bearingOnVerdicts(policy));
-    this.policy = policy;
+    this.written = policy;
+    this.policy = this.pause.amend(policy);
+    this.policySha256 = sha256Of(policy);
     this.verdicts.blocked = blocked;
     this.log.setLevel(policy.log.level);
     this.pool.configure(policy.scanner);
     try {
-      await Promise.all([this.coverage.setPolicy(policy), this.known.configure()]);
+      await Promise.all([this.coverage.setPolicy(this.policy), this.known.configure()]);
     } finally {
       if (stale) await this.gate.forgetAll('policy', 'the policy changed');
     }
@@ -252,7 +297,15 @@ export class Daemon {
         await this.guard.sync();
         return statusOf(this.status);
       },
-      reload: () => this.reload(),
+      reload: (by) => this.reload(by),
+      pause: (ms, by) => this.pause.begin(ms, by),
+      resume: (by) => this.pause.end(by),
+      record: async (changes, by) => {
+        for (const change of changes) this.events.emit('quarantine_changed', change, by);
+        await this.history.written();
+        return null;
+      },
+      sweep: (paths, by, send) => this.background.sweeps.begin(paths, by, send),
       explain: (path) => explainLive(this.policy, path, gate, coverage, pool.status().scanners),
       top: () => this.costs.top(),
       scan: (path) =>

@@ -66,7 +66,7 @@ export async function runGuard(options: { config?: string; ifNeeded?: boolean })
   const reload = (): Promise<void> =>
     loadPolicy(file, 'note').then(
       (next) => standIn.adopt(next),
-      (error: unknown) => void events.emit('reload_failed', [messageOf(error)]),
+      (error: unknown) => void events.emit('reload_failed', [messageOf(error)], null),
     );
 
   events.on('coverage_checked', (watches) => {

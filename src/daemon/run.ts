@@ -28,8 +28,7 @@ export async function runDaemon(options: { config?: string; watch: string[] }): 
   const end = (status: number): Promise<never> =>
     (ending ??= (async () => {
       await daemon.stop();
-      const but = daemon.isGuarded ? ', except where the guard keeps them shut' : '';
-      log.event('stopped', `fangate has stopped: files open unchecked${but}.`);
+      await daemon.sayStopped();
       await log.flush(FLUSH_MS);
       return addon().exitNow(status);
     })());
@@ -40,7 +39,7 @@ export async function runDaemon(options: { config?: string; watch: string[] }): 
     'SIGHUP',
     () =>
       void started.then(
-        () => daemon.reload(),
+        () => daemon.reload(null),
         () => undefined,
       ),
   );

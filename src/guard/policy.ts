@@ -9,7 +9,10 @@ const OWN_CODE = ['bin', 'dist', 'native', 'node_modules', 'package.json', 'preb
   (name) => fileURLToPath(new URL(`../../${name}`, import.meta.url)),
 );
 
-const SHUT: Omit<Watch, 'path' | 'events'> = {
+const SHUT: Omit<Watch, 'path' | 'events' | 'timeoutMs'> = {
+  optional: false,
+  maxFileSizeBytes: Number.MAX_SAFE_INTEGER,
+  exclude: { paths: [], executables: [], users: [], uids: [] },
   mode: 'enforce',
   on_detect: 'deny',
   on_unscannable: 'log',
@@ -37,7 +40,7 @@ export function policyFor(orders: Orders, own: Policy, file: string): Policy {
   const kept = watches.filter(({ path }) => !system.has(path));
   return {
     ...own,
-    watch: [...kept, ...open].map((each) => ({ ...SHUT, ...each })),
+    watch: [...kept, ...open].map((each) => ({ ...SHUT, timeoutMs, ...each })),
     exclude: { ...exclude, users: [], paths: [...exclude.paths, ...startUp] },
     allow: { sha256: [], signatures: [] },
     block: { sha256: [], lists: [] },
@@ -45,7 +48,7 @@ export function policyFor(orders: Orders, own: Policy, file: string): Policy {
       ...own.scanner,
       clamd: { ...clamd, uid: scannerUid },
       timeoutMs,
-      maxFileSizeBytes: Number.MAX_SAFE_INTEGER,
+      maxFileSizeBytes: SHUT.maxFileSizeBytes,
     },
     cache: { ...own.cache, entries: 0, stored: 0, shared: null, kernel: marksDirectories },
   };

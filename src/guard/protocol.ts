@@ -3,7 +3,7 @@
 import type { Socket } from 'node:net';
 import type { LaneKind } from '../gate/protocol.js';
 import type { Access } from '../model/decision.js';
-import { isGuarded } from '../model/watch.js';
+import { isGuarded, type Watch } from '../model/watch.js';
 import type { Policy } from '../policy/policy.js';
 
 /** Also the version of native/sys/ledger.cc's layout, and of what GateLane::Park sends. */
@@ -12,7 +12,9 @@ export const GUARD_PROTOCOL = 1;
 /** The part of the policy in force that the guard goes by. */
 export interface Orders {
   /** All of them, since the longest path wins. One that is not guarded has no events. */
-  watches: { path: string; events: Access[] }[];
+  watches: ({ path: string; events: Access[] } & Partial<
+    Pick<Watch, 'optional' | 'timeoutMs' | 'exclude'>
+  >)[];
   exclude: Pick<Policy['exclude'], 'paths' | 'executables' | 'uids' | 'filesystems'>;
   scannerUid: number | null;
   timeoutMs: number;
@@ -45,6 +47,9 @@ export function ordersOf({ watch, exclude, scanner, cache }: Policy): Orders {
     watches: watch.map((each) => ({
       path: each.path,
       events: isGuarded(each) ? each.events.filter((event) => event !== 'write') : [],
+      optional: each.optional,
+      timeoutMs: each.timeoutMs,
+      exclude: each.exclude,
     })),
     exclude: { paths, executables, uids, filesystems },
     scannerUid: scanner.clamd.uid,

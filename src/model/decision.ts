@@ -85,6 +85,12 @@ export interface Decision {
   count?: number;
   /** Detections only. */
   signature?: string;
+  /** Of the bytes that were judged, if they could be read. */
+  sha256?: string;
+  /** Of the signatures that judged them. */
+  signaturesVersion?: string;
+  /** A sweep came upon it. Its access is `write`, as for any file that nobody opened. */
+  swept?: boolean;
   /** For a fallback: what went wrong, where the scanner said. */
   detail?: string;
 }

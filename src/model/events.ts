@@ -2,6 +2,7 @@
 // publishes without knowing who subscribes. Subscribers run at once, in the order in which
 // daemon/daemon.ts made them, and must not wait.
 import type { EventEmitter } from 'node:events';
+import type { Asker, PolicyChange, QuarantineChange } from './audit.js';
 import type {
   Change,
   Counters,
@@ -14,6 +15,7 @@ import type {
 } from './decision.js';
 import type { Raw } from './raw.js';
 import type { ScannerStatus, SignatureStatus, WatchStatus } from './results.js';
+import type { SweepReport } from './sweep.js';
 
 /** An infected file that the policy wants quarantined, as it was when it was scanned. */
 export interface FileToQuarantine {
@@ -36,8 +38,15 @@ export interface FinishedScan {
 
 export interface EventMap {
   started: [watches: string[]];
-  reloaded: [needsRestart: string[]];
-  reload_failed: [faults: string[]];
+  /** The guard may keep some watches shut. */
+  stopped: [guarded: boolean];
+  reloaded: [needsRestart: string[], changes: PolicyChange[], by: Asker];
+  reload_failed: [faults: string[], by: Asker];
+  paused: [until: Date, by: Asker];
+  resumed: [cause: 'asked' | 'expired' | 'stopping', by: Asker];
+  /** It is `resumed` if an earlier daemon began it. */
+  sweep_started: [sweep: SweepReport, by: Asker, resumed: boolean];
+  sweep_finished: [sweep: SweepReport];
   /** Makes the daemon degraded, for the reason in `sentence`, until `key` comes again with null. */
   trouble: [key: string, sentence: string | null];
   /** Both the event loop and the gate thread have just done work. */
@@ -53,6 +62,7 @@ export interface EventMap {
   /** The quarantine has no room for the file now, and the background queue is to bring it back. */
   quarantine_deferred: [decision: Decision, file: Omit<FileToQuarantine, 'fd'>];
   quarantine_failed: [decision: Decision, detail: string];
+  quarantine_changed: [change: QuarantineChange, by: Asker];
   /** Follows each `threat`, once the quarantine has done what it can. */
   threat_handled: [decision: Decision, quarantineId: string | undefined];
 

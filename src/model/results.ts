@@ -3,6 +3,7 @@
 import type { Access, ChangeKind, Counters, Reason, UnscannedReason, Verdict } from './decision.js';
 import type { KernelFeatures } from './features.js';
 import type { Printable } from './printable.js';
+import type { SweepStatus } from './sweep.js';
 import type { Mode, Watch, WatchEvent } from './watch.js';
 
 export interface ScannerStatus {
@@ -125,11 +126,15 @@ export interface Status {
   pid: number;
   uptime_seconds: number;
   policy_file: string | null;
+  /** Of the merged policy that is in force. */
+  policy_sha256: string;
+  paused_until: string | null;
   watches: WatchStatus[];
   scanner: PoolStatus;
   signatures: SignatureStatus[];
   verdicts: VerdictStatus;
   background: BackgroundStatus;
+  sweep: SweepStatus;
   guard: GuardState;
   /** The most openers that waited for a gate to read their events in the last 30 s. 0 below 32. */
   kernel_queue: number;
@@ -146,6 +151,11 @@ export interface ReloadResult {
   faults: string[];
   /** Changed keys that keep their old value until a restart. */
   needs_restart: string[];
+}
+
+export interface PauseResult {
+  was_paused: boolean;
+  paused_until: string | null;
 }
 
 export interface Explanation {

@@ -12,15 +12,30 @@ export type Fallback = Record<Exclude<FallbackReason, 'encrypted'>, Answer> & {
   encrypted: Answer | null;
 };
 
+export interface Exclusions {
+  paths: string[];
+  executables: string[];
+  /** As written. */
+  users: (string | number)[];
+  /** Of those users that this host has. */
+  uids: number[];
+}
+
 export interface Watch {
-  /** Absolute and normalised. Symbolic links are not resolved yet. */
+  /** Absolute and normalised. Symbolic links and wildcards are not resolved yet. */
   path: string;
+  optional: boolean;
   events: WatchEvent[];
   mode: Mode;
   on_detect: OnDetect;
   on_unscannable: OnUnscannable;
   recheck: Recheck;
   fallback: Fallback;
+  timeoutMs: number;
+  /** At most what clamd reads. */
+  maxFileSizeBytes: number;
+  /** Its own, beside the policy's. They hold only where it is the watch that applies. */
+  exclude: Exclusions;
 }
 
 /** Whether the guard is to keep it shut while the daemon is away. */

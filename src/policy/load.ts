@@ -103,15 +103,29 @@ async function excludedUids(findings: Findings, strangers: Strangers): Promise<n
   return [...uids];
 }
 
-function settleWatch(watch: PolicyFile['watch'][number], file: PolicyFile): Watch {
+function settleWatch(
+  watch: PolicyFile['watch'][number],
+  file: PolicyFile,
+  scanner: Policy['scanner'],
+): Watch {
   return {
     path: watch.path,
+    optional: watch.optional,
     events: [...new Set(watch.events)],
     mode: watch.mode ?? file.mode,
     on_detect: watch.on_detect ?? file.on_detect,
     on_unscannable: watch.on_unscannable ?? file.on_unscannable,
     recheck: watch.recheck ?? file.recheck,
     fallback: { ...file.fallback, ...watch.fallback },
+    timeoutMs: watch.timeout ?? scanner.timeoutMs,
+    maxFileSizeBytes: Math.min(
+      watch.max_file_size ?? scanner.maxFileSizeBytes,
+      scanner.clamd.maxFileSizeBytes,
+    ),
+    exclude: {
+      ...watch.exclude,
+      uids: watch.exclude.users.filter((user) => typeof user === 'number'),
+    },
   };
 }
 
@@ -152,14 +166,19 @@ export async function inspectText(
   const watches = [...file.watch, ...added.map((path) => watchSchema.parse({ path: `${path}/` }))];
   const { exclude, allow, block, cache, state, quarantine, notify, control, metrics, log } = file;
   const policy = {
-    watch: watches.map((watch) => settleWatch(watch, file)),
+    watch: watches.map((watch) => settleWatch(watch, file, scanner)),
     exclude: { ...exclude, uids },
     allow,
     block,
     scanner,
     cache: settleCache(cache),
     state,
-    quarantine,
+    history: { maxAgeMs: file.history.max_age, maxEntries: file.history.max_entries },
+    quarantine: {
+      directory: quarantine.directory,
+      maxAgeMs: quarantine.max_age,
+      maxSizeBytes: quarantine.max_size,
+    },
     notify,
     control,
     metrics,

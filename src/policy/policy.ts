@@ -1,5 +1,5 @@
 // The policy as the rest of the program sees it: checked, with every default filled in.
-import type { Watch } from '../model/watch.js';
+import type { Exclusions, Watch } from '../model/watch.js';
 
 export type ScannerAddress =
   | { kind: 'unix'; text: string; path: string }
@@ -30,14 +30,7 @@ export interface SharedCacheSettings {
 
 export interface Policy {
   watch: Watch[];
-  exclude: {
-    paths: string[];
-    executables: string[];
-    /** As written. */
-    users: (string | number)[];
-    uids: number[];
-    filesystems: string[];
-  };
+  exclude: Exclusions & { filesystems: string[] };
   allow: { sha256: string[]; signatures: string[] };
   scanner: {
     clamd: ClamdConf;
@@ -60,7 +53,8 @@ export interface Policy {
     shared: SharedCacheSettings | null;
   };
   state: { directory: string };
-  quarantine: { directory: string };
+  history: { maxAgeMs: number; maxEntries: number };
+  quarantine: { directory: string; maxAgeMs: number | null; maxSizeBytes: number | null };
   notify: { command: string[] };
   control: { socket: string };
   metrics: { listen: { host: string; port: number } | null };

@@ -151,6 +151,7 @@ const mode = choice('enforce', 'monitor');
 const onDetect = choice('deny', 'quarantine');
 const onUnscannable = choice('log', 'notify', 'quarantine');
 const recheck = choice('wait', 'background');
+const flag = single({ type: 'boolean' }, values.readBoolean);
 const answer = choice('allow', 'deny');
 const size = single(
   { type: ['string', 'integer'], pattern: '^[0-9.]+ *[A-Za-z]+$', minimum: values.KiB },
@@ -188,6 +189,7 @@ export const watchSchema = keys('in a watch', {
   path: annotate(single(ABSOLUTE, values.readPath), {
     description: 'A directory or mount point, with all that is mounted below it.',
   }),
+  optional: key(flag, false, 'With true, its absence is no problem.'),
   events: key(
     list(
       choice('open', 'exec', 'read', 'write'),
@@ -200,6 +202,13 @@ export const watchSchema = keys('in a watch', {
   on_detect: optional(onDetect, 'Overrides on_detect for this watch.'),
   on_unscannable: optional(onUnscannable, 'Overrides on_unscannable for this watch.'),
   recheck: optional(recheck, 'Overrides recheck for this watch.'),
+  timeout: optional(duration('1h'), 'Overrides scanner.timeout for this watch.'),
+  max_file_size: optional(size, 'Overrides scanner.max_file_size for this watch.'),
+  exclude: section('exclude', 'What is not scanned in this watch, beside what exclude names.', {
+    paths: key(list(glob), [], 'Globs with *, ** and ?, matched against the whole path.'),
+    executables: key(list(path), [], 'Programs whose opens are not scanned here.'),
+    users: key(list(user), [], 'Names or uids of users whose opens are not scanned here.'),
+  }),
   fallback: section('fallback', 'Overrides fallback for this watch, key by key.', {
     timeout: optional(answer, 'Overrides fallback.timeout.'),
     error: optional(answer, 'Overrides fallback.error.'),
@@ -283,7 +292,7 @@ export const policySchema = keys('at the top level', {
       "How long the gate's table is believed before a file is hashed again.",
     ),
     kernel: key(
-      single({ type: 'boolean' }, values.readBoolean),
+      flag,
       true,
       'Let the kernel skip clean files that only root can write, and directories that no watch wants.',
     ),
@@ -298,11 +307,25 @@ export const policySchema = keys('at the top level', {
       key(path, '/var/lib/fangate', 'Holds the stored verdicts and the background queue.'),
     ),
   }),
+  history: section('history', 'What "fangate history" shows.', {
+    max_age: key(duration('36500d'), '400d', 'Older entries are removed.'),
+    max_entries: key(integer(0, 100_000_000), 1_000_000, 'The most entries to keep. 0 keeps none.'),
+  }),
   quarantine: section('quarantine', 'Where infected files go.', {
     directory: key(
       path,
       '/var/lib/fangate/quarantine',
       'Holds quarantined files and their records.',
+    ),
+    max_age: key(
+      z.nullable(duration('36500d')),
+      null,
+      'Older entries are deleted. null keeps them.',
+    ),
+    max_size: key(
+      z.nullable(size),
+      null,
+      'Above this the oldest entries are deleted. null sets no limit.',
     ),
   }),
   notify: section('notify', 'Telling others of a detection.', {

@@ -3,6 +3,15 @@ import type { Access, Decision, Opener, Reason } from '../model/decision.js';
 import { escapeControls, printable } from '../model/printable.js';
 import { openerFields } from './opener.js';
 
+/** What a detection came to. `decision` says `allow` wherever nobody was there to be denied. */
+function outcomeOf({ reason, decision, swept, access, monitored }: Decision): string {
+  if (reason === 'allowlisted') return 'allowlisted';
+  if (decision === 'deny') return 'denied';
+  if (swept) return 'found_by_sweep';
+  if (access === 'write') return 'upload_caught';
+  return monitored ? 'monitored' : 'opened_before_verdict';
+}
+
 /** The fields of a detection or a fallback, as the log and the notify command get them. */
 export function detectionFields(d: Decision): Record<string, unknown> {
   return {
@@ -10,9 +19,15 @@ export function detectionFields(d: Decision): Record<string, unknown> {
     path: printable(d.path),
     file_id: d.file_id,
     ...(d.signature !== undefined && { signature: escapeControls(d.signature) }),
+    ...(d.event === 'detection' && {
+      sha256: d.sha256 ?? null,
+      signatures_version: d.signaturesVersion ?? null,
+      outcome: outcomeOf(d),
+    }),
+    ...(d.event === 'fallback' && d.sha256 && { sha256: d.sha256 }),
     decision: d.decision,
     reason: d.reason,
-    access: d.access,
+    access: d.swept ? 'sweep' : d.access,
     ...openerFields(d.opener),
     ...(d.detail && { detail: escapeControls(d.detail) }),
   };
@@ -53,7 +68,7 @@ export function sentence(d: Decision): string {
   const excuse = d.reason === 'allowlisted' ? 'the policy lists it as a false positive' : null;
   if (d.access === 'write') {
     // A file that a walk has found may not have been written for years.
-    const by = d.opener.pid > 0 ? `, written by ${who(d.opener)}` : '';
+    const by = d.swept ? ', in a sweep' : d.opener.pid > 0 ? `, written by ${who(d.opener)}` : '';
     if (d.event === 'fallback') return `Did not scan ${file}${by}: ${noVerdict}.`;
     return `${found}${by}${excuse ? `; ${excuse}` : ''}.`;
   }

@@ -6,12 +6,13 @@ import type { Policy } from '../policy/policy.js';
 import { escapeControls } from '../model/printable.js';
 import { Backlog } from './backlog.js';
 import { detectionFields, sentence } from './describe.js';
-import { EVENTS, type LogEvent } from './log-events.js';
+import { EVENTS, type LogEvent, type LogRecord } from './log-events.js';
 import { Repeats } from './repeats.js';
 
 type LogLevel = Policy['log']['level'];
 type Fields = Record<string, unknown>;
 
+const NUMBERS = pino.levels.values as Record<Level, number>;
 const FALLBACK_BURST = 200;
 const DETECTION_BURST = 100;
 
@@ -20,6 +21,15 @@ function escaped(fields: Fields): Fields {
     typeof value === 'string' ? escapeControls(value) : value,
   );
   return JSON.parse(json) as Fields;
+}
+
+function levelOf(kind: LogEvent, fields: Fields): Level {
+  return kind === 'coverage' && fields['covered'] === false ? 'warn' : EVENTS[kind].level;
+}
+
+export function lineOf(kind: LogEvent, message: string, fields: Fields): LogRecord {
+  const [level, msg] = [NUMBERS[levelOf(kind, fields)], escapeControls(message)];
+  return { level, time: Date.now(), ...escaped(fields), event: kind, msg };
 }
 
 export class Log {
@@ -32,14 +42,20 @@ export class Log {
   private readonly fallbacks = this.repeats<Decision>(FALLBACK_BURST, this.summarise.bind(this));
   private readonly detections = this.repeats<Decision>(DETECTION_BURST, this.summarise.bind(this));
   private readonly logger: Logger;
+  private readonly listeners: ((line: LogRecord) => void)[] = [];
 
-  constructor(level: LogLevel) {
+  constructor(private level: LogLevel) {
     // No base fields: `pid` belongs to the opener.
-    this.logger = pino({ level, base: null }, this.backlog);
+    this.logger = pino({ level: 'trace', base: null, timestamp: false }, this.backlog);
   }
 
   setLevel(level: LogLevel): void {
-    this.logger.level = level;
+    this.level = level;
+  }
+
+  /** `listener` gets every line, whatever the level and whether or not it can be written. */
+  onLine(listener: (line: LogRecord) => void): void {
+    this.listeners.push(listener);
   }
 
   /** Lines lost since the start. */
@@ -48,10 +64,11 @@ export class Log {
   }
 
   event(kind: LogEvent, message: string, fields: Fields = {}): void {
-    const uncovered = kind === 'coverage' && fields['covered'] === false;
-    const level: Level = uncovered ? 'warn' : EVENTS[kind].level;
-    if (!this.logger.isLevelEnabled(level)) return;
-    this.logger[level]({ ...escaped(fields), event: kind }, escapeControls(message));
+    const line = lineOf(kind, message, fields);
+    for (const listener of this.listeners) listener(line);
+    const { level, msg, ...rest } = line;
+    if (level >= NUMBERS[this.level] || 'audit' in EVENTS[kind])
+      this.logger[levelOf(kind, fields)](rest, msg);
   }
 
   /** Logs a detection or a fallback. Other decisions are for `fangate trace` alone. */

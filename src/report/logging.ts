@@ -5,8 +5,8 @@ import type { Events } from '../model/events.js';
 import { printable } from '../model/printable.js';
 import { spell } from '../model/raw.js';
 import type { ScannerStatus } from '../model/results.js';
-import { VERSION } from '../sys/version.js';
 import { detectionFields, quoted, who } from './describe.js';
+import type { Line } from './log-events.js';
 import type { Log } from './log.js';
 import { causeOf } from './losses.js';
 import { openerFields, spellOpener } from './opener.js';
@@ -18,25 +18,7 @@ const DID: Partial<Record<Cause, string>> = {
   rechecked: 'opened on an earlier verdict',
 };
 
-interface Line {
-  message: string;
-  fields: Record<string, unknown>;
-}
-
-function logLifeCycle(events: Events, log: Log): void {
-  events.on('started', (watches) => {
-    log.event('started', `fangate ${VERSION} is watching ${watches.join(', ')}.`, {
-      version: VERSION,
-      watches,
-    });
-  });
-  events.on('reloaded', (keys) => {
-    const rest = keys.length > 0 ? ` A restart is needed for ${keys.join(', ')}.` : '';
-    log.event('reloaded', `The new policy is in force.${rest}`, { needs_restart: keys });
-  });
-  events.on('reload_failed', (faults) => {
-    log.event('reload_failed', `The old policy stays in force: ${faults.join('; ')}`, { faults });
-  });
+function logHealth(events: Events, log: Log): void {
   const troubles = new Map<string, string | null>();
   events.on('trouble', (key, sentence) => {
     if (sentence !== null && sentence !== troubles.get(key))
@@ -167,14 +149,16 @@ function logLosses(events: Events, log: Log, coverage: Coverage): void {
 }
 
 export function logEvents(events: Events, log: Log, coverage: Coverage): void {
-  for (const subscribe of [logLifeCycle, logDetections, logScanners, logCoverage, logLosses]) {
+  for (const subscribe of [logHealth, logDetections, logScanners, logCoverage, logLosses]) {
     subscribe(events, log, coverage);
   }
 }
 
 export function logGuardEvents(events: Events, log: Log, coverage: Coverage): void {
-  for (const subscribe of [logLifeCycle, logDetections, logLosses])
-    subscribe(events, log, coverage);
+  for (const subscribe of [logHealth, logDetections, logLosses]) subscribe(events, log, coverage);
+  events.on('reload_failed', (faults) => {
+    log.event('reload_failed', `The old policy stays in force: ${faults.join('; ')}`, { faults });
+  });
   events.on('standing_in', (shut) => {
     const message = shut
       ? 'The guard keeps the watches with fallback.stopped: deny shut until the daemon is back.'

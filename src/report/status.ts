@@ -3,6 +3,7 @@ import type { Coverage } from '../coverage/coverage.js';
 import type { Gate } from '../gate/gate.js';
 import type { KernelFeatures } from '../model/features.js';
 import type { BackgroundStatus, GuardState, Status, VerdictStatus } from '../model/results.js';
+import type { SweepStatus } from '../model/sweep.js';
 import type { Policy } from '../policy/policy.js';
 import type { ScanPool } from '../scan/pool.js';
 import { VERSION } from '../sys/version.js';
@@ -12,12 +13,15 @@ import type { Problems } from './problems.js';
 export interface StatusSources {
   policy: () => Policy;
   policyFile: string | null;
+  policySha256: () => string;
+  pausedUntil: () => Date | null;
   features: KernelFeatures;
   gate: Gate;
   pool: ScanPool;
   verdicts: () => VerdictStatus;
   coverage: Coverage;
   background: () => BackgroundStatus;
+  sweep: () => SweepStatus;
   guard: () => GuardState;
   problems: Problems;
   log: Log;
@@ -34,11 +38,14 @@ export async function statusOf(sources: StatusSources): Promise<Status> {
     pid: process.pid,
     uptime_seconds: Math.round(process.uptime()),
     policy_file: sources.policyFile,
+    policy_sha256: sources.policySha256(),
+    paused_until: sources.pausedUntil()?.toISOString() ?? null,
     watches: coverage.watches(),
     scanner: pool.status(),
     signatures: pool.signatureStatus(),
     verdicts: sources.verdicts(),
     background: sources.background(),
+    sweep: sources.sweep(),
     guard: sources.guard(),
     kernel_queue: sources.problems.longestQueue(),
     counters: gate.counters(),
