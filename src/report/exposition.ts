@@ -39,6 +39,21 @@ function verdictFamilies({ signatures, verdicts }: Status): Family[] {
   ];
 }
 
+function sweepFamilies({ sweep: { running, last, last_full_timestamp } }: Status): Family[] {
+  return [
+    ['sweep_running', '1 while a sweep runs.', running !== null],
+    [
+      'last_sweep_timestamp_seconds',
+      'When a sweep of all the watches last finished. 0 if none has.',
+      last_full_timestamp,
+    ],
+    ['last_sweep_failed', '1 if the last sweep did not finish.', last?.state === 'failed'],
+    ['last_sweep_files', 'Files that the last sweep dealt with.', last?.files ?? 0],
+    ['last_sweep_infected_files', 'Those that were infected.', last?.infected ?? 0],
+    ['last_sweep_unscanned_files', 'Those that got no verdict.', last?.unscanned ?? 0],
+  ];
+}
+
 function families(status: Status): Family[] {
   const { counters, scanner, watches } = status;
   const decisions = Object.entries(counters.decisions).flatMap(([reason, answers]) =>
@@ -56,6 +71,8 @@ function families(status: Status): Family[] {
     ['uptime_seconds', 'Time since the daemon started.', status.uptime_seconds],
     ['resident_memory_bytes', "The daemon's resident memory.", process.memoryUsage.rss()],
     ['degraded', '1 while "fangate status" names a problem.', status.state === 'degraded'],
+    ['paused', '1 while "fangate pause" is in force.', status.paused_until !== null],
+    ['policy_info', 'The merged policy that is in force.', [[{ sha256: status.policy_sha256 }, 1]]],
     ['decisions_total', 'Answers given, by reason.', decisions],
     ['detections_total', 'Opens and writes of infected files.', counters.detections],
     ['watch_covered', '1 if the watch exists and its filesystems are marked.', covered],
@@ -66,6 +83,7 @@ function families(status: Status): Family[] {
     ['scans_queued', 'Scans that wait for a worker.', scanner.queued],
     ['scans_total', 'Scans sent to a scanner.', scanner.scans],
     ...verdictFamilies(status),
+    ...sweepFamilies(status),
     ['cache_entries', "Verdicts in the daemon's cache.", counters.cache_entries],
     ['ignored_files', 'Files that are left to the kernel.', counters.ignored_files],
     [

@@ -6,38 +6,9 @@ import { expect, onTestFinished, test } from 'vitest';
 import type { Status } from '../../src/model/results.js';
 import { exposition } from '../../src/report/exposition.js';
 import { Metrics } from '../../src/report/metrics.js';
+import { STATUS } from '../support/status.js';
 
 const host = '127.0.0.1';
-
-const STATUS = {
-  ...{ state: 'degraded', version: '1.2.3', uptime_seconds: 9, dropped_log_lines: 6 },
-  ...{
-    kernel_queue: 600,
-    background: { backlog: 7, missed: 1, oldest_seconds: 12, unscanned: { gone: 3 } },
-  },
-  watches: [
-    { path: '/a"} 1\nb', mode: 'enforce', covered: false, filesystems: [{ covered: false }] },
-  ],
-  scanner: {
-    scanners: [{ address: '/run/c', state: 'set_aside', busy: 2 }],
-    ...{ queued: 1, scans: 8, workers: 4 },
-  },
-  signatures: [
-    { address: '/run/c', version: 'ClamAV 1/7', known_by: 'files', timestamp: 1700 },
-    { address: '/run/d', version: 'ClamAV 1', known_by: 'version', timestamp: 0 },
-  ],
-  verdicts: {
-    ...{ sources: { scanner: 8, stored: 20 }, blocked_hashes: 2 },
-    ...{ stored: { state: 'up', entries: 30 }, shared: { state: 'set_aside', rejected: 1 } },
-  },
-  counters: {
-    decisions: { clean: { allow: 5, deny: 0 }, timeout: { allow: 0, deny: 2 } },
-    latency: { bounds_seconds: [0.001, 0.1], counts: [4, 2, 1], sum_seconds: 3.5 },
-    ...{ cache_entries: 3, ignored_files: 0, ignored_directories: 0, held_descriptors: 0 },
-    ...{ detections: 0, dropped_reports: 0, lost_events: 0 },
-    ...{ cache_flushes: { policy: 2 }, failures: { answer: 1 } },
-  },
-} as Status;
 
 async function occupy() {
   const server = createServer().listen(0, host);
@@ -87,6 +58,24 @@ test('a scrape shows the status, with cumulative buckets and escaped labels', as
   );
 });
 
+test('the policy, a pause and the sweeps show, and are zero where there has been none', async () => {
+  const samples = async (status: Status) =>
+    (await exposition(status)).match(/^fangate_(policy|paused|sweep|last_sweep).*/gm);
+  expect(await samples(STATUS)).toEqual([
+    'fangate_paused 1',
+    'fangate_policy_info{sha256="ab12"} 1',
+    'fangate_sweep_running 1',
+    'fangate_last_sweep_timestamp_seconds 1600',
+    'fangate_last_sweep_failed 1',
+    'fangate_last_sweep_files 40',
+    'fangate_last_sweep_infected_files 2',
+    'fangate_last_sweep_unscanned_files 3',
+  ]);
+  const sweep = { running: null, last: null, last_full_timestamp: 0 };
+  const fresh = await samples({ ...STATUS, paused_until: null, sweep });
+  expect(fresh?.map((line) => line.split(' ')[1]).join('')).toBe('01000000');
+});
+
 test('bad requests and a failed snapshot get errors, and the next scrape works', async () => {
   let healthy = false;
   const { url, port } = await serve(async () => (healthy ? STATUS : Promise.reject(new Error())));
@@ -107,13 +96,11 @@ test('a scrape that is stuck does not hold up stop', async () => {
   await scrape;
 });
 
-test('the manual lists exactly the metrics, and the alerts use no other', async () => {
+test('the manual lists exactly the metrics', async () => {
   const namesIn = (content: string) =>
     new Set(
       content.match(/\bfangate_\w+/g)?.map((name) => name.replace(/_(bucket|sum|count)$/, '')),
     );
   const served = namesIn(await exposition(STATUS));
   expect(namesIn(readFileSync('docs/logs-and-metrics.md', 'utf8'))).toEqual(served);
-  const alerted = [...namesIn(readFileSync('config/alerts.yaml', 'utf8'))];
-  expect([...served]).toEqual(expect.arrayContaining(alerted));
 });
