@@ -8,6 +8,8 @@ _fangate() {
     words="--help --version $("$1" --help | sed -En '/^Commands:/,$ s/^  ([a-z-]+).*/\1/p')"
   elif [[ $word == -* ]]; then
     words=$("$1" help "$command" 2>/dev/null | sed -En 's/^  (-., )?(--[a-z-]+).*/\2/p')
+  elif [ "$previous" = --format ]; then
+    words='text json ecs'
   elif [ "$previous" = quarantine ]; then
     words='list show restore delete'
   elif [ "$command" = quarantine ] && [[ $previous =~ ^(show|restore|delete)$ ]]; then

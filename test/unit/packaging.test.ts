@@ -22,10 +22,11 @@ function complete(...words: string[]): string[] {
 }
 
 test('bash completes commands, their own options and the quarantine actions', () => {
-  expect(complete('r')).toEqual(['run', 'reload']);
+  expect(complete('r')).toEqual(['run', 'reload', 'resume']);
   expect(complete('run', '--w')).toEqual(['--watch']);
   expect(complete('status', '--w')).toEqual([]);
   expect(complete('quarantine', 're')).toEqual(['restore']);
+  expect(complete('history', '--format', 'e')).toEqual(['ecs']);
 });
 
 test('the man page has an entry for every command and option', () => {
