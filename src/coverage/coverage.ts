@@ -218,7 +218,7 @@ export class Coverage {
   }
 
   watches(): WatchStatus[] {
-    return this.plan.watches.map(({ watch, problem, mounts }) => {
+    return this.plan.watches.map(({ watch, path: place, problem, mounts }) => {
       const filesystems = mounts.map(({ mount, leftOut }) => this.describe(mount, leftOut));
       // Leaving out a mount below the watch is as intended. Leaving out the watch itself is not.
       const problems = filesystems
@@ -230,7 +230,9 @@ export class Coverage {
       }
       if (problem) problems.push(`The watch ${watch.path} ${problem}.`);
       const { path, mode, events } = watch;
-      return { path, mode, events, covered: problems.length === 0, filesystems, problems };
+      const [absent, matches] = [problem === 'does not exist', problem ? [] : [spell(place)]];
+      const covered = problems.length === 0;
+      return { path, mode, events, covered, absent, matches, filesystems, problems, notes: [] };
     });
   }
 

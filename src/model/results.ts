@@ -97,11 +97,17 @@ export interface WatchStatus {
   path: string;
   mode: Mode;
   events: WatchEvent[];
-  /** False while the path is missing, or a filesystem that should be marked is not. */
+  /** False while it has a problem. The absence of an optional watch is none. */
   covered: boolean;
+  /** Whether its path is known to lead nowhere, or its pattern to match nothing. */
+  absent: boolean;
+  /** Where its path or pattern leads now, with symbolic links resolved. */
+  matches: string[];
   filesystems: FilesystemStatus[];
   /** Why it is not covered, a sentence each. */
   problems: string[];
+  /** What it passes over without being degraded, such as a user's symbolic link. */
+  notes: string[];
 }
 
 export interface BackgroundStatus {
