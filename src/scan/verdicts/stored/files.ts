@@ -1,6 +1,7 @@
 // The store's directory, which one daemon holds at a time. Every call waits for the disk.
 import fs from 'node:fs';
 import { addon } from '../../../sys/addon.js';
+import { isOursAlone, type Room, roomOn } from '../../../sys/state-disk.js';
 
 const DATABASE = 'verdicts.db';
 const LOG = `${DATABASE}-wal`;
@@ -10,17 +11,6 @@ const PACKAGE_LOCK = `${DATABASE}.lock`;
 const LOCK = 'lock';
 /** Exists while the database has rows that only the running daemon knows to be outdated. */
 const OUTDATED = 'outdated';
-
-const MIB = 2 ** 20;
-/** More than the write-ahead log grows to. */
-const ROOM_FOR_LOG = 8 * MIB;
-
-/** `scarce` is enough to replace and remove rows, but the rest is left to others. */
-export type Room = 'plenty' | 'scarce' | 'none';
-
-function isOursAlone({ uid, mode }: fs.Stats): boolean {
-  return uid === process.geteuid?.() && !(mode & 0o022);
-}
 
 export class Files {
   private readonly directory: number;
@@ -60,11 +50,7 @@ export class Files {
   }
 
   room(): Room {
-    const { bavail, blocks, bsize } = fs.statfsSync(this.at('.'));
-    const reserve = Math.max(2 * ROOM_FOR_LOG, Math.min(256 * MIB, (blocks * bsize) / 20));
-    // A filesystem without a limit has no blocks at all.
-    if (blocks === 0 || bavail * bsize >= reserve) return 'plenty';
-    return bavail * bsize >= ROOM_FOR_LOG ? 'scarce' : 'none';
+    return roomOn(fs.statfsSync(this.at('.')));
   }
 
   isOutdated(): boolean {

@@ -1,13 +1,10 @@
 // The verdicts in SQLite. Age is counted in rows written, so that a store with no new verdicts has
 // nothing to note about the use of its old ones.
-import { createRequire } from 'node:module';
 import type * as Sqlite from 'node-sqlite3-wasm';
 import type { KnownVerdict } from '../../../model/signatures.js';
+import { DamagedError, pragma, sqlite } from '../../../sys/sqlite.js';
 import type { Batch } from './protocol.js';
 import { decode, encode, fits, keyOf, KEYS, KEYS_IN_SLICE } from './row.js';
-
-// An import would have Node parse the package a second time, for its names.
-const sqlite = createRequire(import.meta.url)('node-sqlite3-wasm') as typeof Sqlite;
 
 /** "fgvs" */
 const APPLICATION_ID = 0x66677673;
@@ -37,16 +34,6 @@ const STEP = 64;
 const MOST_TOUCHED = 4096;
 /** Free pages that are kept for the next rows. */
 const SPARE_PAGES = 64;
-
-export class DamagedError extends Error {}
-
-/** Whether the database's content is at fault, and not its disk. The package gives no codes. */
-export function isDamage(error: unknown): boolean {
-  if (!(error instanceof Error)) return false;
-  if (error instanceof sqlite.SQLite3Error)
-    return !/disk I\/O|disk is full|to open|not open|is locked/.test(error.message);
-  return error instanceof DamagedError || error.name === 'RuntimeError';
-}
 
 export class Table {
   entries: number;
@@ -224,7 +211,7 @@ export class Table {
   }
 
   private pragma(name: string): number {
-    return Number(this.database.get(`PRAGMA ${name}`)?.[name]);
+    return pragma(this.database, name);
   }
 
   private prepared(sql: string): Sqlite.Statement {

@@ -2,6 +2,8 @@
 // then closes its files, which frees the lock, and the store starts another.
 import { parentPort } from 'node:worker_threads';
 import { getSystemErrorMap } from 'node:util';
+import { DamagedError, isDamage } from '../../../sys/sqlite.js';
+import { NEARLY_FULL as FULL } from '../../../sys/state-disk.js';
 import { Files } from './files.js';
 import {
   type Batch,
@@ -12,9 +14,8 @@ import {
   sliceOf,
   type Written,
 } from './protocol.js';
-import { DamagedError, isDamage, Table } from './table.js';
+import { Table } from './table.js';
 
-const FULL = 'its disk is nearly full';
 /** Lets the uses of a burst of look-ups share their writes. */
 const TIDY_AFTER_MS = 250;
 
