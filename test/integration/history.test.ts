@@ -1,0 +1,241 @@
+// What a daemon keeps in its history, across its stops, its crashes and the faults of its disk.
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { eicar } from '../../src/demo/samples.js';
+import { ControlClient } from '../../src/control/client.js';
+import { recordChanges } from '../../src/cli/audit.js';
+import type { QuarantineChange } from '../../src/model/audit.js';
+import { printable } from '../../src/model/printable.js';
+import { execute, FANGATE, launch } from '../support/commands.js';
+import { Daemon } from '../support/daemon.js';
+import { testSandbox } from '../support/fixtures.js';
+import { detection, parseLines, TestHistory } from '../support/history.js';
+import { tryOpen } from '../support/opener.js';
+import { run, until } from '../support/project.js';
+import { numbered, PATIENTLY, protect, suiteClamd } from '../support/protect.js';
+import type { Sandbox } from '../support/sandbox.js';
+
+const clamd = suiteClamd();
+
+const historyOf = (daemon: Daemon) => new TestHistory(daemon.stateDirectory);
+const eventsIn = async (history: TestHistory) => (await history.read()).map(({ event }) => event);
+const ask = (daemon: Daemon) => new ControlClient(daemon.controlSocket);
+const troubleOf = async (daemon: Daemon) =>
+  (await daemon.status()).problems.filter((problem) => /history/.test(problem)).join();
+
+function change(index: number, cause: QuarantineChange['cause'] = 'delete'): QuarantineChange {
+  const path = printable(Buffer.from(`/srv/${'x'.repeat(200)}/${index}`));
+  return { cause, quarantine_id: `q${index}`, path, signature: 'Test', sha256: null, size: 1 };
+}
+
+/** A policy and a state directory on which no daemon has run yet. */
+function prepare(box: Sandbox, policy = {}) {
+  const idle = Daemon.prepare(box, { watch: [{ path: box.root }], ...policy });
+  return { idle, history: historyOf(idle) };
+}
+
+test('the history has the lines of the log, whatever the level, and shows an unclean end', async () => {
+  const box = testSandbox();
+  const file = box.write('sample', eicar());
+  const quiet = { log: { level: 'error' }, cache: { stored: 0 }, on_detect: 'quarantine' };
+  const first = await protect(box, clamd, quiet);
+  const history = historyOf(first);
+  expect(await tryOpen(file)).toBe('EPERM');
+  await expect.poll(() => eventsIn(history), PATIENTLY).toContain('quarantined');
+  await ask(first).ask({ command: 'pause', ms: 60_000 });
+  await ask(first).ask({ command: 'resume' });
+  await ask(first).ask({ command: 'reload' });
+  await first.stop();
+  const second = await first.again();
+  fs.appendFileSync(first.policyFile, 'watch: [\n');
+  await ask(second).ask({ command: 'reload' });
+  await expect.poll(() => eventsIn(history), PATIENTLY).toContain('reload_failed');
+  await second.stop('SIGKILL');
+
+  // With no daemon, and a policy that is not even YAML.
+  const entries = parseLines((await first.cli('history', '--json')).stdout);
+  expect(entries.map(({ event }) => event)).toEqual([
+    ...['started', 'detection', 'quarantined', 'paused', 'resumed', 'reloaded', 'stopped'],
+    ...['started', 'reload_failed'],
+  ]);
+  for (const line of [...first.log, ...second.log].filter(({ event }) => event !== 'scanner_down'))
+    expect(entries).toContainEqual({ ...line, id: expect.any(String) });
+
+  first.writePolicy(first.policy);
+  await (await second.again()).stop();
+  const all = await history.read();
+  expect(all.slice(0, entries.length)).toEqual(entries);
+  expect(new Set(all.map(({ id }) => id)).size).toBe(all.length);
+  const starts = all.filter(({ event }) => event === 'started');
+  expect(starts.map((entry) => entry['after_unclean_end'])).toEqual([undefined, undefined, true]);
+  const { stdout } = await first.cli('history');
+  expect(stdout.match(/ended uncleanly/g)).toHaveLength(1);
+  expect(stdout).toContain(`as ${entries[2]!['quarantine_id']}`);
+  for (const name of ['.', 'recent.jsonl'])
+    expect(fs.statSync(join(history.path, name)).mode & 0o077).toBe(0);
+});
+
+test('the limits follow a reload, and a flood does not push the audit entries out', async () => {
+  const box = testSandbox();
+  const { idle, history } = prepare(box, { history: { max_entries: 20 } });
+  const old = detection('/old', { uid: 7, time: Date.now() - 7_200_000 });
+  const flood = numbered(100, (index) => detection(`/flood/${index}`, { uid: 9 }));
+  await history.append([old, detection('/paused', { event: 'paused' }), ...flood]);
+  const daemon = await idle.again();
+  const paths = async () => (await history.read()).map(({ path, event }) => path ?? event);
+  await expect.poll(async () => (await eventsIn(history)).at(-1), PATIENTLY).toBe('started');
+  await expect.poll(paths, PATIENTLY).toHaveLength(20);
+  expect(await paths()).toEqual([
+    '/old',
+    '/paused',
+    ...flood.slice(-17).map((e) => e['path']),
+    'started',
+  ]);
+
+  const reload = async (limits: object) => {
+    daemon.writePolicy({ ...daemon.policy, history: limits });
+    expect(await ask(daemon).ask({ command: 'reload' })).toMatchObject({ ok: true });
+  };
+  await reload({ max_age: '1h' });
+  await expect.poll(paths, PATIENTLY).not.toContain('/old');
+  expect(await paths()).toHaveLength(20);
+  await reload({ max_entries: 0 });
+  await expect.poll(paths, PATIENTLY).toEqual([]);
+  await daemon.stop();
+  expect(await paths()).toEqual([]);
+});
+
+test('a follower misses and repeats nothing, though it is stopped while the daemon files and restarts', async () => {
+  const box = testSandbox();
+  const { idle, history } = prepare(box);
+  const follow = ['history', '--follow', '--json', '--config', idle.policyFile];
+  const { child, output, ended } = launch(box, [...FANGATE, ...follow]);
+  const first = await idle.again();
+  await until('the first entry', () => output.stdout);
+  const pid = Number(run('pgrep', '-P', String(child.pid)));
+  const record = (from: number) =>
+    recordChanges(
+      { config: idle.policyFile },
+      numbered(600, (index) => change(from + index)),
+    );
+  const unfiled = () => fs.statSync(join(history.path, 'recent.jsonl')).size;
+
+  process.kill(pid, 'SIGSTOP');
+  try {
+    for (const from of [0, 600]) {
+      await record(from);
+      await expect.poll(unfiled, PATIENTLY).toBeLessThan(256 * 1024);
+    }
+    await first.stop();
+  } finally {
+    process.kill(pid, 'SIGCONT');
+  }
+  const second = await first.again();
+  await record(1200);
+  await second.stop();
+  const all = await history.read();
+  expect(all.flatMap((entry) => entry['quarantine_id'] ?? [])).toEqual(
+    numbered(1800, (n) => `q${n}`),
+  );
+  expect(first.lines({ event: 'quarantine_removed' })).toHaveLength(1200);
+  await expect.poll(() => parseLines(output.stdout).length, PATIENTLY).toBe(all.length);
+  expect(parseLines(output.stdout)).toEqual(all);
+  child.kill();
+  expect((await ended).code).toBe(0);
+});
+
+test('on a full disk the daemon says so, and afterwards counts what it lost', async () => {
+  const box = testSandbox();
+  const disk = box.mountWith('state', (point) =>
+    run('mount', '-t', 'tmpfs', '-o', 'size=40m,mode=700', 'state', point),
+  );
+  const watch = [{ path: box.mkdir('watched') }];
+  const daemon = await Daemon.start(box, {
+    watch,
+    state: { directory: disk },
+    cache: { stored: 0 },
+  });
+  const history = new TestHistory(disk);
+  await expect.poll(() => eventsIn(history), PATIENTLY).toEqual(['started']);
+  expect(() => fs.writeFileSync(join(disk, 'filler'), Buffer.alloc(41 * 2 ** 20))).toThrow(
+    'ENOSPC',
+  );
+  const changes = numbered(150, (index) => ({ ...change(index), signature: 'x'.repeat(20_000) }));
+  await recordChanges({ config: daemon.policyFile }, changes);
+  expect(await troubleOf(daemon)).toMatch(/no space left.* \d+ entries are lost/);
+
+  fs.rmSync(join(disk, 'filler'));
+  await ask(daemon).ask({ command: 'reload' });
+  await expect.poll(() => eventsIn(history), PATIENTLY).toContain('dropped');
+  await expect.poll(() => troubleOf(daemon), PATIENTLY).toBe('');
+  const entries = await history.read();
+  const kept = entries.flatMap((entry) => entry['quarantine_id'] ?? []);
+  expect(kept).toEqual(numbered(kept.length, (index) => `q${index}`));
+  const reloads = entries.filter(({ event }) => event === 'reloaded').length;
+  const lost = entries.find(({ event }) => event === 'dropped')!['count'] as number;
+  expect(kept.length).toBeGreaterThan(50);
+  expect(kept.length + reloads + lost).toBe(changes.length + 1);
+});
+
+test('a frozen disk holds up neither an opener nor the entries that follow the thaw', async () => {
+  const box = testSandbox();
+  const disk = box.mount('ext4', 'state');
+  const [watched, file] = [box.mkdir('watched'), box.write('watched/sample', eicar())];
+  const state = { directory: disk };
+  const daemon = await protect(box, clamd, {
+    watch: [{ path: watched }],
+    state,
+    cache: { stored: 0 },
+  });
+  const history = new TestHistory(disk);
+  await expect.poll(() => eventsIn(history), PATIENTLY).toEqual(['started']);
+  run('fsfreeze', '--freeze', disk);
+  try {
+    expect(await tryOpen(file)).toBe('EPERM');
+    await expect.poll(() => troubleOf(daemon), PATIENTLY).toContain('does not answer');
+    expect(await tryOpen(file)).toBe('EPERM');
+  } finally {
+    run('fsfreeze', '--unfreeze', disk);
+  }
+  await expect
+    .poll(() => eventsIn(history), PATIENTLY)
+    .toEqual(['started', 'detection', 'detection']);
+  await expect.poll(() => troubleOf(daemon), PATIENTLY).toBe('');
+});
+
+test('a damaged database is set aside whole, and the daemon says so until a reload', async () => {
+  const box = testSandbox();
+  const { idle, history } = prepare(box);
+  await history.append([detection('/filed')]);
+  await history.file();
+  const database = join(history.path, 'history.db');
+  const damaged = fs.readFileSync(database).fill(0xff, 4096);
+  fs.writeFileSync(database, damaged);
+  await history.append(numbered(2000, (index) => detection(`/recent/${index}`)));
+  const before = await execute(box, [...FANGATE, 'history', '--config', idle.policyFile]);
+  expect(before).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('history.db cannot be read'),
+  });
+  expect(before.stdout.match(/\n/g)).toHaveLength(2000);
+
+  const daemon = await idle.again();
+  const aside = await until(
+    'the trouble',
+    async () => /damaged-\S+\.db/.exec(await troubleOf(daemon))?.[0],
+  );
+  expect(fs.readFileSync(join(history.path, aside)).equals(damaged)).toBe(true);
+  await expect.poll(() => history.read(), PATIENTLY).toHaveLength(2001);
+  await ask(daemon).ask({ command: 'reload' });
+  await expect.poll(() => troubleOf(daemon), PATIENTLY).toBe('');
+});
+
+test('with no daemon, changes to the quarantine go to the history directly', async () => {
+  const { idle, history } = prepare(testSandbox());
+  await recordChanges({ config: idle.policyFile }, [change(1, 'restore'), change(2)]);
+  expect(await history.read()).toMatchObject([
+    { event: 'quarantine_restored', quarantine_id: 'q1', by_pid: process.pid, by_uid: 0 },
+    { event: 'quarantine_removed', quarantine_id: 'q2' },
+  ]);
+});
