@@ -4,6 +4,7 @@ import { posix, resolve } from 'node:path';
 import { ControlClient } from '../control/client.js';
 import { DEFAULT_CONTROL_SOCKET, DEFAULT_POLICY_FILE } from '../policy/defaults.js';
 import { PolicyDocument } from '../policy/document.js';
+import { readDropIns } from '../policy/drop-ins.js';
 import { readText } from '../policy/read-text.js';
 import { codeOf } from '../model/printable.js';
 import type { CommonOptions } from './options.js';
@@ -28,10 +29,17 @@ export function socketNamedIn(text: string): string | undefined {
 export async function daemonClient({ config, socket }: DaemonOptions): Promise<ControlClient> {
   if (socket !== undefined) return new ControlClient(resolve(socket));
   const file = config ?? DEFAULT_POLICY_FILE;
-  const text = await readText(file).catch((error: unknown) => {
+  const main = await readText(file).then(
+    (text) => ({ file, text }),
+    (error: unknown) => ({ file, code: codeOf(error) }),
+  );
+  for (const part of [main, ...(await readDropIns(file))].reverse()) {
     // Guessing the socket could report a daemon that runs as one that does not.
-    if (codeOf(error) === 'EACCES') throw new Error(`Cannot read ${file}: run this with sudo.`);
-    return '';
-  });
-  return new ControlClient(socketNamedIn(text) ?? DEFAULT_CONTROL_SOCKET);
+    if ('code' in part && part.code === 'EACCES') {
+      throw new Error(`Cannot read ${part.file}: run this with sudo.`);
+    }
+    const named = 'text' in part ? socketNamedIn(part.text) : undefined;
+    if (named) return new ControlClient(named);
+  }
+  return new ControlClient(DEFAULT_CONTROL_SOCKET);
 }

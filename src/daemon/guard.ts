@@ -37,7 +37,7 @@ async function beat(gate: Gate, service: ServiceNotifier): Promise<never> {
 /** Throws if the guard cannot start. Returns only if it is not needed, and `ifNeeded` is set. */
 export async function runGuard(options: { config?: string; ifNeeded?: boolean }): Promise<number> {
   const file = resolve(options.config ?? DEFAULT_POLICY_FILE);
-  const policy = await loadPolicy(file, 'note');
+  const policy = await loadPolicy(file);
   const service = new ServiceNotifier();
   if (options.ifNeeded && !policy.watch.some(isGuarded)) {
     await service.ready('No watch has fallback.stopped: deny');
@@ -64,7 +64,7 @@ export async function runGuard(options: { config?: string; ifNeeded?: boolean })
     return addon().exitNow(code);
   };
   const reload = (): Promise<void> =>
-    loadPolicy(file, 'note').then(
+    loadPolicy(file).then(
       (next) => standIn.adopt(next),
       (error: unknown) => void events.emit('reload_failed', [messageOf(error)], null),
     );

@@ -62,7 +62,7 @@ function noteIdleKeys(inspection: Inspection): void {
   for (const [at, watch] of policy.watch.entries()) {
     for (const [key, why] of idleKeys(watch, inspection)) {
       const own = ['watch', at, ...key];
-      findings.note(findings.document.valueAt(own) === undefined ? key : own, why);
+      findings.note(findings.sources.valueAt(own) === undefined ? key : own, why);
     }
   }
 }
@@ -87,7 +87,7 @@ async function noteBlocks({ policy, findings }: Inspection, blocked: BlockList):
 }
 
 async function noteCache({ policy, findings }: Inspection): Promise<void> {
-  const { document, file } = findings;
+  const document = findings.sources;
   const place = ['cache', 'shared', 'url'];
   const url = document.valueAt(place);
   if (policy.cache.entries === 0) {
@@ -97,7 +97,7 @@ async function noteCache({ policy, findings }: Inspection): Promise<void> {
     }
   }
   if (typeof url !== 'string' || !parseSharedUrl(url).login) return;
-  const stats = await stat(file).catch(() => null);
+  const stats = await stat(document.locate(place).source.file).catch(() => null);
   if (stats && stats.mode & constants.S_IROTH) {
     findings.note(place, 'every user can read this password; run chmod o-r on the policy');
   }

@@ -2,3 +2,8 @@
 
 export const DEFAULT_POLICY_FILE = '/etc/fangate/policy.yaml';
 export const DEFAULT_CONTROL_SOCKET = '/run/fangate/control.sock';
+
+/** NAME.d for NAME.yaml and NAME.yml. Any other name is kept whole. */
+export function dropInDirectoryOf(file: string): string {
+  return `${file.replace(/(?<=[^/])\.ya?ml$/, '')}.d`;
+}

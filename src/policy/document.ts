@@ -16,6 +16,8 @@ export interface Remark {
 interface Place {
   key: number;
   value: number;
+  /** Nothing follows the key, not even `null`. */
+  blank?: boolean;
 }
 
 /** A node's weight is this, plus its text. Aliases may add as much weight as a file may hold. */
@@ -81,7 +83,15 @@ export class PolicyDocument {
   #weight = 0;
   #aliasedWeight = 0;
 
-  static parse(text: string): PolicyDocument {
+  /** Stands for a file that has no text to parse. */
+  static refuse(message: string): PolicyDocument {
+    const document = new PolicyDocument();
+    document.#fault(0, message);
+    return document;
+  }
+
+  /** Without `ifEmpty`, a text that says nothing is a fault. */
+  static parse(text: string, ifEmpty?: object): PolicyDocument {
     const document = new PolicyDocument();
     if (hasTooManyTokens(text)) {
       document.#fault(
@@ -116,11 +126,17 @@ export class PolicyDocument {
     try {
       document.data =
         document.#read(contents, 0) ??
+        ifEmpty ??
         document.#giveUp(0, 'the policy is empty; it needs version and watch');
     } catch (error) {
       if (!(error instanceof GiveUp)) throw error;
     }
     return document;
+  }
+
+  /** How much its aliases add to it, in about bytes. */
+  get aliasedWeight(): number {
+    return this.#aliasedWeight;
   }
 
   valueAt(path: KeyPath): unknown {
@@ -132,11 +148,15 @@ export class PolicyDocument {
   }
 
   /** Where `path` was written or, if it was not, the nearest thing that holds it. */
-  offsetOf(path: KeyPath, part: keyof Place = 'value'): number {
+  offsetOf(path: KeyPath, part: 'key' | 'value' = 'value'): number {
     const last = path.at(-1);
     if (last === undefined) return this.#start;
     const parent = path.slice(0, -1);
     return this.#places.get(this.valueAt(parent))?.get(last)?.[part] ?? this.offsetOf(parent);
+  }
+
+  isBlank(path: KeyPath): boolean {
+    return this.#places.get(this.valueAt(path.slice(0, -1)))?.get(path.at(-1)!)?.blank ?? false;
   }
 
   positionOf(offset: number): { line: number; col: number } {
@@ -217,6 +237,7 @@ export class PolicyDocument {
         places.set(key, {
           key: offset,
           value: value === null ? offset : (pair.value?.range[0] ?? offset),
+          blank: value === null && !(isScalar(pair.value) && pair.value.source),
         });
       }
     }

@@ -1,113 +1,69 @@
-// From a policy file to a Policy, or to a PolicyError that lists every fault.
+// From a policy's files to a Policy, or to a PolicyError that lists every fault.
 import { resolve } from 'node:path';
 import { escapeControls, messageOf, whyUnreadable } from '../model/printable.js';
+import type { Exclusions, Watch } from '../model/watch.js';
 import type { ClamdOptions } from './clamd-conf.js';
-import { PolicyDocument, UNREADABLE, type KeyPath } from './document.js';
+import { PolicyDocument } from './document.js';
+import { readDropIns, type DropIn } from './drop-ins.js';
 import { Findings, PolicyError } from './findings.js';
 import type { Policy } from './policy.js';
-import type { Watch } from '../model/watch.js';
 import { readText } from './read-text.js';
-import { loadClamdOptions, settleScanner } from './scanner-settings.js';
-import { policySchema, unknownKey, watchSchema, type PolicyFile } from './schema.js';
+import { loadClamdOptions, settleScanner, sizeCeiling } from './scanner-settings.js';
+import { watchSchema, type PolicyFile } from './schema.js';
+import { Sources } from './sources.js';
 import { quote } from './suggest.js';
-import { lookUpUsers } from './users.js';
-import { BadValue, readPath, readUser } from './values.js';
+import { lookUpUsers, type Lookup } from './users.js';
+import { validate } from './validate.js';
+import { readWatchPath } from './values.js';
+import { spellPolicy } from './written.js';
 
 export { PolicyError };
 
 export interface Inspection {
   policy: Policy;
+  /** The files merged, with only what each watch sets for itself. */
+  merged: PolicyFile;
   /** Holds the notes so far, and can place more. */
   findings: Findings;
   conf: ClamdOptions;
 }
 
-function applySchema(findings: Findings): PolicyFile | undefined {
-  const { data, error } = policySchema.safeParse(findings.document.data);
-  for (const issue of error?.issues ?? []) {
-    if (issue.code === 'unrecognized_keys') {
-      for (const key of issue.keys) findings.fault(issue.path, unknownKey(key, issue), key);
-    } else if (findings.document.valueAt(issue.path) !== UNREADABLE) {
-      findings.fault(issue.path, issue.message);
-    }
-  }
-  return data;
-}
+type Users = Map<string, Lookup>;
 
-/**
- * The sound values of a list, each with its place, even when the schema has refused something else.
- * `within` leads from an item to its value.
- */
-function soundValues<T>(
-  { document }: Findings,
-  list: KeyPath,
-  read: (text: string) => T,
-  ...within: string[]
-): [KeyPath, T][] {
-  const items = document.valueAt(list);
-  const paths = Array.isArray(items) ? items.map((_, at) => [...list, at, ...within]) : [list];
-  return paths.flatMap((path): [KeyPath, T][] => {
-    const text = document.valueAt(path);
-    try {
-      return typeof text === 'string' ? [[path, read(text)]] : [];
-    } catch (error) {
-      if (error instanceof BadValue) return [];
-      throw error;
-    }
-  });
-}
-
-function refuseRepeatedWatches(findings: Findings): void {
-  const firsts = new Map<string, KeyPath>();
-  for (const [place, path] of soundValues(findings, ['watch'], readPath, 'path')) {
-    const first = firsts.get(path);
-    if (first) {
-      const { line } = findings.document.positionOf(findings.document.offsetOf(first));
-      findings.fault(place, `${quote(path)} is already watched on line ${line}; keep one of them`);
-    } else firsts.set(path, place);
-  }
-}
-
-function refuseHalfOfSharing(findings: Findings): void {
-  const shared = ['cache', 'shared'];
-  const has = (key: string): boolean => Boolean(findings.document.valueAt([...shared, key]));
-  if (has('url') && !has('key_file')) {
-    findings.fault(shared, "url needs key_file, a file that holds the fleet's secret key", 'url');
-  }
-  if (has('key_file') && !has('url')) {
-    findings.fault(shared, 'key_file needs url, the server that the fleet shares', 'key_file');
-  }
-}
-
-/** What a user who cannot be looked up comes to. Early in a boot, a directory service is not there. */
-type Strangers = 'fault' | 'note';
-
-async function excludedUids(findings: Findings, strangers: Strangers): Promise<number[]> {
-  const users = soundValues(findings, ['exclude', 'users'], readUser);
-  const found = await lookUpUsers(
-    users.map(([, user]) => user).filter((user) => typeof user === 'string'),
+/** A missing user is no fault: one policy serves many hosts, and early in a boot LDAP is not there. */
+async function findExcludedUsers(file: PolicyFile, findings: Findings): Promise<[Users, string[]]> {
+  const names = [file, ...file.watch].flatMap(({ exclude }, index) =>
+    exclude.users.flatMap((name, at) => {
+      const place = [...(index > 0 ? ['watch', index - 1] : []), 'exclude', 'users', at];
+      return typeof name === 'string' ? [{ name, place }] : [];
+    }),
   );
-  const uids = new Set<number>();
-  for (const [place, user] of users) {
-    const uid = typeof user === 'number' ? user : found.get(user);
-    const name = quote(String(user));
-    if (typeof uid === 'number') uids.add(uid);
-    else if (uid === 'unknown')
-      findings[strangers](place, `there is no user ${name}; write a known name or a uid`);
-    else
-      findings[strangers](
-        place,
-        `looking up the user ${name} took too long; write the uid instead`,
-      );
+  const users = await lookUpUsers(names.map(({ name }) => name));
+  const missing = new Findings(findings.sources);
+  for (const { name, place } of names) {
+    const found = users.get(name);
+    if (typeof found === 'number') continue;
+    const message =
+      found === 'unknown'
+        ? `there is no user ${quote(name)} on this host, so this excludes nobody`
+        : `looking up the user ${quote(name)} took too long, so this excludes nobody; write the uid instead`;
+    for (const each of [findings, missing]) each.note(place, message);
   }
-  return [...uids];
+  return [users, missing.notes];
+}
+
+function withUids<T extends Omit<Exclusions, 'uids'>>(exclude: T, users: Users): T & Exclusions {
+  const found = exclude.users.map((user) => (typeof user === 'number' ? user : users.get(user)));
+  return { ...exclude, uids: [...new Set(found.filter((uid) => typeof uid === 'number'))] };
 }
 
 function settleWatch(
   watch: PolicyFile['watch'][number],
   file: PolicyFile,
   scanner: Policy['scanner'],
+  users: Users,
 ): Watch {
+  const [, ceiling] = sizeCeiling(scanner.clamd, scanner.addresses);
   return {
     path: watch.path,
     optional: watch.optional,
@@ -118,14 +74,8 @@ function settleWatch(
     recheck: watch.recheck ?? file.recheck,
     fallback: { ...file.fallback, ...watch.fallback },
     timeoutMs: watch.timeout ?? scanner.timeoutMs,
-    maxFileSizeBytes: Math.min(
-      watch.max_file_size ?? scanner.maxFileSizeBytes,
-      scanner.clamd.maxFileSizeBytes,
-    ),
-    exclude: {
-      ...watch.exclude,
-      uids: watch.exclude.users.filter((user) => typeof user === 'number'),
-    },
+    maxFileSizeBytes: Math.min(watch.max_file_size ?? scanner.maxFileSizeBytes, ceiling),
+    exclude: withUids(watch.exclude, users),
   };
 }
 
@@ -146,28 +96,27 @@ export async function inspectText(
   name: string,
   text: string,
   directories: string[] = [],
-  strangers: Strangers = 'fault',
+  dropIns: DropIn[] = [],
 ): Promise<Inspection> {
-  const findings = new Findings(name, PolicyDocument.parse(text));
-  if (findings.document.data === undefined) throw new PolicyError(findings.faults);
-  const file = applySchema(findings);
-  refuseRepeatedWatches(findings);
-  refuseHalfOfSharing(findings);
-  const [uids, conf] = await Promise.all([
-    excludedUids(findings, strangers),
-    loadClamdOptions(findings),
+  const main = { file: name, document: PolicyDocument.parse(text) };
+  const findings = new Findings(new Sources(main, dropIns));
+  const merged = validate(findings);
+  const conf = await loadClamdOptions(findings);
+  if (!merged) throw new PolicyError(findings.faults);
+  const [scanner, [users, notes]] = await Promise.all([
+    settleScanner(merged, conf, findings),
+    findExcludedUsers(merged, findings),
   ]);
-  const scanner = file && (await settleScanner(file.scanner, conf, findings));
-  if (!file || !scanner || findings.faults.length > 0) throw new PolicyError(findings.faults);
+  if (findings.faults.length > 0) throw new PolicyError(findings.faults);
 
-  const added = [...new Set(directories)].filter(
-    (path) => !file.watch.some((watch) => watch.path === path),
-  );
-  const watches = [...file.watch, ...added.map((path) => watchSchema.parse({ path: `${path}/` }))];
+  const added = [...new Set(directories)]
+    .filter((path) => !merged.watch.some((watch) => watch.path === path))
+    .map((path) => watchSchema.parse({ path: `${path}/` }));
+  const file = { ...merged, watch: [...merged.watch, ...added] };
   const { exclude, allow, block, cache, state, quarantine, notify, control, metrics, log } = file;
   const policy = {
-    watch: watches.map((watch) => settleWatch(watch, file, scanner)),
-    exclude: { ...exclude, uids },
+    watch: file.watch.map((watch) => settleWatch(watch, file, scanner, users)),
+    exclude: withUids(exclude, users),
     allow,
     block,
     scanner,
@@ -183,25 +132,23 @@ export async function inspectText(
     control,
     metrics,
     log,
+    written: spellPolicy(file),
+    notes,
   };
-  return { policy, findings, conf };
+  return { policy, merged, findings, conf };
 }
 
-export async function inspectPolicy(
-  file: string,
-  directories?: string[],
-  strangers?: Strangers,
-): Promise<Inspection> {
+export async function inspectPolicy(file: string, directories?: string[]): Promise<Inspection> {
   const text = await readText(file).catch((error: unknown) => {
     throw new PolicyError([
       escapeControls(`${file}:1:1: cannot read the policy: ${whyUnreadable(error)}`),
     ]);
   });
-  return inspectText(file, text, directories, strangers);
+  return inspectText(file, text, directories, await readDropIns(file));
 }
 
-export async function loadPolicy(file: string, strangers?: Strangers): Promise<Policy> {
-  return (await inspectPolicy(file, [], strangers)).policy;
+export async function loadPolicy(file: string): Promise<Policy> {
+  return (await inspectPolicy(file)).policy;
 }
 
 /** The policy of `run --watch`: the file's, or else the defaults, with these directories watched too. */
@@ -209,7 +156,7 @@ export async function policyForWatches(directories: string[], file?: string): Pr
   const paths = directories.map((directory) => {
     try {
       // The slash marks any white space at the end of the name as meant.
-      return readPath(directory && `${resolve(directory)}/`);
+      return readWatchPath(directory && `${resolve(directory)}/`);
     } catch (error) {
       throw new PolicyError([escapeControls(`--watch: ${messageOf(error)}`)]);
     }

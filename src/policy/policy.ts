@@ -28,6 +28,12 @@ export interface SharedCacheSettings {
   keyFile: string;
 }
 
+/** As one file would spell it, with its defaults, and with `***` for the shared cache's password. */
+export interface WrittenPolicy {
+  watch: { path: string; max_file_size: string }[];
+  [key: string]: unknown;
+}
+
 export interface Policy {
   watch: Watch[];
   exclude: Exclusions & { filesystems: string[] };
@@ -59,4 +65,8 @@ export interface Policy {
   control: { socket: string };
   metrics: { listen: { host: string; port: number } | null };
   log: { level: 'trace' | 'debug' | 'info' | 'warn' | 'error' };
+  /** What the files say, before this host's users and clamd.conf have had their say. */
+  written: WrittenPolicy;
+  /** One printable line for each excluded user who was not found, and so is not excluded. */
+  notes: string[];
 }

@@ -13,7 +13,7 @@ export function encodingOf([first, second]: Buffer): string {
 }
 
 /** The text with no byte order mark and with `\n` for line ends. Undecodable bytes become U+FFFD. */
-export async function readText(file: string): Promise<string> {
+export async function readText(file: string | Buffer): Promise<string> {
   // `end` is inclusive: the one byte over tells a file at the limit from one above it.
   const bytes = await buffer(createReadStream(file, { end: MAX_FILE_BYTES }));
   if (bytes.length > MAX_FILE_BYTES) {

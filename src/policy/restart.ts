@@ -10,14 +10,16 @@ export function keepRestartKeys(
   old: Policy,
   next: Policy,
 ): { policy: Policy; needsRestart: string[] } {
-  const policy = { ...next };
+  const policy = { ...next, written: { ...next.written } };
   const [before, after] = [old, policy] as unknown as [Sections, Sections];
+  const [wasWritten, written] = [old.written, policy.written] as unknown as [Sections, Sections];
   const needsRestart: string[] = [];
   for (const [section, key] of RESTART_KEYS) {
     const value = before[section]?.[key];
     if (value === undefined) throw new Error(`the policy has no ${section}.${key} to keep`);
     if (isDeepStrictEqual(value, after[section]?.[key])) continue;
     after[section] = { ...after[section], [key]: value };
+    written[section] = { ...written[section], [key]: wasWritten[section]?.[key] };
     needsRestart.push(`${section}.${key}`);
   }
   return { policy, needsRestart };

@@ -8,6 +8,7 @@ import {
   readClamdOptions,
   type ClamdOptions,
 } from './clamd-conf.js';
+import type { KeyPath } from './document.js';
 import type { Findings } from './findings.js';
 import type { ClamdConf, Policy, ScannerAddress } from './policy.js';
 import type { PolicyFile } from './schema.js';
@@ -17,9 +18,9 @@ import { BadValue, formatSize, readAddress } from './values.js';
 
 const CONF_KEY = ['scanner', 'clamd_conf'];
 
-/** Works from the document, not the checked policy, so that its fault is found along with the others. */
+/** Works from the text, not the checked policy, so that its fault is found along with the others. */
 export async function loadClamdOptions(findings: Findings): Promise<ClamdOptions> {
-  const written = findings.document.valueAt(CONF_KEY);
+  const written = findings.sources.valueAt(CONF_KEY);
   const file = written === undefined ? await findClamdConf() : written;
   if (typeof file !== 'string' || !file.startsWith('/')) return NO_CLAMD_CONF;
   try {
@@ -43,7 +44,7 @@ function defaultAddresses(conf: ClamdOptions, findings: Findings): ScannerAddres
 }
 
 /** The lowest of the limits above which clamd leaves a file unread. */
-function sizeCeiling(
+export function sizeCeiling(
   clamd: ClamdConf,
   addresses: ScannerAddress[],
 ): [option: string, bytes: number] {
@@ -58,7 +59,7 @@ function sizeCeiling(
 }
 
 export async function settleScanner(
-  written: PolicyFile['scanner'],
+  { scanner: written, watch }: PolicyFile,
   conf: ClamdOptions,
   findings: Findings,
 ): Promise<Policy['scanner']> {
@@ -74,15 +75,22 @@ export async function settleScanner(
     );
   }
 
-  const noteCap = (key: string, value: string | number, option: string): void => {
+  const noteCap = (key: KeyPath, value: string | number, option: string): void => {
     const source = conf.text(option)
       ? `${option} in ${conf.file}`
       : `clamd's default ${option}${conf.file ? '' : ' (no clamd.conf was read)'}`;
-    findings.note(['scanner', key], `lowered to ${value}, the most that ${source} allows`);
+    findings.note(key, `lowered to ${value}, the most that ${source} allows`);
   };
   const [option, ceiling] = sizeCeiling(clamd, addresses);
-  if (written.max_file_size > ceiling) noteCap('max_file_size', formatSize(ceiling), option);
-  if (written.workers > clamd.maxThreads) noteCap('workers', clamd.maxThreads, 'MaxThreads');
+  const lowered = (bytes: number | undefined, ...section: KeyPath): void => {
+    if (bytes && bytes > ceiling)
+      noteCap([...section, 'max_file_size'], formatSize(ceiling), option);
+  };
+  lowered(written.max_file_size, 'scanner');
+  for (const [at, { max_file_size }] of watch.entries()) lowered(max_file_size, 'watch', at);
+  if (written.workers > clamd.maxThreads) {
+    noteCap(['scanner', 'workers'], clamd.maxThreads, 'MaxThreads');
+  }
   return {
     clamd,
     addresses,

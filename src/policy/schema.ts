@@ -78,6 +78,9 @@ export function unknownKey(name: string, issue: Z.core.$ZodIssueUnrecognizedKeys
   const known = issue.message.split(' ');
   const home = homes.get(name);
   const guess = closest(name, known);
+  if (/^(include|import)s?(_\w+)?$/i.test(name)) {
+    return `unknown key ${quote(name)}; to read more files, put them in NAME.d/ beside NAME.yaml, and to protect a directory, list it under watch`;
+  }
   const hint = guess
     ? `did you mean ${quote(guess)}?`
     : home
@@ -138,10 +141,23 @@ function integer(minimum: number, maximum: number): Schema<number> {
   );
 }
 
+const DURATION: Json = { type: 'string', pattern: '^([0-9.]+ *[A-Za-z]+ *)+$' };
+const SIZE: Json = {
+  type: ['string', 'integer'],
+  pattern: '^[0-9.]+ *[A-Za-z]+$',
+  minimum: values.KiB,
+};
+
 function duration(max: string): Schema<number> {
-  return single({ type: 'string', pattern: '^([0-9.]+ *[A-Za-z]+ *)+$' }, (text) =>
-    values.readDuration(text, max),
-  );
+  return single(DURATION, (text) => values.readDuration(text, max));
+}
+
+/** A limit on what is kept. */
+function limit(json: Json, read: (text: string) => number, ifZero: string): Schema<number> {
+  return single(json, (text) => {
+    values.refuseZero(text, ifZero);
+    return read(text);
+  });
 }
 
 const ABSOLUTE: Json = { type: 'string', pattern: '^/' };
@@ -153,10 +169,8 @@ const onUnscannable = choice('log', 'notify', 'quarantine');
 const recheck = choice('wait', 'background');
 const flag = single({ type: 'boolean' }, values.readBoolean);
 const answer = choice('allow', 'deny');
-const size = single(
-  { type: ['string', 'integer'], pattern: '^[0-9.]+ *[A-Za-z]+$', minimum: values.KiB },
-  values.readSize,
-);
+const size = single(SIZE, values.readSize);
+const filesystem = single({ type: 'string' }, values.readFilesystem);
 const glob = single({ type: 'string', pattern: '^(/|\\*\\*)' }, values.readGlob);
 const user = single({ type: ['string', 'integer'] }, values.readUser);
 const sha256 = single({ type: 'string', pattern: '^[0-9a-fA-F]{64}$' }, values.readSha256);
@@ -186,8 +200,9 @@ const command = lenient(
 );
 
 export const watchSchema = keys('in a watch', {
-  path: annotate(single(ABSOLUTE, values.readPath), {
-    description: 'A directory or mount point, with all that is mounted below it.',
+  path: annotate(single(ABSOLUTE, values.readWatchPath), {
+    description:
+      'A directory or mount point, with all that is mounted below it. It may hold * and ?.',
   }),
   optional: key(flag, false, 'With true, its absence is no problem.'),
   events: key(
@@ -204,11 +219,15 @@ export const watchSchema = keys('in a watch', {
   recheck: optional(recheck, 'Overrides recheck for this watch.'),
   timeout: optional(duration('1h'), 'Overrides scanner.timeout for this watch.'),
   max_file_size: optional(size, 'Overrides scanner.max_file_size for this watch.'),
-  exclude: section('exclude', 'What is not scanned in this watch, beside what exclude names.', {
-    paths: key(list(glob), [], 'Globs with *, ** and ?, matched against the whole path.'),
-    executables: key(list(path), [], 'Programs whose opens are not scanned here.'),
-    users: key(list(user), [], 'Names or uids of users whose opens are not scanned here.'),
-  }),
+  exclude: section(
+    "a watch's exclude",
+    'What is not scanned in this watch, beside what exclude names.',
+    {
+      paths: key(list(glob), [], 'Globs with *, ** and ?, matched against the whole path.'),
+      executables: key(list(path), [], 'Programs whose opens are not scanned here.'),
+      users: key(list(user), [], 'Names or uids of users whose opens are not scanned here.'),
+    },
+  ),
   fallback: section('fallback', 'Overrides fallback for this watch, key by key.', {
     timeout: optional(answer, 'Overrides fallback.timeout.'),
     error: optional(answer, 'Overrides fallback.error.'),
@@ -233,15 +252,14 @@ export const policySchema = keys('at the top level', {
     'wait',
     'With background, an opener may go ahead on an earlier clean verdict while the file is scanned again.',
   ),
-  watch: annotate(list(watchSchema, 'name at least one directory, as "- path: /srv/uploads"'), {
+  watch: annotate(list(watchSchema), {
     description: 'What to protect. The longest matching path wins.',
-    minItems: 1,
   }),
   exclude: section('exclude', 'What is never scanned.', {
     paths: key(list(glob), [], 'Globs with *, ** and ?, matched against the whole path.'),
     executables: key(list(path), [], 'Programs whose opens are not scanned.'),
     users: key(list(user), [], 'Names or uids of users whose opens are not scanned.'),
-    filesystems: key(list(name), [], 'Filesystem types, beside the pseudo filesystems.'),
+    filesystems: key(list(filesystem), [], 'Filesystem types, beside the pseudo filesystems.'),
   }),
   allow: section('allow', 'False positives: still logged, but not denied.', {
     sha256: key(list(sha256), [], 'SHA-256 sums of files to allow.'),
@@ -304,11 +322,23 @@ export const policySchema = keys('at the top level', {
   }),
   state: section('state', 'What outlasts a restart.', {
     directory: needsRestart(
-      key(path, '/var/lib/fangate', 'Holds the stored verdicts and the background queue.'),
+      key(
+        path,
+        '/var/lib/fangate',
+        'Holds the stored verdicts, the background queue and the history.',
+      ),
     ),
   }),
   history: section('history', 'What "fangate history" shows.', {
-    max_age: key(duration('36500d'), '400d', 'Older entries are removed.'),
+    max_age: key(
+      limit(
+        DURATION,
+        values.readAge,
+        'write an age such as 400d, or max_entries: 0 for no history',
+      ),
+      '400d',
+      'Older entries are removed.',
+    ),
     max_entries: key(integer(0, 100_000_000), 1_000_000, 'The most entries to keep. 0 keeps none.'),
   }),
   quarantine: section('quarantine', 'Where infected files go.', {
@@ -318,12 +348,12 @@ export const policySchema = keys('at the top level', {
       'Holds quarantined files and their records.',
     ),
     max_age: key(
-      z.nullable(duration('36500d')),
+      z.nullable(limit(DURATION, values.readAge, 'write an age such as 90d, or null for no limit')),
       null,
       'Older entries are deleted. null keeps them.',
     ),
     max_size: key(
-      z.nullable(size),
+      z.nullable(limit(SIZE, values.readSize, 'write a size such as 10GiB, or null for no limit')),
       null,
       'Above this the oldest entries are deleted. null sets no limit.',
     ),
@@ -364,5 +394,6 @@ export function policyJsonSchema(): Json {
     override: ({ zodSchema, jsonSchema }) =>
       void Object.assign(jsonSchema, annotations.get(zodSchema)),
   });
-  return { title: 'fangate policy', ...json, required: ['version', 'watch'] };
+  // It serves for drop-ins too, which need no key.
+  return { title: 'fangate policy', ...json, required: [] };
 }

@@ -146,6 +146,11 @@ export function readSharedUrl(text: string): string {
   return text.trim();
 }
 
+/** A valid URL with `***` for its password. It is still valid. */
+export function maskPassword(url: string): string {
+  return url.replace(/^(\w+:\/\/[^:/?]*:)[^/?]+@/, '$1***@');
+}
+
 /** Follows links, as a Kubernetes secret needs, and judges the file that it really reads. */
 async function readPrivateFile(path: string): Promise<Buffer> {
   // Opening a device can have effects, and opening a pipe can wait for ever.

@@ -10,6 +10,9 @@ export class BadValue extends Error {}
 export const KiB = 1024;
 export const MiB = 1024 * KiB;
 export const GiB = 1024 * MiB;
+const TiB = 1024 * GiB;
+/** More than any disk, and still an exact number. */
+const MAX_SIZE = 4096 * TiB;
 const MAX_PATH_BYTES = 4095;
 export const MAX_SOCKET_PATH_BYTES = 107;
 const MAX_UID = 2 ** 32 - 2;
@@ -35,12 +38,12 @@ export function readInteger(text: string, min: number, max: number): number {
   throw new BadValue(`${quote(text)} is not a whole number from ${min} to ${max}`);
 }
 
-/** K, M and G are powers of 1024 however they are spelt, as they are in clamd.conf. */
+/** K, M, G and T are powers of 1024 however they are spelt, as they are in clamd.conf. */
 export function readSize(text: string): number {
-  const match = /^(\d+(?:\.\d+)?)\s*(?:([kmg])(?:i?b)?|(b|bytes?))?$/i.exec(text.trim());
+  const match = /^(\d+(?:\.\d+)?)\s*(?:([kmgt])(?:i?b)?|(b|bytes?))?$/i.exec(text.trim());
   if (!match) throw new BadValue(`${quote(text)} is not a size; write one such as 25MiB or 512KiB`);
   const [, count = '', prefix, bytesUnit] = match;
-  const bytes = Math.floor(Number(count) * KiB ** ' kmg'.indexOf(prefix?.toLowerCase() ?? ' '));
+  const bytes = Math.floor(Number(count) * KiB ** ' kmgt'.indexOf(prefix?.toLowerCase() ?? ' '));
   if (Number(count) === 0) {
     throw new BadValue('0 could mean no file or any file; write a size such as 25MiB');
   }
@@ -48,12 +51,12 @@ export function readSize(text: string): number {
     throw new BadValue(`${count} has no unit; write ${count}MiB or ${count}KiB`);
   }
   if (bytes < 1) throw new BadValue(`${quote(text)} is less than one byte`);
-  return bytes;
+  return Math.min(bytes, MAX_SIZE);
 }
 
 /** Exact, so that readSize gives the same number back. */
 export function formatSize(bytes: number): string {
-  const unit = Object.entries({ GiB, MiB, KiB }).find(([, size]) => bytes % size === 0);
+  const unit = Object.entries({ TiB, GiB, MiB, KiB }).find(([, size]) => bytes % size === 0);
   return unit ? `${bytes / unit[1]}${unit[0]}` : `${bytes}B`;
 }
 
@@ -63,6 +66,8 @@ const TIME_UNITS: [spelling: RegExp, ms: number][] = [
   [/^(m|mins?|minutes?)$/, 60_000],
   [/^(h|hrs?|hours?)$/, 3_600_000],
   [/^(d|days?)$/, 86_400_000],
+  [/^(w|weeks?)$/, 7 * 86_400_000],
+  [/^(y|years?)$/, 365 * 86_400_000],
 ];
 
 /** Milliseconds, from `500ms`, `5 s` or `1h30m`. `max` is a duration too. */
@@ -88,6 +93,30 @@ export function readDuration(text: string, max?: string): number {
   return Math.round(total);
 }
 
+/** Exact, so that readDuration gives the same number back. */
+export function formatDuration(ms: number): string {
+  const units = { d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000 };
+  const unit = Object.entries(units).find(([, length]) => ms % length === 0);
+  return unit ? `${ms / unit[1]}${unit[0]}` : `${ms}ms`;
+}
+
+/** To some people a limit of 0 keeps nothing, and to others it is no limit. */
+export function refuseZero(text: string, remedy: string): void {
+  if (/^[0.]+\s*[a-z]*$/i.test(text.trim())) {
+    throw new BadValue(`0 could mean keeping nothing or keeping everything; ${remedy}`);
+  }
+}
+
+/** How long something is kept. */
+export function readAge(text: string): number {
+  if (/^\d+$/.test(text)) throw new BadValue(`${text} has no unit; write ${text}d for days`);
+  const [, months] = /^(\d{1,4})\s*(?:M|[Mm]o|[Mm]onths?)$/.exec(text.trim()) ?? [];
+  if (months) {
+    throw new BadValue(`months differ in length; write days, such as ${Number(months) * 31}d`);
+  }
+  return readDuration(text, '36500d');
+}
+
 function normalise(path: string, maxBytes: number): string {
   if (Buffer.byteLength(path) > maxBytes) {
     throw new BadValue(`${quote(path)} is longer than the ${maxBytes} bytes that Linux allows`);
@@ -102,6 +131,15 @@ export function readPath(text: string, maxBytes = MAX_PATH_BYTES): string {
   if (text.startsWith('/')) return normalise(text, maxBytes);
   const why = /^[~$]/.test(text) ? ' (~ and variables are not expanded)' : '';
   throw new BadValue(`${quote(text)} is not an absolute path; write it from /${why}`);
+}
+
+export function readWatchPath(text: string): string {
+  const path = readPath(text);
+  if (!path.includes('**')) return path;
+  const above = posix.dirname(`${path.slice(0, path.indexOf('**'))}*`);
+  throw new BadValue(
+    `a watch path takes no **, since a watch covers all that is below it; write ${quote(above)}, or one * for each level`,
+  );
 }
 
 export function readSocketPath(text: string): string {
@@ -160,6 +198,11 @@ export function readName(text: string): string {
   if (text.trim() === '') throw new BadValue('it is empty');
   if (/,\s/.test(text)) throw new BadValue(`${quote(text)} looks like a list; put it in [ ]`);
   return text.trim();
+}
+
+/** The kernel's types are in lower case. What follows a dot is a FUSE server's own name. */
+export function readFilesystem(text: string): string {
+  return readName(text).replace(/^[^.]+/, (type) => type.toLowerCase());
 }
 
 export function readSha256(text: string): string {

@@ -50,6 +50,10 @@ describe('a valid policy', () => {
           on_unscannable: 'log',
           recheck: 'wait',
           fallback,
+          optional: false,
+          timeoutMs: 5000,
+          maxFileSizeBytes: 25 * MiB,
+          exclude: { paths: [], executables: [], users: [], uids: [] },
         },
       ],
       exclude: { paths: [], executables: [], users: [], uids: [], filesystems: [] },
@@ -71,11 +75,14 @@ describe('a valid policy', () => {
       },
       block: { sha256: [], lists: [] },
       state: { directory: '/var/lib/fangate' },
-      quarantine: { directory: '/var/lib/fangate/quarantine' },
+      history: { maxAgeMs: 400 * 86_400_000, maxEntries: 1_000_000 },
+      quarantine: { directory: '/var/lib/fangate/quarantine', maxAgeMs: null, maxSizeBytes: null },
       notify: { command: [] },
       control: { socket: '/run/fangate/control.sock' },
       metrics: { listen: null },
       log: { level: 'info' },
+      written: expect.objectContaining({ mode: 'enforce' }),
+      notes: [],
     });
   });
 
@@ -105,6 +112,35 @@ watch:
   test('gives a watch its own recheck, or the top-level one', async () => {
     const { watch } = await policyOf(`${BASE}  - { path: /a, recheck: wait }\nrecheck: background`);
     expect(watch.map(({ recheck }) => recheck)).toEqual(['background', 'wait']);
+  });
+
+  test("gives a watch its own timeout and size limit, within clamd's", async () => {
+    const conf = saved('MaxScanSize 60M\nStreamMaxLength 40M', 'clamd.conf');
+    const { policy, findings } = await inspectText(
+      'p',
+      `${BASE}  - { path: /a, timeout: 1m, max_file_size: 1MiB }
+  - { path: /b, max_file_size: 30MiB }
+  - { path: /c, max_file_size: 1TiB }
+scanner: { clamd_conf: ${conf}, address: 'tcp://localhost:1' }`,
+    );
+    expect(policy.watch.map(({ timeoutMs }) => timeoutMs)).toEqual([5000, 60_000, 5000, 5000]);
+    expect(policy.watch.map((each) => each.maxFileSizeBytes / MiB)).toEqual([25, 1, 30, 40]);
+    expect(policy.written.watch[3]!.max_file_size).toBe('1TiB');
+    expect(findings.notes).toEqual([
+      expect.stringMatching(/^p:6:32: .*watch\[3\].*lowered to 40MiB.*StreamMaxLength/),
+    ]);
+  });
+
+  test('takes limits in TiB, weeks and years, and a filesystem in capitals', async () => {
+    expect(
+      await policyOf(`${BASE}quarantine: { max_size: 1.5 TB, max_age: 2w }
+history: { max_age: 1y }
+exclude: { filesystems: [TMPFS, FUSE.AppImage] }`),
+    ).toMatchObject({
+      quarantine: { maxSizeBytes: 1.5 * 2 ** 40, maxAgeMs: 14 * 86_400_000 },
+      history: { maxAgeMs: 365 * 86_400_000 },
+      exclude: { filesystems: ['tmpfs', 'fuse.AppImage'] },
+    });
   });
 
   test('names its block lists and its key file without reading them', async () => {
@@ -228,7 +264,7 @@ watch:
   - path: /a
   - path: /a/
 exclude:
-  users: [root, no-such-user]
+  users: [root, -1]
 scanner:
   timeout: 5
   clamd_conf: /no/clamd.conf
@@ -240,7 +276,7 @@ version: 1
       'p:5:5: watch[1].path: it is missing',
       'p:5:14: watch[1].events[0]: "opne" is not open, exec, read or write; did you mean "open"?',
       'p:7:11: watch[3].path: "/a" is already watched on line 6; keep one of them',
-      'p:9:17: exclude.users[1]: there is no user "no-such-user"; write a known name or a uid',
+      'p:9:17: exclude.users[1]: "-1" is not a whole number from 0 to 4294967294',
       'p:11:12: scanner.timeout: 5 has no unit; write 5s for seconds or 5ms',
       'p:12:15: scanner.clamd_conf: cannot read /no/clamd.conf: no such file or directory',
       'p:13:1: "version" is already set on line 1; keep one of them',
@@ -278,7 +314,15 @@ version: 1
     ['exclude: { paths: [/a/../b] }', 'cannot match'],
     ['exclude: { executables: [rsync] }', 'is not an absolute path'],
     ['exclude: { users: [-1] }', 'from 0 to 4294967294'],
-    ['exclude: { users: [--help] }', 'there is no user "--help"'],
+    ['include: [/etc/fangate/more.yaml]', 'put them in NAME.d/'],
+    ['  - path: /home/**/Downloads', 'write "/home", or one * for each level'],
+    ['  - path: /a**', 'write "/", or one * for each level'],
+    ['  - { path: /a, exclude: { filesystems: nfs } }', 'it belongs under exclude'],
+    ['quarantine: { max_size: 0 }', 'or null for no limit'],
+    ['quarantine: { max_age: 0d }', 'or null for no limit'],
+    ['quarantine: { max_age: 30 }', 'write 30d for days'],
+    ['quarantine: { max_age: 6M }', 'write days, such as 186d'],
+    ['history: { max_age: 0 }', 'max_entries: 0 for no history'],
     ['exclude: { filesystems: "nfs, cifs" }', 'put it in [ ]'],
     ['allow: { sha256: [abc] }', 'is not a SHA-256'],
     ['allow: { signatures: [“Name”] }', 'is in curly quotes'],
@@ -434,6 +478,17 @@ describe('users', () => {
     expect(exclude).toMatchObject({ users: ['root', 61001, 'remote', 0], uids: [0, 61001, 70001] });
   });
 
+  test('are looked up for each watch too, and one that this host lacks is a note', async () => {
+    const { watch, exclude, notes } = await policyOf(
+      `${BASE}    exclude: { users: [root, --help, 7] }\nexclude: { users: no-such-user }\n${NO_CONF}`,
+    );
+    expect([watch[0]!.exclude.uids, exclude.uids]).toEqual([[0, 7], []]);
+    expect(notes).toEqual([
+      'p:4:30: note: watch[0].exclude.users[1]: there is no user "--help" on this host, so this excludes nobody',
+      'p:5:19: note: exclude.users: there is no user "no-such-user" on this host, so this excludes nobody',
+    ]);
+  });
+
   test('cannot hang the load when the directory service hangs', async () => {
     directoryService('exec sleep 300');
     expect(Object.fromEntries(await lookUpUsers(['one', 'root', 'two'], 100))).toEqual({
@@ -469,7 +524,7 @@ test('a reload keeps and names the keys that need a restart, and takes the rest'
   const old = await policyOf(`${BASE}metrics: { listen: 'localhost:1' }`);
   const next = await policyOf(`${BASE}control: { socket: /new }\nlog: { level: debug }`);
   expect(keepRestartKeys(old, next)).toEqual({
-    policy: { ...old, log: { level: 'debug' } },
+    policy: await policyOf(`${BASE}metrics: { listen: 'localhost:1' }\nlog: { level: debug }`),
     needsRestart: ['control.socket', 'metrics.listen'],
   });
   expect(keepRestartKeys(old, structuredClone(old)).needsRestart).toEqual([]);

@@ -2,9 +2,12 @@
 import { addAdvice, checkFleetKey } from '../../policy/advice.js';
 import { BlockList } from '../../policy/block-list.js';
 import { DEFAULT_POLICY_FILE } from '../../policy/defaults.js';
+import { sha256Of } from '../../policy/identity.js';
 import { inspectPolicy, PolicyError } from '../../policy/load.js';
 import type { Policy } from '../../policy/policy.js';
+import { asFile, asYaml } from '../../policy/print.js';
 import { parseSharedUrl } from '../../policy/shared-cache.js';
+import { escapeControls } from '../../model/printable.js';
 import type { Watch } from '../../model/watch.js';
 import type { CommonOptions } from '../options.js';
 import {
@@ -26,13 +29,21 @@ function describeWatch({ path, events, mode, on_detect, fallback }: Watch): stri
   return [path, events.join(', '), mode, ...effects];
 }
 
-function withoutPassword(policy: Policy): Policy {
+type Shown = Omit<Policy, 'written' | 'notes'>;
+
+/** With no password, and without what the output has in another place. */
+function shownPart({ written: _written, notes: _notes, ...policy }: Policy): Shown {
   const { cache } = policy;
   const shared = cache.shared && { ...cache.shared, url: parseSharedUrl(cache.shared.url).shown };
   return { ...policy, cache: { ...cache, shared } };
 }
 
-function printSummary({ watch, scanner, block, cache }: Policy, blocked: number): void {
+function printSummary(
+  { watch, scanner, block, cache }: Shown,
+  blocked: number,
+  files: string[],
+  sha256: string,
+): void {
   const header = ['WATCH', 'EVENTS', 'MODE', 'INFECTED', 'ALSO DENIED ON'];
   print(`\n${table(watch.map(describeWatch), { header })}\n`);
   const limits = [
@@ -50,11 +61,16 @@ function printSummary({ watch, scanner, block, cache }: Policy, blocked: number)
         ? [['Blocked', `${formatCount(blocked)} ${blocked === 1 ? 'hash' : 'hashes'}`]]
         : []),
       ...(cache.shared ? [['Shared cache', cache.shared.url]] : []),
+      ...files.map((file, at) => [at > 0 ? '' : 'Read', escapeControls(file)]),
+      ['SHA-256', sha256],
     ]),
   );
 }
 
-export async function run(_args: string[], options: CommonOptions): Promise<number> {
+export async function run(
+  _args: string[],
+  options: CommonOptions & { print?: boolean },
+): Promise<number> {
   const file = options.config ?? DEFAULT_POLICY_FILE;
   try {
     const inspection = await inspectPolicy(file);
@@ -63,14 +79,31 @@ export async function run(_args: string[], options: CommonOptions): Promise<numb
     const faults = [...inspection.findings.faults, ...inLists];
     if (faults.length > 0) throw new PolicyError(faults);
     await addAdvice(inspection, list);
-    const policy = withoutPassword(inspection.policy);
-    const { notes } = inspection.findings;
+    const policy = shownPart(inspection.policy);
+    const { notes, sources } = inspection.findings;
+    const { files } = sources;
+    const sha256 = sha256Of(inspection.policy);
+    if (options.print) {
+      if (options.json) printJson(asFile(inspection.policy));
+      else print(asYaml(inspection.policy, files, sha256));
+      for (const note of notes) process.stderr.write(`${note}\n`);
+      return 0;
+    }
     if (options.json) {
-      printJson({ file, valid: true, faults: [], notes, policy, blocked_hashes: list.size });
+      printJson({
+        file,
+        valid: true,
+        faults: [],
+        notes,
+        policy,
+        blocked_hashes: list.size,
+        files,
+        policy_sha256: sha256,
+      });
       return 0;
     }
     print(paint('green', `${file} is valid.`));
-    printSummary(policy, list.size);
+    printSummary(policy, list.size, files, sha256);
     if (notes.length > 0) print(`\n${notes.map((note) => paint('yellow', note)).join('\n')}`);
     return 0;
   } catch (error) {
@@ -82,6 +115,8 @@ export async function run(_args: string[], options: CommonOptions): Promise<numb
       notes: [],
       policy: null,
       blocked_hashes: null,
+      files: null,
+      policy_sha256: null,
     });
     return 2;
   }
