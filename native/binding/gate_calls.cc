@@ -54,7 +54,7 @@ Napi::Value StartGate(Napi::Env env, const SharedRules& rules) {
     gate->ToTreeWatcher([=](TreeWatcher& watcher) { watcher.SetWalksOwed(owed); });
   });
 
-  ExportCommand<&Lane::Resolve, ToCount, ToOutcome, ToCount>(methods, "resolve", gate);
+  ExportCommand<&Lane::Resolve, ToCount, ToResolution, ToCount>(methods, "resolve", gate);
   ExportCommand<&Lane::Confirm, ToInt, ToCount>(methods, "confirm", gate);
   ExportCommand<&Lane::TakeHot, ToInt>(methods, "takeHot", gate);
   ExportCommand<&Lane::Mark, ToInt, ToFd, ToCount, ToSet<Access>>(methods, "mark", gate);

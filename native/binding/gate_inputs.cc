@@ -40,13 +40,31 @@ Treatment ToTreatment(const Input& input) {
                      ToFlag(from["quarantine"]),
                      ToFlag(from["encryptedFallsBack"]),
                      ToEnum<OnUnscannable>(from["onUnscannable"]),
-                     ToFlag(from["rechecks"])};
+                     ToFlag(from["rechecks"]),
+                     std::chrono::milliseconds(ToCount(from["timeoutMs"])),
+                     ToCount(from["maxFileSizeBytes"])};
   });
 }
 
+Exempt ToExempt(const Input& input) {
+  return FromFields(input, [](Fields& from) {
+    return Exempt{ToList<ToRaw>(from["executables"]), ToList<ToLong>(from["uids"])};
+  });
+}
+
+Outcome ReadOutcome(Fields& from) {
+  const Input name = from["reason"];
+  const auto reason = ToEnum<Reason>(name);
+  if (reason > Reason::kRechecking) name.Refuse("must be a verdict or a fallback");
+  return {reason, ToText(from["text"])};
+}
+
+Outcome ToOutcome(const Input& input) { return FromFields(input, ReadOutcome); }
+
 Watch ToWatch(const Input& input) {
   return FromFields(input, [](Fields& from) {
-    return Watch{ToRaw(from["path"]), ToTreatment(from["treatment"]), ToFlag(from["isFile"])};
+    return Watch{ToRaw(from["path"]), ToTreatment(from["treatment"]), ToFlag(from["isFile"]),
+                 ToList<ToRaw>(from["excludedPaths"]), ToExempt(from["exempt"])};
   });
 }
 
@@ -61,6 +79,8 @@ Filesystem ToFilesystem(const Input& input) {
         .gated = ToSet<Access>(from["gated"]),
         .heard = ToSet<Access>(from["heard"]),
         .strictest = ToTreatment(from["strictest"]),
+        .exempt = ToExempt(from["exempt"]),
+        .shares_writes = ToFlag(from["sharesWrites"]),
         .mounts = ToList<ToMount>(from["mounts"]),
         .outer_mounts = ToList<ToMount>(from["outerMounts"]),
     };
@@ -102,9 +122,11 @@ FileState ToFileState(const Input& input) {
 Rules ReadDecisionRules(Fields& from) {
   Rules rules;
   rules.watches = ToList<ToWatch>(from["watches"]);
+  for (size_t at = 0; at < rules.watches.size(); at++)
+    rules.watch_at.emplace(rules.watches[at].path, at);
   rules.filesystems = ToList<ToFilesystem>(from["filesystems"]);
   rules.excluded_paths = ToList<ToRaw>(from["excludedPaths"]);
-  rules.max_file_size = ToCount(from["maxFileSizeBytes"]);
+  rules.size_for_all = ToCount(from["sizeForAll"]);
   rules.allows_hashes = ToFlag(from["allowsHashes"]);
   rules.encrypted_prefix = ToText(from["encryptedPrefix"]);
   rules.no_scanner = ToOptional<ToOutcome>(from["noScanner"]);
@@ -114,15 +136,13 @@ Rules ReadDecisionRules(Fields& from) {
 Rules ReadRules(Fields& from) {
   Rules rules = ReadDecisionRules(from);
   rules.mount_changes = ToCount(from["mountChanges"]);
-  rules.exempt_executables = ToList<ToRaw>(from["exemptExecutables"]);
+  rules.exempt = ToExempt(from["exempt"]);
   rules.scanner_executables = ToList<ToRaw>(from["scannerExecutables"]);
-  rules.exempt_uids = ToList<ToLong>(from["exemptUids"]);
   rules.scanner_pids = ToList<ToInt>(from["scannerPids"]);
   rules.scanner_name = ToText(from["scannerName"]);
   rules.recovery_cgroups = ToList<ToText>(from["recoveryCgroups"]);
   rules.blocks_hashes = ToFlag(from["blocksHashes"]);
   rules.knows_content = ToFlag(from["knowsContent"]);
-  rules.timeout = std::chrono::milliseconds(ToCount(from["timeoutMs"]));
   rules.descriptor_budget = ToCount(from["descriptorBudget"]);
   rules.cache_entries = ToCount(from["cacheEntries"]);
   rules.cache_max_age = std::chrono::milliseconds(ToCount(from["cacheMaxAgeMs"]));
@@ -144,12 +164,13 @@ uint64_t ToDevice(const Input& input) {
   return makedev(Decimal(input, text.substr(0, colon)), Decimal(input, text.substr(colon + 1)));
 }
 
-Outcome ToOutcome(const Input& input) {
+Outcome ToResolution(const Input& input) {
   return FromFields(input, [](Fields& from) {
-    const Input name = from["reason"];
-    const auto reason = ToEnum<Reason>(name);
-    if (reason > Reason::kRechecking) name.Refuse("must be a verdict or a fallback");
-    return Outcome{reason, ToText(from["text"])};
+    Outcome outcome = ReadOutcome(from);
+    outcome.sha256 = ToText(from["sha256"]);
+    outcome.signatures = ToText(from["signatures"]);
+    outcome.selftest = ToFlag(from["selftest"]);
+    return outcome;
   });
 }
 

@@ -20,7 +20,7 @@ constexpr std::array<std::pair<const char*, bool Features::*>, 9> kFeatures = {{
 }};
 
 uint64_t ToDevice(const Input& input);  // From MAJOR:MINOR.
-Outcome ToOutcome(const Input& input);
+Outcome ToResolution(const Input& input);
 Mount ToMount(const Input& input);
 Use ToUse(const Input& input);
 SupposedOpen ToSupposedOpen(const Input& input);

@@ -11,6 +11,7 @@
 #include "sys/descent.h"
 #include "sys/listing.h"
 #include "sys/mappings.h"
+#include "sys/process.h"
 #include "sys/sockets.h"
 #include "threads/closer.h"
 #include "threads/last_resort.h"
@@ -27,6 +28,19 @@ Napi::Value ReceiveCall(Napi::Env env, int socket) {
   result[0U] = FromRaw(env, {buffer.data(), received->size});
   result[1U] = received->fd.Release();
   result[2U] = received->sender;
+  return result;
+}
+
+Napi::Value PeerOfCall(Napi::Env env, int socket) {
+  const Peer peer = PeerOf(socket);
+  Opener process = Opener::Of(peer.pid, {});
+  process.ReadOrigin();
+  Napi::Object result = Napi::Object::New(env);
+  result["pid"] = peer.pid;
+  result["uid"] = peer.uid;
+  result["exe"] = FromRaw(env, process.exe);
+  result["login_uid"] = process.login_uid;
+  result["cgroup"] = FromRaw(env, process.cgroup);
   return result;
 }
 
@@ -87,6 +101,7 @@ void ExportSockets(Napi::Object exports) {
     return Napi::Value::From(env, Send(arguments...));
   });
   Export<ToFd>(exports, "receive", ReceiveCall);
+  Export<ToFd>(exports, "peerOf", PeerOfCall);
   Export<ToText, ToBytes>(exports, "sendDatagram", [](Napi::Env env, auto... arguments) {
     return Napi::Value::From(env, SendDatagram(arguments...));
   });

@@ -87,7 +87,8 @@ class KernelMarks::Keeper : public Task {
     const bool withdrawn = state_->directories.Configure(*old, *rules_, outbox_);
     const bool fewer = (old->marks_files && !rules_->marks_files) ||
                        (old->marks_directories && !rules_->marks_directories) ||
-                       (!old->tracing && rules_->tracing) || (!old->leaving && rules_->leaving);
+                       (!old->tracing && rules_->tracing) || (!old->leaving && rules_->leaving) ||
+                       rules_->size_for_all < old->size_for_all;
     if (!withdrawn || fewer) Flush(true);
   }
 
@@ -164,6 +165,7 @@ bool KernelMarks::LeaveToKernel(const FileProbe& file, Clock::time_point scanned
   const Features& features = rules_->features;
   if (!features.leases || !features.evictable_marks) return false;
   if (!rules_->marks_files || !file.state.only_root_can_write) return false;
+  if (file.state.stamp.size > rules_->size_for_all) return false;
   if (Clock::now() - scanned > rules_->cache_max_age - SweepPeriod(*rules_)) return false;
   const std::unique_lock lock(state_->lock, std::try_to_lock);
   if (lock && HasRoomFor(file.key)) state_->files.LeaveToKernel(*rules_, file);

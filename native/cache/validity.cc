@@ -38,7 +38,6 @@ bool FileProbe::StillMatches(const Stamp& stamp) {
 
 void LaneCache::Configure(const Rules& rules) {
   max_age_ = rules.cache_max_age;
-  max_file_size_ = rules.max_file_size;
   verdicts_.SetCapacity(rules.cache_entries);
   verdicts_.GiveWay();
 }
@@ -52,10 +51,11 @@ const VerdictTable::Entry* LaneCache::Recall(FileProbe& file) {
 }
 
 void LaneCache::Remember(uint64_t key, const FileState& file, const Outcome& outcome,
-                         Clock::time_point scanned) {
+                         Clock::time_point scanned, bool oversize) {
   // That a file is too large and its hash not listed is as lasting as a verdict, and as dear.
-  const bool unlisted = outcome.reason == Reason::kOversize && file.stamp.size > max_file_size_;
-  if (!IsFallback(outcome.reason) || unlisted) verdicts_.Store(key, file, outcome, scanned);
+  const bool unlisted = outcome.reason == Reason::kOversize && oversize;
+  if (!outcome.selftest && (!IsFallback(outcome.reason) || unlisted))
+    verdicts_.Store(key, file, outcome, scanned);
 }
 
 void LaneCache::NoteUse(const Rules& rules, const FileProbe& file) {

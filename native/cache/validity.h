@@ -52,7 +52,7 @@ class LaneCache {
 
   // For a scan that began on a steady file which nothing has touched since.
   void Remember(uint64_t key, const FileState& file, const Outcome& outcome,
-                Clock::time_point scanned);
+                Clock::time_point scanned, bool oversize);
 
   // For an open in a watch.
   void NoteUse(const Rules& rules, const FileProbe& file);
@@ -62,7 +62,6 @@ class LaneCache {
 
  private:
   Clock::duration max_age_{};
-  uint64_t max_file_size_ = 0;
   VerdictTable verdicts_;
   HotFiles hot_;
 };

@@ -25,10 +25,11 @@ void VerdictTable::Store(uint64_t key, const FileState& file, const Outcome& out
   GiveWay(1);
   if (entries_.size() >= buckets_.size()) Rehash();
   if (entries_.empty()) counters_.cache_tables++;
-  auto signature = outcome.text.empty() ? nullptr : std::make_unique<std::string>(outcome.text);
+  const bool bare = outcome.text.empty() && outcome.sha256.empty();
+  auto found = bare ? nullptr : std::make_unique<const Outcome>(outcome);
   LinkOf(key, &file.id) = entries_.size();
   const bool outdated = outcome.reason == Reason::kRechecking;
-  entries_.push_back({key, file.id, file.stamp, scanned, std::move(signature), kNone,
+  entries_.push_back({key, file.id, file.stamp, scanned, std::move(found), kNone,
                       outdated ? Reason::kClean : outcome.reason, false, outdated});
 }
 

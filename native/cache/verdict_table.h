@@ -20,7 +20,7 @@ class VerdictTable {
     FileId id;
     Stamp stamp;
     Clock::time_point scanned;
-    std::unique_ptr<std::string> signature;
+    std::unique_ptr<const Outcome> found;  // Null where there is no more to say than `verdict`.
     uint32_t next = 0;
     Reason verdict = Reason::kClean;
     bool used = false;

@@ -4,9 +4,9 @@ namespace fangate {
 namespace {
 
 // Why the file may be opened wherever it lies and by anyone, if so.
-std::optional<Reason> WhyHarmless(const OpenFacts& open) {
+std::optional<Reason> WhyHarmless(const Rules& rules, const OpenFacts& open) {
   if (!open.file.regular) return Reason::kNotRegular;
-  if (open.cached && open.cached->verdict == Reason::kClean) return Reason::kCachedClean;
+  if (IsCleanEverywhere(rules, open.cached)) return Reason::kCachedClean;
   if (open.file.stamp.size == 0 && open.file.known && open.lane != LaneKind::kRemote) {
     return Reason::kEmpty;
   }
@@ -14,15 +14,24 @@ std::optional<Reason> WhyHarmless(const OpenFacts& open) {
 }
 
 // Why the open needs no verdict, if so. The checks go from cheapest to dearest.
-std::optional<Reason> WhyLetThrough(OpenFacts& open, Depth depth) {
-  const std::optional<Reason> harmless = WhyHarmless(open);
+std::optional<Reason> WhyLetThrough(const Rules& rules, OpenFacts& open, Depth depth) {
+  const std::optional<Reason> harmless = WhyHarmless(rules, open);
   if (harmless && depth == Depth::kQuickest) return harmless;
   const Scope& scope = open.Place();
   if (!scope.treatment) return scope.excluded_by ? Reason::kExcluded : Reason::kOutOfScope;
   if (harmless) return harmless;
+  if (open.cached && open.cached->verdict == Reason::kClean &&
+      !scope.treatment->IsOversize(open.file))
+    return Reason::kCachedClean;
   if (open.IsWriteOnly()) return Reason::kWriteOnly;
   if (open.IsExempt()) return Reason::kExempt;
   return std::nullopt;
+}
+
+// A verdict may have been given through another link, in a watch with another size limit.
+bool HoldsUnder(const Treatment& treatment, const FileState& file, Reason verdict) {
+  if (verdict == Reason::kOversize) return treatment.IsOversize(file);
+  return verdict != Reason::kClean || !treatment.IsOversize(file);
 }
 
 class OrdinaryRead : public OpenFacts {
@@ -42,32 +51,38 @@ class OrdinaryRead : public OpenFacts {
 
 Outcome Oversize() { return {Reason::kOversize, "larger than scanner.max_file_size"}; }
 
-bool MayBeReleased(const Rules& rules, const Treatment* treatment) {
-  if (!rules.allows_hashes || !treatment) return rules.allows_hashes;
-  return (treatment->enforce && treatment->denying_fallbacks.Has(Reason::kOversize)) ||
-         treatment->on_unscannable != OnUnscannable::kLog;
+bool IsCleanEverywhere(const Rules& rules, const VerdictTable::Entry* cached) {
+  return cached && cached->verdict == Reason::kClean && cached->stamp.size <= rules.size_for_all;
+}
+
+bool MayBeReleased(const Rules& rules, const Treatment& treatment) {
+  return rules.allows_hashes &&
+         ((treatment.enforce && treatment.denying_fallbacks.Has(Reason::kOversize)) ||
+          treatment.on_unscannable != OnUnscannable::kLog);
 }
 
 std::optional<Outcome> Decide(const Rules& rules, OpenFacts& open, Depth depth) {
-  if (const std::optional<Reason> reason = WhyLetThrough(open, depth)) return Outcome{*reason, {}};
-  const std::optional<Treatment>& treatment = open.Place().treatment;
-  std::optional<Outcome> outcome =
-      OutcomeWithoutScan(rules, open.file, open.cached, treatment ? &*treatment : nullptr);
-  if (outcome || !treatment || !treatment->enforce || !rules.no_scanner) return outcome;
+  if (const std::optional<Reason> reason = WhyLetThrough(rules, open, depth))
+    return Outcome{*reason, {}};
+  const Treatment treatment = open.Place().treatment.value_or(Treatment());
+  std::optional<Outcome> outcome = OutcomeWithoutScan(rules, open.file, open.cached, treatment);
+  if (outcome || !treatment.enforce || !rules.no_scanner) return outcome;
   // A hash needs no scanner.
-  const bool hashed = rules.knows_content || open.file.stamp.size > rules.max_file_size;
+  const bool hashed = rules.knows_content || treatment.IsOversize(open.file);
   return hashed && rules.no_scanner->reason != Reason::kStopped ? std::nullopt : rules.no_scanner;
 }
 
 std::optional<Outcome> OutcomeWithoutScan(const Rules& rules, const FileState& file,
                                           const VerdictTable::Entry* cached,
-                                          const Treatment* treatment) {
-  if (cached) {
-    return Outcome{cached->verdict == Reason::kInfected ? Reason::kCachedInfected : cached->verdict,
-                   cached->signature ? *cached->signature : ""};
+                                          const Treatment& treatment) {
+  if (cached && HoldsUnder(treatment, file, cached->verdict)) {
+    Outcome outcome = cached->found ? *cached->found : Outcome();
+    outcome.reason =
+        cached->verdict == Reason::kInfected ? Reason::kCachedInfected : cached->verdict;
+    return outcome;
   }
   const bool worth_hashing = rules.blocks_hashes || MayBeReleased(rules, treatment);
-  if (file.stamp.size > rules.max_file_size && !worth_hashing) return Oversize();
+  if (treatment.IsOversize(file) && !worth_hashing) return Oversize();
   return std::nullopt;
 }
 
@@ -83,7 +98,7 @@ Outcome Judge(const Rules& rules, const Treatment& treatment, const FileState& f
   }
   // Whatever kept its hash from being known must not give it another fallback's answer.
   const bool failed = outcome.reason < Reason::kOversize;
-  return failed && file.stamp.size > rules.max_file_size ? Oversize() : outcome;
+  return failed && treatment.IsOversize(file) ? Oversize() : outcome;
 }
 
 bool Denies(const Treatment& treatment, Reason reason, const FileState& file) {
@@ -102,7 +117,7 @@ Prediction Predict(const Rules& rules, const SupposedOpen& open) {
   if (open.monitored && scope.treatment) scope.treatment->enforce = false;
   Prediction prediction;
   if (scope.watch) prediction.watch = scope.watch - rules.watches.data();
-  if (scope.excluded_by) prediction.excluded_by = scope.excluded_by - rules.excluded_paths.data();
+  if (scope.excluded_by) prediction.excluded_by = static_cast<ptrdiff_t>(*scope.excluded_by);
   if (!open.marked) {
     prediction.reason = Reason::kOutOfScope;
     return prediction;
@@ -110,14 +125,15 @@ Prediction Predict(const Rules& rules, const SupposedOpen& open) {
 
   VerdictTable::Entry entry;
   if (open.cached) entry.verdict = *open.cached;
-  entry.signature = std::make_unique<std::string>(open.signature);
+  entry.stamp = open.file.stamp;
+  entry.found = std::make_unique<const Outcome>(Outcome{entry.verdict, open.signature});
   OrdinaryRead read(open, open.cached ? &entry : nullptr, scope);
   const Treatment treatment = scope.treatment.value_or(Treatment());
   if (const std::optional<Outcome> outcome = Decide(rules, read, Depth::kPlaced)) {
     const Reason reason = Judge(rules, treatment, open.file, *outcome).reason;
     prediction.reason = reason;
     prediction.denied = Denies(treatment, reason, open.file);
-  } else if (open.file.stamp.size > rules.max_file_size) {
+  } else if (treatment.IsOversize(open.file)) {
     prediction.reason = Reason::kOversize;  // Unless its hash turns out to be listed.
     prediction.denied = Denies(treatment, Reason::kOversize, open.file);
   } else if (!treatment.enforce) {

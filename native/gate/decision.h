@@ -35,15 +35,17 @@ enum class Depth {
 // The outcome that an open has at once, or nothing if it needs a scan.
 std::optional<Outcome> Decide(const Rules& rules, OpenFacts& open, Depth depth);
 
-// The last steps of that, for a file in scope which is not known to be clean. They leave out
-// whether a scanner is up: a file that nobody waits for can wait for one. With no
-// treatment, they take it that an oversize file's hash matters.
+// The last steps of that, for a file in scope. They leave out whether a scanner is up: a file that
+// nobody waits for can wait for one.
 std::optional<Outcome> OutcomeWithoutScan(const Rules& rules, const FileState& file,
                                           const VerdictTable::Entry* cached,
-                                          const Treatment* treatment = nullptr);
+                                          const Treatment& treatment);
+
+// Whether the verdict lets the file pass in whichever watch it lies.
+bool IsCleanEverywhere(const Rules& rules, const VerdictTable::Entry* cached);
 
 // Whether it makes any difference that an oversize file is allowed by its hash.
-bool MayBeReleased(const Rules& rules, const Treatment* treatment);
+bool MayBeReleased(const Rules& rules, const Treatment& treatment);
 Outcome Oversize();
 
 // What an outcome comes to for this file in this watch.

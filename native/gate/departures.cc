@@ -206,7 +206,8 @@ void Departures::Hold(const Rules& rules, Move move, bool slipped) {
   if (!held.directory && !held.came) return;
   held.process = Opener::Of(held.mover, rules.features);
   held.process.ReadOrigin();
-  held.written = !exemptions_.Covers(rules, held.process);
+  held.written =
+      !exemptions_.Covers(rules, ExemptAt(rules, {held.name}, held.directory), held.process);
 }
 
 void Departures::OnDirectoryMovedTo(const HandleEvent& event, const Filesystem& filesystem) {

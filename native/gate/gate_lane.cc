@@ -2,6 +2,7 @@
 
 #include <system_error>
 
+#include "gate/decision.h"
 #include "sys/sockets.h"
 
 namespace fangate {
@@ -132,7 +133,7 @@ bool GateLane::Handle(Event& event, bool may_hold_back) {
 void GateLane::HandleExpress(Event& event) {
   FileProbe file = context_.Probe(*event.file);
   const VerdictTable::Entry* cached = VerdictOn(file);
-  if (cached && cached->verdict == Reason::kClean) {
+  if (IsCleanEverywhere(*context_.rules, cached)) {
     cache_.NoteUse(*context_.rules, file);
     return responder_.Pass(event, Reason::kCachedClean);
   }

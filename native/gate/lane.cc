@@ -238,27 +238,32 @@ Lane::Examined Lane::Examine(Fd fd, const std::vector<Use>& uses) {
             .writer = std::any_of(uses.begin(), uses.end(), is_unfinished)};
   }
   const VerdictTable::Entry* cached = VerdictOn(file);
-  if (cached && cached->verdict == Reason::kClean) return {.reason = Reason::kCachedClean};
-  const std::optional<Outcome> outcome = OutcomeWithoutScan(*context_.rules, file.state, cached);
+  if (IsCleanEverywhere(*context_.rules, cached)) return {.reason = Reason::kCachedClean};
 
   Examined reply;
+  std::vector<std::pair<Request, std::optional<Outcome>>> requests;
   for (const Use& use : uses) {
     if (is_unfinished(use)) {
       reply.writer = true;
-      continue;
+    } else if (std::optional<Request> request = RequestFor(use, file)) {
+      request->event.file = open;
+      auto outcome = OutcomeWithoutScan(*context_.rules, file.state, cached, request->treatment);
+      requests.emplace_back(std::move(*request), std::move(outcome));
     }
-    std::optional<Request> request = RequestFor(use, file);
-    if (!request) continue;
-    request->event.file = open;
+  }
+  // All join the first one's scan, which must be a real one if any watch wants that.
+  std::ranges::stable_partition(
+      requests, [&](const auto& each) { return !each.first.treatment.IsOversize(file.state); });
+  for (auto& [request, outcome] : requests) {
     if (outcome) {
-      responder_.Settle(*request, *outcome, open);
-      reply.reason = Judge(*context_.rules, request->treatment, file.state, *outcome).reason;
+      responder_.Settle(request, *outcome, open);
+      reply.reason = Judge(*context_.rules, request.treatment, file.state, *outcome).reason;
     } else if (reply.scan != 0) {
-      scans_.Add(reply.scan, std::move(*request));
-    } else if (context_.rules->no_scanner || !scans_.HasRoomFor(use.opener.uid)) {
+      scans_.Add(reply.scan, std::move(request));
+    } else if (context_.rules->no_scanner || !scans_.HasRoomFor(request.opener.uid)) {
       return {.later = true};
     } else {
-      reply.scan = scans_.Submit(std::move(*request), file);
+      reply.scan = scans_.Submit(std::move(request), file);
       // With room for it, nothing else is settled without a scan.
       if (reply.scan == 0) reply.reason = Reason::kOversize;
     }
@@ -275,6 +280,7 @@ std::optional<Request> Lane::RequestFor(const Use& use, const FileProbe& file) c
                              : ScopeOfPath(rules, use.path, file.state.mount_id, access);
     if (scope.treatment || use.cause == Cause::kWritten) break;
   }
+  if (use.cause == Cause::kWritten) scope = ScopeOfSharedWrite(rules, std::move(scope), file.state);
   if (!scope.treatment) return std::nullopt;
 
   Request request;
@@ -283,6 +289,7 @@ std::optional<Request> Lane::RequestFor(const Use& use, const FileProbe& file) c
   request.path = std::move(scope.path);
   request.treatment = *scope.treatment;
   request.opener = use.opener;
+  request.swept = use.cause == Cause::kSwept;
   // Nobody asked for the scan of a log that was appended to, so its size is nobody's concern.
   request.fell_back = use.cause == Cause::kOpenedToWrite;
   if (use.cause == Cause::kOpened || use.cause == Cause::kOpenedToWrite) {
@@ -311,7 +318,7 @@ void Lane::Recall(uint32_t request, int file) {
   OpenFile copy(IsOurs(file) ? Borrow(file) : Fd());
   FileProbe probe = context_.Probe(copy);
   if (const VerdictTable::Entry* entry = VerdictOn(probe); entry && !IsFallback(entry->verdict)) {
-    const std::string signature = entry->signature ? *entry->signature : "";
+    const std::string signature = entry->found ? entry->found->text : "";
     context_.outbox.Send(
         CachedReply{request, entry->verdict, signature, Clock::now() - entry->scanned});
   } else {

@@ -135,20 +135,24 @@ void Listener::OnWrite(Hearing& event, bool hidden) {
   const Rules& rules = *context_.rules;
   if (!hidden && !rules.tracing && !rules.AnyWatchHas(Access::kWrite)) return;
   const Opener writer = openers_.Of(event.pid, rules.features);
-  const Scope& scope = event.Place(Access::kWrite);
+  const Scope& named = event.Place(Access::kWrite);
+  // A look at the file is spared where it can make no difference.
+  const bool shared = named.watch && named.filesystem && named.filesystem->shares_writes &&
+                      (named.treatment || named.excluded_by >= rules.excluded_paths.size());
+  const Scope scope = shared ? ScopeOfSharedWrite(rules, named, event.Probe().state) : named;
   if (rules.tracing && scope.watch) {
     context_.outbox.Send(ChangeMessage{ChangeKind::kWrite, scope.path, writer}, Outbox::kRoutine);
   }
   if (!scope.filesystem || (!scope.treatment && !hidden)) return;
   routine_run_ = 0;
   const FileState& file = event.Probe().state;
-  const bool wanted = scope.treatment && !exemptions_.Covers(rules, writer);
+  const bool wanted = scope.treatment && !exemptions_.Covers(rules, scope.exempt, writer);
   if (!file.regular || (!wanted && !hidden)) return;
   // The queue counts a watched file that has gone. Any other was most likely a temporary one.
   if ((event.IsGone() || file.links == 0) && !(wanted && scope.placed)) return;
 
   if (wanted && !scope.placed && !event.handle() && !rules.no_scanner &&
-      scans_.HasRoomFor(writer.uid) && file.stamp.size <= rules.max_file_size) {
+      scans_.HasRoomFor(writer.uid) && !scope.treatment->IsOversize(file)) {
     // Only its descriptor leads to this file, and the queue holds few, so it is scanned now.
     Request request{{}, Access::kWrite, file, scope.path, *scope.treatment, writer};
     request.event.file = event.readable_file();

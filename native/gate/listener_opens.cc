@@ -38,7 +38,7 @@ class Listener::Facts : public OpenFacts {
 
   bool IsWriteOnly() override { return false; }
   bool IsExempt() override {
-    return listener_.exemptions_.Covers(*listener_.context_.rules, Who());
+    return listener_.exemptions_.Covers(*listener_.context_.rules, Place().exempt, Who());
   }
 
   const Opener& Who() {
@@ -135,7 +135,7 @@ void Listener::Conclude(HeardOpen& open, Ending ending) {
   if (ending == Ending::kWritten) {
     responder_.Settle(request, {open.created ? Reason::kEmpty : Reason::kWriteOnly, ""});
     if (open.created) return new_files_.Set(open.key, true);
-    if (request.file.stamp.size > context_.rules->max_file_size) return;
+    if (request.treatment.IsOversize(request.file)) return;
   } else if (open.outcome) {
     return responder_.Settle(request, *open.outcome, std::shared_ptr<const Fd>(request.event.file));
   } else if (ending == Ending::kRead && ScanNow(open)) {
@@ -186,7 +186,8 @@ bool Listener::ScanNow(HeardOpen& open) {
   request.file = probe.state;
   // Another use may have had it scanned meanwhile.
   const VerdictTable::Entry* cached = VerdictOn(probe);
-  if (const std::optional<Outcome> outcome = OutcomeWithoutScan(rules, probe.state, cached)) {
+  if (const std::optional<Outcome> outcome =
+          OutcomeWithoutScan(rules, probe.state, cached, request.treatment)) {
     responder_.Settle(request, *outcome, held);
     return true;
   }

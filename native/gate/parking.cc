@@ -117,7 +117,8 @@ std::optional<Request> Parking::RequestToDeny(const Ledger::Entry& entry,
   const Rules& rules = *context_.rules;
   Request request;
   request.opener = Opener::Of(entry.thread, rules.features);
-  if (IsNeededForRecovery(rules, request.opener) || exemptions_.Covers(rules, request.opener))
+  if (IsNeededForRecovery(rules, request.opener) ||
+      exemptions_.Covers(rules, nullptr, request.opener))
     return std::nullopt;
   request.opener.ReadOrigin();
   const Fd file = FileBeingOpenedBy(entry.thread, patience);
@@ -129,6 +130,7 @@ std::optional<Request> Parking::RequestToDeny(const Ledger::Entry& entry,
     if (!scope.treatment)
       scope = ScopeOfFile(rules, context_.id, file.get(), request.file, access, entry.thread);
   }
+  if (IsAmong(scope.exempt, request.opener)) return std::nullopt;
   request.path = std::move(scope.path);
   if (OpenFlags().ModeOf(entry.thread, {}) == OpenFlags::Mode::kWriteOnly) return std::nullopt;
   const bool needs_verdict = scope.treatment && request.file.regular && request.file.stamp.size > 0;

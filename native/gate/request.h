@@ -24,6 +24,7 @@ struct Request {
   bool heard = false;    // By a listener, which has yet to count it.
   bool copied = false;   // Its event's file is a copy in memory.
   bool hashing = false;  // It is oversize, and may yet turn out to be listed.
+  bool swept = false;
   bool denied = false;
   bool fell_back = false;
   bool timed_out = false;

@@ -37,7 +37,7 @@ void Responder::Settle(Request& request, const Outcome& found,
   const bool waiting = request.event.waiting();
   const bool allow = !waiting || !Denies(request.treatment, reason, request.file) ||
                      (IsFallback(reason) && IsNeededForRecovery(*lane_.rules, request.opener));
-  if (IsThreat(reason)) lane_.counters.detections++;
+  if (IsThreat(reason) && !outcome.selftest) lane_.counters.detections++;
   if (waiting) request.denied = !allow;
   // That a file cannot be scanned is news even after a timeout has been reported.
   const bool first_fallback = IsFallback(reason) && (!std::exchange(request.fell_back, true) ||
@@ -51,9 +51,13 @@ void Responder::Settle(Request& request, const Outcome& found,
     allowed_execs_[request.event.thread] = {request.file.id, request.file.stamp, reason,
                                             Clock::now() + std::chrono::seconds(1)};
   }
-  Answer(request.event, reason, allow);
+  if (outcome.selftest) {
+    Give(request.event, allow);
+  } else {
+    Answer(request.event, reason, allow);
+  }
   const bool heard = std::exchange(request.heard, false);
-  if (heard) Count(reason);
+  if (heard && !outcome.selftest) Count(reason);
 
   if ((noteworthy && !folded) || ((waiting || heard) && lane_.rules->tracing)) {
     // A file that only a failure has left oversize may yet turn out to be listed.
@@ -63,7 +67,7 @@ void Responder::Settle(Request& request, const Outcome& found,
                           ? request.treatment.quarantine
                           : surely_unscannable && request.treatment.TakesUnscannable() &&
                                 !IsOurProgram(request.file);
-    Report(request, outcome, file, take);
+    Report(request, outcome, file, take && !outcome.selftest);
   }
   request.event = Event();
 }
@@ -111,6 +115,10 @@ void Responder::Report(const Request& request, const Outcome& outcome,
       .remote = lane_.kind == LaneKind::kRemote,
       .handle = handle.bytes(),
       .judged_at = quarantine ? std::string_view(request.judged_at) : "",
+      .sha256 = outcome.sha256,
+      .signatures = outcome.signatures,
+      .swept = request.swept,
+      .selftest = outcome.selftest,
   };
   const bool sent =
       lane_.outbox.Send(report, detection || notify ? Outbox::kDetection : Outbox::kRoutine,

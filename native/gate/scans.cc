@@ -14,6 +14,8 @@ bool NeedsFile(const Request& request) {
          request.path.empty();
 }
 
+bool IsOversize(const Request& request) { return request.treatment.IsOversize(request.file); }
+
 // Up to this size, an opener waits to learn whether an oversize file is on a block list.
 constexpr uint64_t kQuicklyHashedBytes = uint64_t{256} << 20U;
 
@@ -56,8 +58,8 @@ void Scans::ForEachWaiter(const std::function<void(const Request&)>& each) const
 uint64_t Scans::Submit(Request request, FileProbe& file) {
   const Rules& rules = *lane_.rules;
   const Treatment& treatment = request.treatment;
-  std::optional<Outcome> outcome = OutcomeWithoutScan(rules, request.file, {}, &treatment);
-  if (!outcome && IsOversize(request) && !MayBeReleased(rules, &treatment) &&
+  std::optional<Outcome> outcome = OutcomeWithoutScan(rules, request.file, {}, treatment);
+  if (!outcome && IsOversize(request) && !MayBeReleased(rules, treatment) &&
       !IsWorthHashingForBlocks(file))
     outcome = Oversize();
   if (outcome) {
@@ -74,6 +76,7 @@ uint64_t Scans::Submit(Request request, FileProbe& file) {
   // A background scan may sit at the back of the queue, which is no place for a process to wait.
   if (id != 0 && waits && scans_.at(id).background) id = 0;
   if (id != 0 && !lenient && scans_.at(id).lenient) id = 0;
+  if (id != 0 && IsOversize(request) != scans_.at(id).oversize) id = 0;
 
   if ((id == 0 || waits) && !HasRoomFor(request.opener.uid)) {
     // With no scanner, the policy's answer to that must not be swapped for another by a crowd.
@@ -84,7 +87,7 @@ uint64_t Scans::Submit(Request request, FileProbe& file) {
   if (id == 0) id = Start(request, file, !waits, lenient);
   Scan& scan = scans_.at(id);
   if (waits) {
-    const Clock::time_point deadline = request.event.arrival + lane_.rules->timeout;
+    const Clock::time_point deadline = request.event.arrival + treatment.timeout;
     Charge(request.opener.uid, 1);
     waiters_++;
     deadlines_.emplace(deadline, id);
@@ -114,6 +117,7 @@ uint64_t Scans::Start(const Request& request, FileProbe& file, bool background, 
                 request.opener.uid,
                 background,
                 lenient,
+                IsOversize(request),
                 {},
                 {}};
   Charge(request.opener.uid, 1);
@@ -123,6 +127,8 @@ uint64_t Scans::Start(const Request& request, FileProbe& file, bool background, 
       .lane = lane_.id,
       .id = id,
       .size = file.state.stamp.size,
+      .max_size = request.treatment.max_file_size,
+      .timeout = request.treatment.timeout,
       .uid = request.opener.uid,
       .priority = background ? Priority::kBackground : waited_for,
       .remote = lane_.kind == LaneKind::kRemote,
@@ -195,7 +201,7 @@ std::optional<Scans::FoundClean> Scans::Resolve(uint64_t id, const Outcome& outc
   }
   if (holds) {
     current_.erase(current);
-    cache_.Remember(scan.key, scan.file, outcome, scan.started - age);
+    cache_.Remember(scan.key, scan.file, outcome, scan.started - age, scan.oversize);
   }
 
   for (Waiter& waiter : scan.waiters) {

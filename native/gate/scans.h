@@ -81,16 +81,14 @@ class Scans {
     Clock::time_point started;
     int64_t uid = 0;
     bool background = false;
-    bool lenient = false;  // It may end in kRechecking, so only those who can go ahead join it.
+    bool lenient = false;   // It may end in kRechecking, so only those who can go ahead join it.
+    bool oversize = false;  // It is only hashed, which is of no use to a watch with a higher limit.
     std::vector<Waiter> waiters;
     std::vector<Request> answered;  // Answered already, and kept in case the verdict is bad.
     uint64_t answered_unnamed = 0;
   };
   using Deadline = std::pair<Clock::time_point, uint64_t>;
 
-  bool IsOversize(const Request& request) const {
-    return request.file.stamp.size > lane_.rules->max_file_size;
-  }
   uint64_t Start(const Request& request, FileProbe& file, bool background, bool lenient);
   void Conclude(const Scan& scan, Request& request, const Outcome& outcome);
   void LetGo(Scan& scan, Request request, const Outcome& outcome);

@@ -111,7 +111,8 @@ bool TreeWatcher::Place(const HandleEvent& event, const Filesystem& filesystem) 
   Opener process = Opener::Of(event.pid, rules_->features);
   process.ReadOrigin();
   if (rules_->tracing) Trace(event, *name, process);
-  if (!wanted || exemptions_.Covers(*rules_, process)) return true;
+  if (!wanted || exemptions_.Covers(*rules_, ExemptAt(*rules_, aliases, directory), process))
+    return true;
   departures_.OnQueued(event, filesystem.device);
   const Handle file = event.file ? event.file : Handle::Of(parent.file.get(), event.name);
   // A new file has its close. One that was moved in and has gone is for the queue to count.

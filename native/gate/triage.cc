@@ -57,7 +57,7 @@ class Triage::RealOpen : public OpenFacts {
     return mode == OpenFlags::Mode::kWriteOnly;
   }
 
-  bool IsExempt() override { return triage_.exemptions_.Covers(rules_, Who()); }
+  bool IsExempt() override { return triage_.exemptions_.Covers(rules_, Place().exempt, Who()); }
 
   Opener& Who() {
     if (!opener_) opener_ = Opener::Of(event_.thread, rules_.features);
@@ -117,11 +117,12 @@ bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Ent
     return true;
 
   const bool routine = outcome && IsRoutine(outcome->reason);
-  if (!routine) lane_.NoteFate(event, open.Place().treatment.value_or(Treatment()));
+  const Treatment treatment = routine ? Treatment() : open.Place().treatment.value_or(Treatment());
+  if (!routine) lane_.NoteFate(event, treatment);
   if (!routine && marks_) marks_->Guard(file.key, file.fd);
   // If a scan may follow, most of the time is kept for that.
-  const bool scannable = !outcome && file.state.stamp.size <= rules.max_file_size;
-  const Clock::duration patience = scannable ? rules.timeout / 4 : rules.timeout;
+  const bool scannable = !outcome && !treatment.IsOversize(file.state);
+  const Clock::duration patience = scannable ? treatment.timeout / 4 : treatment.timeout;
   if (!routine && open.too_early && conditions.may_hold_back &&
       Clock::now() - event.arrival < patience)
     return false;
@@ -158,7 +159,7 @@ bool Triage::GoAhead(RealOpen& open, Event& event, FileProbe& file,
   const bool outdated = last && last->outdated;
   if (!outdated && !reopens_.Has(file.key)) return false;
   const std::optional<Treatment>& treatment = open.Place().treatment;
-  if (!treatment || !rules.LetsGoAhead(*treatment) || file.state.stamp.size > rules.max_file_size)
+  if (!treatment || !rules.LetsGoAhead(*treatment) || treatment->IsOversize(file.state))
     return false;
   // The scan of a file that is held comes later, and needs a handle or a path to find it by.
   if (!outdated && (file.writers() == Writers::kNone || !(file.handle || open.Place().placed)))

@@ -33,6 +33,8 @@ Json ToJson(const ScanMessage& scan) {
       .Number("lane", scan.lane)
       .Number("id", scan.id)
       .Number("size", scan.size)
+      .Number("max_size", scan.max_size)
+      .Number("timeout_ms", scan.timeout / std::chrono::milliseconds(1))
       .Number("uid", scan.uid)
       .Text("priority", NameOf(scan.priority))
       .Flag("remote", scan.remote)
@@ -62,6 +64,10 @@ Json ToJson(const DecisionMessage& decision) {
       .Flag("remote", decision.remote)
       .Text("handle", decision.handle)
       .Text("judged_at", decision.judged_at)
+      .Text("sha256", decision.sha256)
+      .Text("signatures", decision.signatures)
+      .Flag("swept", decision.swept)
+      .Flag("selftest", decision.selftest)
       .Number("size", decision.file.stamp.size)
       .Text("modified_ns", std::to_string(decision.file.stamp.modified_ns));
 }

@@ -19,6 +19,8 @@ struct ScanMessage {
   uint32_t lane = 0;
   uint64_t id = 0;
   uint64_t size = 0;
+  uint64_t max_size = 0;
+  Clock::duration timeout{};
   int64_t uid = 0;
   Priority priority{};
   bool remote = false;
@@ -47,6 +49,10 @@ struct DecisionMessage {
   bool remote = false;
   std::string_view handle{};
   std::string_view judged_at{};
+  std::string_view sha256{};
+  std::string_view signatures{};
+  bool swept = false;
+  bool selftest = false;
 };
 
 struct ChangeMessage {

@@ -67,9 +67,10 @@ enum class Cause : uint8_t {
   kWritten,        // Or moved in.
   kUnheard,        // It may have been opened with no event.
   kRechecked,      // It was opened on an earlier clean verdict.
+  kSwept,
 };
 constexpr auto NamesOf(Cause) {
-  return Names("opened", "opened_to_write", "written", "unheard", "rechecked");
+  return Names("opened", "opened_to_write", "written", "unheard", "rechecked", "swept");
 }
 
 // How much is wanted: a file, the files in a directory, or all below one.
@@ -153,6 +154,10 @@ struct Set {
 struct Outcome {
   Reason reason = Reason::kError;
   std::string text;  // A detection's signature, or what went wrong.
+  // These two are only passed on, with each report of it.
+  std::string sha256{};
+  std::string signatures{};
+  bool selftest = false;  // It denies, but is neither kept nor counted, and nothing follows it.
 };
 
 }  // namespace fangate

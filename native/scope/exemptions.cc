@@ -4,6 +4,8 @@
 
 #include <algorithm>
 
+#include "scope/locate.h"
+
 namespace fangate {
 namespace {
 
@@ -14,9 +16,27 @@ bool Contains(const List& list, const Value& value) {
   return std::find(list.begin(), list.end(), value) != list.end();
 }
 
+// For a program that an upgrade has replaced. It must have lain in the very directory that we know.
+bool RunsFormer(const std::string& executable, const Opener& opener) {
+  const std::string directory = DirectoryOf(executable);
+  const Fd root = OpenRootOf(opener.pid);
+  const Fd theirs = root ? OpenWithoutWaiting(directory, O_PATH, root.get()) : Fd();
+  const Fd ours = OpenWithoutWaiting(directory, O_PATH);
+  if (!theirs || !ours) return false;
+  const FileState parent = CachedStateOf(theirs.get());
+  const FileState running = opener.ProgramState();
+  return parent.known && parent.id == CachedStateOf(ours.get()).id && running.known &&
+         running.mount_id == parent.mount_id &&
+         (running.only_root_can_write || !parent.only_root_can_write);
+}
+
 // The name alone proves nothing, since another mount namespace can give it to any file.
 bool RunsOneOf(const std::vector<std::string>& executables, const Opener& opener) {
-  if (!Contains(executables, opener.exe)) return false;
+  if (!Contains(executables, opener.exe)) {
+    if (!opener.exe.ends_with(kDeletedSuffix)) return false;
+    const std::string former = opener.exe.substr(0, opener.exe.size() - kDeletedSuffix.size());
+    return Contains(executables, former) && RunsFormer(former, opener);
+  }
   const Fd ours = OpenWithoutWaiting(opener.exe, O_PATH);
   return ours && CachedStateOf(ours.get()).id == opener.Program();
 }
@@ -44,9 +64,13 @@ bool IsNeededForRecovery(const Rules& rules, Opener& opener) {
       });
 }
 
-bool Exemptions::Covers(const Rules& rules, const Opener& opener) {
-  return Contains(rules.exempt_uids, opener.uid) || DescendsFromUsOrScanner(rules, opener) ||
-         RunsOneOf(rules.exempt_executables, opener) ||
+bool IsAmong(const Exempt* exempt, const Opener& opener) {
+  return exempt && (Contains(exempt->uids, opener.uid) || RunsOneOf(exempt->executables, opener));
+}
+
+bool Exemptions::Covers(const Rules& rules, const Exempt* here, const Opener& opener) {
+  return IsAmong(&rules.exempt, opener) || IsAmong(here, opener) ||
+         DescendsFromUsOrScanner(rules, opener) ||
          (opener.uid == 0 && RunsOneOf(rules.scanner_executables, opener));
 }
 

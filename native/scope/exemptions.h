@@ -12,10 +12,13 @@ namespace fangate {
 // manager, or root in one of the rules' recovery cgroups.
 bool IsNeededForRecovery(const Rules& rules, Opener& opener);
 
+bool IsAmong(const Exempt* exempt, const Opener& opener);
+
 // Finds the processes whose opens are never scanned.
 class Exemptions {
  public:
-  bool Covers(const Rules& rules, const Opener& opener);
+  // `here` is whom the file's place exempts, if anyone.
+  bool Covers(const Rules& rules, const Exempt* here, const Opener& opener);
 
  private:
   bool DescendsFromUsOrScanner(const Rules& rules, const Opener& opener);

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <map>
 #include <memory>
 #include <optional>
 #include <string>
@@ -10,6 +11,7 @@
 
 #include "protocol/words.h"
 #include "sys/fd.h"
+#include "sys/file.h"
 #include "sys/kernel_features.h"
 
 namespace fangate {
@@ -23,16 +25,30 @@ struct Treatment {
   bool encrypted_falls_back = false;  // If not, an encrypted file is a detection.
   OnUnscannable on_unscannable = OnUnscannable::kLog;
   bool rechecks = false;  // An opener may go ahead on an earlier clean verdict.
+  Clock::duration timeout{};
+  uint64_t max_file_size = UINT64_MAX;
 
   bool operator==(const Treatment&) const = default;
+  bool IsOversize(const FileState& file) const { return file.stamp.size > max_file_size; }
   bool IsGuarded() const { return enforce && denying_fallbacks.Has(Reason::kStopped); }
   bool TakesUnscannable() const { return enforce && on_unscannable == OnUnscannable::kQuarantine; }
+};
+
+// The processes whose uses are not scanned.
+struct Exempt {
+  std::vector<std::string> executables;
+  std::vector<int64_t> uids;
+
+  bool operator==(const Exempt&) const = default;
 };
 
 struct Watch {
   std::string path;
   Treatment treatment;
   bool is_file = false;
+  // Its own, beside those of the rules.
+  std::vector<std::string> excluded_paths;
+  Exempt exempt;
 
   bool operator==(const Watch&) const = default;
 };
@@ -56,6 +72,8 @@ struct Filesystem {
   Set<Access> gated;                // What a gate is marked for.
   Set<Access> heard;                // What a listener is marked for.
   Treatment strictest;              // For a file that cannot be placed in the tree.
+  Exempt exempt;                    // What each of its watches exempts, for such a file too.
+  bool shares_writes = false;       // More than one watch of the policy scans its writes.
   std::vector<Mount> mounts;        // The one that shows most of it first.
   std::vector<Mount> outer_mounts;  // Where process 1 sees all of it, if we do not.
 
@@ -78,22 +96,22 @@ struct Filesystem {
 };
 
 struct Rules {
-  std::vector<Watch> watches;  // Longest path first.
+  std::vector<Watch> watches;                           // Longest path first.
+  std::map<std::string, size_t, std::less<>> watch_at;  // By path, the first of them that has it.
   std::vector<Filesystem> filesystems;
   // How often the mount table has changed. A mount can be replaced by one that looks the same.
   uint64_t mount_changes = 0;
   std::vector<std::string> excluded_paths;
 
-  std::vector<std::string> exempt_executables;
+  Exempt exempt;
   std::vector<std::string> scanner_executables;
-  std::vector<int64_t> exempt_uids;
   std::vector<pid_t> scanner_pids;
   std::string scanner_name;  // How a scanner's process is called, if its children are exempt.
   std::vector<std::string> recovery_cgroups;  // One that ends in a slash stands for all below it.
 
   std::optional<Outcome> no_scanner;  // Set while no scanner is up.
-  Clock::duration timeout{};
-  uint64_t max_file_size = 0;
+  // Above this some watch refuses a file however clean it is, so its place matters.
+  uint64_t size_for_all = UINT64_MAX;
   bool allows_hashes = false;    // A file of any size may then turn out to be allowed.
   bool blocks_hashes = false;    // Or to be denied.
   bool knows_content = false;    // A verdict may be had with no scanner.
@@ -119,6 +137,14 @@ struct Rules {
   bool LetsGoAhead(const Treatment& treatment) const {
     return treatment.enforce && treatment.rechecks && !leaving &&
            !(no_scanner && treatment.denying_fallbacks.Has(no_scanner->reason));
+  }
+
+  const Watch* WatchOver(std::string_view path) const {
+    for (size_t end = path.size(); end != std::string_view::npos; end = path.rfind('/')) {
+      path = path.substr(0, end);
+      if (const auto at = watch_at.find(path); at != watch_at.end()) return &watches[at->second];
+    }
+    return nullptr;
   }
 
   bool AnyWatchHas(Access access) const {

@@ -30,6 +30,16 @@ Handle ParentInOpenersView(const ForeignFile& file) {
   return Handle::Of(parent.get());
 }
 
+// Whether no other name that the file may have could get it a stricter treatment.
+bool IsStrictest(const Scope& scope, const Filesystem& filesystem) {
+  if (!scope.treatment || *scope.exempt != filesystem.exempt) return false;
+  const Treatment& own = *scope.treatment;
+  const Treatment& all = filesystem.strictest;
+  return own.enforce == all.enforce && own.denying_fallbacks == all.denying_fallbacks &&
+         own.rechecks == all.rechecks && own.timeout == all.timeout &&
+         own.max_file_size == all.max_file_size;
+}
+
 // Nothing if the file cannot be placed for certain.
 std::optional<Scope> ScopeByHandle(const Rules& rules, const Filesystem& filesystem,
                                    const ForeignFile& file, Access access) {
@@ -42,17 +52,17 @@ std::optional<Scope> ScopeByHandle(const Rules& rules, const Filesystem& filesys
   } else if (located.result != Located::Result::kNotInOurView) {
     return std::nullopt;
   }
-  // A handle leads to any one of a file's names, so with several it can only speak for a scan.
+  // A handle leads to any one of a file's names, so with several the opener's own must be found.
   // A name that was removed but is still held open is one of them, though no longer counted.
-  if (scope.treatment || (file.state.links == 1 && !located.path.ends_with(kDeletedSuffix))) {
-    return scope;
-  }
+  if (file.state.links == 1 && !located.path.ends_with(kDeletedSuffix)) return scope;
   const Handle parent = ParentInOpenersView(file);
-  if (!parent) return std::nullopt;
-  scope =
+  if (!parent) return IsStrictest(scope, filesystem) ? std::optional(scope) : std::nullopt;
+  Scope opened =
       ScopeOfEntry(rules, filesystem, parent, file.path.substr(file.path.rfind('/') + 1), access);
-  if (!scope.placed) scope.path = file.path;
-  return scope;
+  if (opened.placed) return opened;
+  if (IsStrictest(scope, filesystem)) return scope;
+  opened.path = file.path;
+  return opened;
 }
 
 // The filesystems that such a file may be on.
@@ -70,6 +80,10 @@ std::vector<const Filesystem*> Candidates(const Rules& rules, uint32_t lane, uin
 Scope Stricter(Scope one, Scope other) {
   if (!one.treatment || !other.treatment) return one.treatment ? one : other;
   if (!one.treatment->enforce) std::swap(one, other);
+  one.exempt = nullptr;
+  one.treatment->timeout = std::max(one.treatment->timeout, other.treatment->timeout);
+  one.treatment->max_file_size =
+      std::max(one.treatment->max_file_size, other.treatment->max_file_size);
   one.treatment->denying_fallbacks.bits |= other.treatment->denying_fallbacks.bits;
   one.treatment->quarantine = one.treatment->quarantine && other.treatment->quarantine;
   if (other.treatment->enforce && !other.treatment->rechecks) one.treatment->rechecks = false;
@@ -85,17 +99,20 @@ Scope Stricter(Scope one, Scope other) {
 Scope ScopeOfName(const Rules& rules, const std::string& path, Access access) {
   Scope scope;
   scope.path = path;
-  for (const Watch& watch : rules.watches) {
-    if (!IsWithin(path, watch.path)) continue;
-    scope.watch = &watch;
-    for (const std::string& pattern : rules.excluded_paths) {
-      if (!MatchGlob(pattern, path)) continue;
-      scope.excluded_by = &pattern;
-      return scope;
+  scope.watch = rules.WatchOver(path);
+  if (!scope.watch) return scope;
+  scope.exempt = &scope.watch->exempt;
+  size_t index = 0;
+  for (const auto* patterns : {&rules.excluded_paths, &scope.watch->excluded_paths}) {
+    for (const std::string& pattern : *patterns) {
+      if (MatchGlob(pattern, path)) {
+        scope.excluded_by = index;
+        return scope;
+      }
+      index++;
     }
-    if (watch.treatment.events.Has(access)) scope.treatment = watch.treatment;
-    break;
   }
+  if (scope.watch->treatment.events.Has(access)) scope.treatment = scope.watch->treatment;
   return scope;
 }
 
@@ -116,7 +133,40 @@ Scope ScopeOfPath(const Rules& rules, const std::string& path, uint64_t mount_id
 Scope ScopeOfUnplaced(const Filesystem& filesystem, Access access) {
   Scope scope = Outside(filesystem, "");
   if (filesystem.strictest.events.Has(access)) scope.treatment = filesystem.strictest;
+  scope.exempt = &filesystem.exempt;
   return scope;
+}
+
+Scope ScopeOfSharedWrite(const Rules& rules, Scope scope, const FileState& file) {
+  if (file.links < 2 || !scope.watch || !scope.filesystem || !scope.filesystem->shares_writes)
+    return scope;
+  scope.exempt = &scope.filesystem->exempt;
+  if (scope.excluded_by >= rules.excluded_paths.size() &&
+      scope.watch->treatment.events.Has(Access::kWrite)) {
+    // It is reported, but this name is not to be touched.
+    scope.treatment = scope.watch->treatment;
+    scope.treatment->quarantine = false;
+    scope.treatment->on_unscannable = OnUnscannable::kLog;
+  }
+  return scope;
+}
+
+const Exempt* ExemptAt(const Rules& rules, const std::vector<std::string>& names, bool directory) {
+  const Exempt* shared = nullptr;
+  const auto agrees = [&](const Watch& watch) {
+    if (!watch.treatment.events.Has(Access::kWrite)) return true;
+    if (!shared) shared = &watch.exempt;
+    return *shared == watch.exempt;
+  };
+  for (const std::string& name : names) {
+    if (const Watch* watch = rules.WatchOver(name); watch && !agrees(*watch)) return nullptr;
+    const std::string prefix = name + "/";
+    for (auto below = rules.watch_at.lower_bound(prefix);
+         directory && below != rules.watch_at.end() && below->first.starts_with(prefix); ++below) {
+      if (!agrees(rules.watches[below->second])) return nullptr;
+    }
+  }
+  return shared;
 }
 
 Scope ScopeOfEntry(const Rules& rules, const Filesystem& filesystem, const Handle& directory,

@@ -106,9 +106,11 @@ void Opener::ReadOrigin() {
 
 std::optional<FileId> Opener::Program() const {
   if (program) return program;
-  const FileState running = CachedStateOf(AT_FDCWD, ProcPath(pid, "exe"));
+  const FileState running = ProgramState();
   return running.known ? std::optional(running.id) : std::nullopt;
 }
+
+FileState Opener::ProgramState() const { return CachedStateOf(AT_FDCWD, ProcPath(pid, "exe")); }
 
 Ancestor Ancestor::Of(pid_t pid) {
   constexpr std::string_view kName = "Name:\t";

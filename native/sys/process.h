@@ -28,6 +28,7 @@ struct Opener {
 
   // The file that it is running, whatever `exe` calls it.
   std::optional<FileId> Program() const;
+  FileState ProgramState() const;
 };
 
 struct Ancestor {

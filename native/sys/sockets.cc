@@ -37,6 +37,13 @@ Fd NewSocket(int type) {
 
 }  // namespace
 
+Peer PeerOf(int socket) {
+  ucred peer{};
+  socklen_t size = sizeof peer;
+  Check(syscall(SYS_getsockopt, socket, SOL_SOCKET, SO_PEERCRED, &peer, &size), "getsockopt");
+  return {peer.pid, peer.uid};
+}
+
 std::pair<Fd, Fd> MakeChannel() {
   std::array<int, 2> ends{};
   Check(socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, ends.data()),

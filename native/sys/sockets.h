@@ -21,6 +21,13 @@ std::pair<Fd, Fd> MakeChannel();
 
 Fd ConnectUnix(const std::string& path);
 
+// Who connected, as the kernel noted it then. The id is 0 outside our PID namespace.
+struct Peer {
+  pid_t pid;
+  uid_t uid;
+};
+Peer PeerOf(int socket);
+
 // Returns the bytes sent, or -1 if the socket or memory is full. `attached` may be -1.
 ssize_t Send(int socket, std::string_view data, int attached);
 

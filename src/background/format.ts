@@ -15,7 +15,7 @@ const time = z.int().check(z.nonnegative());
 const int32 = z.int().check(z.gte(0), z.lt(2 ** 31));
 const home = { filesystem: z.string(), device: z.string() };
 const use = {
-  cause: z.enum(['opened', 'opened_to_write', 'written', 'unheard', 'rechecked']),
+  cause: z.enum(['opened', 'opened_to_write', 'written', 'unheard', 'rechecked', 'swept']),
   access: z.enum(['open', 'exec', 'read', 'write']),
   path: raw,
   opener: z.object({ pid: int32, uid: z.int(), exe: raw, login_uid: z.int(), cgroup: raw }),

@@ -142,6 +142,13 @@ const COMMANDS: CommandSpec[] = [
     load: () => import('./commands/history.js'),
   },
   {
+    usage: 'selftest',
+    summary: 'prove that each watch catches the EICAR test file, and leave nothing behind',
+    options: [config, socket, json],
+    failure: 1,
+    load: () => import('./commands/selftest.js'),
+  },
+  {
     usage: 'pause <duration>',
     summary: 'only monitor, for up to 24h',
     options: [config, socket, json],

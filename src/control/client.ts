@@ -59,15 +59,16 @@ export class ControlClient {
   /** Resolves once the daemon has accepted the request. Leaving the loop closes the connection. */
   async stream<R extends Extract<Request, { command: keyof Streams }>>(
     request: R,
-  ): Promise<AsyncIterable<Streams[R['command']]>> {
-    const { socket, lines } = await this.open(request);
-    return (async function* () {
+  ): Promise<AsyncIterable<Streams[R['command']]> & { result: Results[R['command']] }> {
+    const { socket, lines, result } = await this.open(request);
+    const items = (async function* () {
       try {
         for await (const line of lines) yield JSON.parse(line) as Streams[R['command']];
       } finally {
         socket.destroy();
       }
     })();
+    return Object.assign(items, { result: result as Results[R['command']] });
   }
 
   private async open(

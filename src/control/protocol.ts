@@ -9,6 +9,7 @@ import type {
   Top,
   TraceLine,
 } from '../model/results.js';
+import type { Trial, TrialOutcome } from '../model/selftest.js';
 import type { SweepReport } from '../model/sweep.js';
 
 /** What the daemon does for its clients. Paths are absolute. */
@@ -30,11 +31,13 @@ export interface ControlHandlers {
    * has come, until it has ended or the returned function is called.
    */
   sweep(paths: Buffer[], by: Asker, send: (sweep: SweepReport) => void): Promise<() => void>;
+  selftest(send: (outcome: TrialOutcome) => void): { trials: Trial[]; stop: () => void };
 }
 
 /** A connection carries one request, as a line of JSON. A path is its bytes in base64. */
 export type Request =
   | { command: 'status' | 'reload' | 'resume' | 'top' | 'view' }
+  | { command: 'selftest' }
   | { command: 'pause'; ms: number }
   | { command: 'record'; changes: QuarantineChange[] }
   | { command: 'sweep'; paths: string[] }
@@ -55,12 +58,14 @@ export interface Results {
   /** These say that a stream has begun. */
   trace: null;
   sweep: null;
+  selftest: Trial[];
 }
 
 /** What each further line of a stream holds. */
 export interface Streams {
   trace: TraceLine;
   sweep: SweepReport;
+  selftest: TrialOutcome;
 }
 
 /** The first line that the daemon sends back. */

@@ -1,8 +1,9 @@
 // Reads what a client has sent, and finds out who it is.
 import type { Socket } from 'node:net';
 import type { Asker, QuarantineChange } from '../model/audit.js';
-import { NOBODY } from '../model/decision.js';
 import { spell } from '../model/raw.js';
+import { addon } from '../sys/addon.js';
+import { descriptorOf } from '../sys/sockets.js';
 
 export type Fields = Partial<Record<string, unknown>>;
 
@@ -38,6 +39,6 @@ export function changesIn(list: unknown): QuarantineChange[] {
 
 /** As the kernel knows it: a client's own word would prove nothing to an auditor. */
 export function askerOn(client: Socket): Asker {
-  const peer = client && NOBODY;
+  const peer = addon().peerOf(descriptorOf(client));
   return { ...peer, exe: spell(peer.exe), cgroup: spell(peer.cgroup) };
 }

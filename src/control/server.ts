@@ -6,7 +6,7 @@ import { messageOf } from '../model/printable.js';
 import { claimSocket } from './claim.js';
 import type { ControlHandlers, ControlResponse, Results } from './protocol.js';
 import { askerOn, changesIn, type Fields, parseRequest, pathIn, pathsIn } from './requests.js';
-import { streamSweep, streamTrace, toLine } from './streams.js';
+import { streamSelftest, streamSweep, streamTrace, toLine } from './streams.js';
 import { fileView } from './view.js';
 
 export const LIMITS = {
@@ -112,6 +112,7 @@ export class ControlServer {
       const { command, path, paths } = request;
       if (command === 'trace') streamTrace(client, handlers, path == null ? null : pathIn(path));
       else if (command === 'sweep') await streamSweep(client, handlers, pathsIn(paths));
+      else if (command === 'selftest') streamSelftest(client, handlers);
       else finish(client, { result: await this.run(handlers, request, client) });
     } catch (error) {
       finish(client, { error: messageOf(error) });

@@ -47,3 +47,11 @@ export async function streamSweep(
   if (client.destroyed) stop();
   else client.once('close', stop);
 }
+
+export function streamSelftest(client: Socket, handlers: ControlHandlers): void {
+  const { trials, stop } = handlers.selftest((outcome) => {
+    if (client.writable && client.writableLength <= STREAM_BUFFER_BYTES)
+      client.write(toLine(outcome));
+  });
+  client.once('close', stop).write(toLine({ result: trials }));
+}

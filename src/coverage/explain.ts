@@ -61,7 +61,7 @@ async function explain(
   });
 
   const watch = longestFirst(plan)[prediction.watch]?.watch ?? null;
-  const pattern = policy.exclude.paths[prediction.excludedBy];
+  const pattern = [...policy.exclude.paths, ...(watch?.exclude.paths ?? [])][prediction.excludedBy];
   return {
     path: spell(path),
     exists: stats !== null,

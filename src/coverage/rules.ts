@@ -7,6 +7,7 @@ import type { Plan, PlannedWatch, Target } from './plan.js';
 import type { KernelFeatures } from '../model/features.js';
 import type {
   DecisionRules,
+  Exempt,
   FilesystemRule,
   MountRule,
   Outcome,
@@ -14,7 +15,7 @@ import type {
   Treatment,
 } from '../gate/protocol.js';
 import type { Policy } from '../policy/policy.js';
-import type { Watch } from '../model/watch.js';
+import type { Exclusions, Watch } from '../model/watch.js';
 import type { ScannerStatus } from '../model/results.js';
 import { fromLatin1, isWithin, latin1Of, lengthOf, type Raw, ROOT, toRaw } from '../model/raw.js';
 import { CLAMD } from '../scan/clamd/installation.js';
@@ -60,6 +61,31 @@ function withoutEndSlash(path: Raw): Raw {
   return fromLatin1(latin1Of(path).replace(/\/+$/, ''));
 }
 
+function globsOf({ paths }: Exclusions): Raw[] {
+  return paths.map((pattern) => withoutEndSlash(toRaw(pattern)));
+}
+
+/** Whom every one of the watches exempts. */
+function exemptIn(watches: Watch[]): Exempt {
+  const shared = <T>(listOf: (exclude: Exclusions) => T[]): T[] => {
+    const [first = [], ...rest] = watches.map(({ exclude }) => listOf(exclude));
+    return first.filter((item) => rest.every((list) => list.includes(item)));
+  };
+  return {
+    executables: shared(({ executables }) => executables.map(toRaw)),
+    uids: shared(({ uids }) => uids),
+  };
+}
+
+/** The size up to which no watch refuses a clean file, or tells anyone of it. */
+function sizeForAll(watches: Watch[]): number {
+  const minding = watches.filter(
+    ({ mode, fallback, on_unscannable }) =>
+      (mode === 'enforce' && fallback.oversize === 'deny') || on_unscannable !== 'log',
+  );
+  return Math.min(Number.MAX_SAFE_INTEGER, ...minding.map((watch) => watch.maxFileSizeBytes));
+}
+
 /** The strictest mix of the watches, except that all must agree before a file is taken away. */
 function treatmentOf(watches: Watch[], mayQuarantine = true): Treatment {
   const enforcing = watches.filter(({ mode }) => mode === 'enforce');
@@ -81,6 +107,8 @@ function treatmentOf(watches: Watch[], mayQuarantine = true): Treatment {
         ? 'notify'
         : 'log',
     rechecks: enforcing.length > 0 && enforcing.every(({ recheck }) => recheck === 'background'),
+    timeoutMs: Math.max(0, ...watches.map(({ timeoutMs }) => timeoutMs)),
+    maxFileSizeBytes: Math.max(0, ...watches.map(({ maxFileSizeBytes }) => maxFileSizeBytes)),
   };
 }
 
@@ -109,6 +137,8 @@ function bareRule(device: string, { lanes, fsid, generation, assigned }: Placed)
     gated: assigned.gate,
     heard: assigned.listener,
     strictest: treatmentOf([], false),
+    exempt: exemptIn([]),
+    sharesWrites: false,
     mounts: [],
     outerMounts: [],
   };
@@ -132,22 +162,28 @@ export function compileDecisionRules(
       path: withoutEndSlash(path),
       isFile,
       treatment: treatmentOf([watch]),
+      excludedPaths: globsOf(watch.exclude),
+      exempt: exemptIn([watch]),
     })),
     filesystems: [...plan.targets.values()].flatMap((target) => {
       const placed = placement(target.device);
       if (!placed) return [];
       const isWhole = ({ device, root }: Mount): boolean =>
         device === target.device && root === ROOT;
+      const watches = [...new Set(target.watches)];
       return {
         ...bareRule(target.device, placed),
         hasSubvolumes: hasSubvolumes(target.type),
-        strictest: treatmentOf(target.watches, isWhollyWatched(target, plan)),
+        strictest: treatmentOf(watches, isWhollyWatched(target, plan)),
+        // A watch with no events, as the guard has, has no say.
+        exempt: exemptIn(watches.filter(({ events }) => events.length > 0)),
+        sharesWrites: watches.filter(({ events }) => events.includes('write')).length > 1,
         mounts: mountRules(target.mounts, watched),
         outerMounts: mountRules(target.mounts.some(isWhole) ? [] : outerMounts.filter(isWhole)),
       };
     }),
-    excludedPaths: policy.exclude.paths.map((pattern) => withoutEndSlash(toRaw(pattern))),
-    maxFileSizeBytes: policy.scanner.maxFileSizeBytes,
+    excludedPaths: globsOf(policy.exclude),
+    sizeForAll: sizeForAll(policy.watch),
     allowsHashes: policy.allow.sha256.length > 0,
     encryptedPrefix: ENCRYPTED_PREFIX,
     noScanner,
@@ -184,9 +220,11 @@ export function compileRules(inputs: RuleInputs): Rules {
     ...decision,
     filesystems: [...decision.filesystems, ...strays],
     mountChanges: inputs.mountChanges,
-    exemptExecutables: inputs.executables.exempt,
+    exempt: {
+      executables: inputs.executables.exempt,
+      uids: [...policy.exclude.uids, ...clamdUids],
+    },
     scannerExecutables: inputs.executables.scanner,
-    exemptUids: [...policy.exclude.uids, ...clamdUids],
     scannerPids: scanners.flatMap(({ pid, state }) =>
       pid && pid > 1 && state !== 'down' ? pid : [],
     ),
@@ -194,7 +232,6 @@ export function compileRules(inputs: RuleInputs): Rules {
     recoveryCgroups: RECOVERY_CGROUPS,
     blocksHashes,
     knowsContent: blocksHashes || stored > 0 || shared !== null,
-    timeoutMs: policy.scanner.timeoutMs,
     descriptorBudget: descriptorBudget(policy),
     cacheEntries: entries,
     cacheMaxAgeMs: policy.cache.maxAgeMs,

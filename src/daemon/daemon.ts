@@ -12,6 +12,7 @@ import { LongPaths } from '../detections/long-paths.js';
 import { Notifier } from '../detections/notify.js';
 import { Quarantining } from '../detections/quarantining.js';
 import { QuarantineLimits } from '../detections/quarantine-limits.js';
+import { beginSelftest } from '../detections/selftest.js';
 import { Gate } from '../gate/gate.js';
 import { GuardLink } from '../guard/link.js';
 import { History } from '../history/history.js';
@@ -42,6 +43,7 @@ import { withoutScanner } from '../scan/no-scanner.js';
 import { ScanPool } from '../scan/pool.js';
 import { scanPath } from '../scan/scan-path.js';
 import { Scanning } from '../scan/scanning.js';
+import { Selftests } from '../scan/selftests.js';
 import { KnownVerdicts } from '../scan/verdicts/known.js';
 import { Verdicts } from '../scan/verdicts/verdicts.js';
 import { Serial } from '../sys/serial.js';
@@ -61,6 +63,7 @@ export class Daemon {
   private readonly costs = new Costs(this.events);
   private readonly tracer = new Tracer(this.events);
   private readonly service = new ServiceNotifier();
+  private readonly selftests = new Selftests();
   private readonly changes = new Serial();
   private readonly pause = new Pause(this.events, this.changes, () => this.applyPause());
   private readonly control: ControlServer;
@@ -99,7 +102,7 @@ export class Daemon {
     const coverage = (this.coverage = new Coverage(events, policy, gate, features, scanners));
     this.known = new KnownVerdicts(events, pool, current);
     const verdicts = (this.verdicts = new Verdicts(events, pool, current, this.known));
-    this.scanning = new Scanning(events, gate, verdicts);
+    this.scanning = new Scanning(events, gate, verdicts, this.selftests);
     events.on('verdicts_stale', (cause, detail) => void gate.forgetAll(cause, detail));
 
     logAuditEvents(events, log, () => this.policySha256);
@@ -304,6 +307,12 @@ export class Daemon {
         for (const change of changes) this.events.emit('quarantine_changed', change, by);
         await this.history.written();
         return null;
+      },
+      selftest: (send) => {
+        const { events, selftests, written: policy } = this;
+        const noScanner = withoutScanner(pool.status().scanners)?.text ?? null;
+        const obstacle = this.pause.until ? 'fangate is paused' : noScanner;
+        return beginSelftest({ events, coverage, selftests, policy, obstacle }, send);
       },
       sweep: (paths, by, send) => this.background.sweeps.begin(paths, by, send),
       explain: (path) => explainLive(this.policy, path, gate, coverage, pool.status().scanners),

@@ -2,11 +2,7 @@
 // package is detected itself.
 import { readFileSync } from 'node:fs';
 
-/** The standard antivirus test file. */
-export function eicar(): Buffer {
-  const words = ['EICAR', 'STANDARD', 'ANTIVIRUS', 'TEST', 'FILE'];
-  return Buffer.from(['X5O!P%@AP[4\\PZX54(P^)7CC)7}', words.join('-') + '!', 'H+H*'].join('$'));
-}
+export { eicar } from '../model/eicar.js';
 
 /** Bytes that only the private clamd's database knows. */
 export function marker(): Buffer {

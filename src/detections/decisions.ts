@@ -24,6 +24,9 @@ export function decisionOf(message: DecisionMessage): Decision {
     path: bytesOf(message.path),
     ...(message.judged_at !== NO_NAME && { judgedAt: message.judged_at }),
     opener: spellOpener(opener),
+    ...(message.sha256 && { sha256: message.sha256 }),
+    ...(message.signatures && { signaturesVersion: bytesOf(message.signatures).toString() }),
+    ...(message.swept && { swept: true }),
     ...(text && (event === 'detection' ? { signature: text } : { detail: text })),
   };
 }
@@ -39,6 +42,10 @@ export class Decisions {
   /** Takes over `fd`. */
   take(message: DecisionMessage, fd: number): void {
     const decision = decisionOf(message);
+    if (message.selftest) {
+      closeFile(fd, message.remote);
+      return void this.events.emit('selftest_caught', decision);
+    }
     const named = decision.path.length > 0 || decision.event === 'decision';
     if (named) return this.publish(decision, message, fd);
     const naming: Promise<unknown> = this.longPaths

@@ -8,6 +8,7 @@ import type {
   Message,
   NativeGate,
   Outcome,
+  Resolution,
   Reply,
   Rules,
   ScanMessage,
@@ -100,8 +101,9 @@ export class Gate {
   }
 
   /** A lane that has closed has answered its openers already, and needs no outcome. */
-  resolve(lane: number, scan: number, outcome: Outcome, ageMs = 0): void {
-    if (this.kinds.has(lane)) this.native.resolve(lane, scan, outcome, ageMs);
+  resolve(lane: number, scan: number, outcome: Outcome & Partial<Resolution>, ageMs = 0): void {
+    const whole = { sha256: '', signatures: '', selftest: false, ...outcome };
+    if (this.kinds.has(lane)) this.native.resolve(lane, scan, whole, ageMs);
   }
 
   /** Whether the file of a scan that is not resolved yet has surely not changed since it began. */

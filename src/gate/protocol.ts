@@ -33,6 +33,13 @@ export interface Treatment {
   encryptedFallsBack: boolean;
   onUnscannable: OnUnscannable;
   rechecks: boolean;
+  timeoutMs: number;
+  maxFileSizeBytes: number;
+}
+
+export interface Exempt {
+  executables: Raw[];
+  uids: number[];
 }
 
 export interface Outcome {
@@ -40,6 +47,13 @@ export interface Outcome {
   reason: Verdict | FallbackReason | 'rechecking';
   /** The signature, or what went wrong. */
   text: string;
+}
+
+/** The end of a scan. native/protocol/words.h explains the fields. */
+export interface Resolution extends Outcome {
+  sha256: string;
+  signatures: string;
+  selftest: boolean;
 }
 
 export interface MountRule {
@@ -58,16 +72,24 @@ export interface FilesystemRule {
   gated: Access[];
   heard: Access[];
   strictest: Treatment;
+  exempt: Exempt;
+  sharesWrites: boolean;
   mounts: MountRule[];
   outerMounts: MountRule[];
 }
 
 /** What a prediction needs. native/scope/rules.h explains the fields of this and of Rules. */
 export interface DecisionRules {
-  watches: { path: Raw; treatment: Treatment; isFile: boolean }[];
+  watches: {
+    path: Raw;
+    treatment: Treatment;
+    isFile: boolean;
+    excludedPaths: Raw[];
+    exempt: Exempt;
+  }[];
   filesystems: FilesystemRule[];
   excludedPaths: Raw[];
-  maxFileSizeBytes: number;
+  sizeForAll: number;
   allowsHashes: boolean;
   encryptedPrefix: string;
   noScanner: Outcome | null;
@@ -75,15 +97,13 @@ export interface DecisionRules {
 
 export interface Rules extends DecisionRules {
   mountChanges: number;
-  exemptExecutables: Raw[];
+  exempt: Exempt;
   scannerExecutables: Raw[];
-  exemptUids: number[];
   scannerPids: number[];
   scannerName: string;
   recoveryCgroups: string[];
   blocksHashes: boolean;
   knowsContent: boolean;
-  timeoutMs: number;
   descriptorBudget: number;
   cacheEntries: number;
   cacheMaxAgeMs: number;
@@ -112,7 +132,7 @@ export interface SupposedOpen {
 
 export interface Prediction {
   open: Explanation['open'];
-  /** Indexes into `watches` and `excludedPaths`, or -1. */
+  /** Indexes into `watches` and `excludedPaths`, which the watch's own follow, or -1. */
   watch: number;
   excludedBy: number;
 }
@@ -160,7 +180,7 @@ export interface NativeGate {
   configure(rules: Rules): void;
   openLane(lane: number, kind: LaneKind, role: LaneRole): void;
   closeLane(lane: number): void;
-  resolve(lane: number, scan: number, outcome: Outcome, ageMs: number): void;
+  resolve(lane: number, scan: number, outcome: Resolution, ageMs: number): void;
   confirm(lane: number, request: number, scan: number): void;
   takeHot(lane: number, request: number): void;
   mark(lane: number, request: number, path: number, mountId: number, events: Access[]): void;
@@ -217,6 +237,9 @@ export interface ScanMessage {
   lane: number;
   id: number;
   size: number;
+  /** These two are its watch's. */
+  max_size: number;
+  timeout_ms: number;
   uid: number;
   priority: Priority;
   remote: boolean;
@@ -260,6 +283,11 @@ export interface DecisionMessage {
   handle: Raw;
   /** Where a file that is to be quarantined was written, if that is not `path`. */
   judged_at: Raw;
+  /** These are the Resolution's. */
+  sha256: string;
+  signatures: Raw;
+  selftest: boolean;
+  swept: boolean;
 }
 
 export interface ChangeMessage extends Change {

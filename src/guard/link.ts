@@ -11,9 +11,9 @@ import type { GuardState, ScannerStatus } from '../model/results.js';
 import { isGuarded } from '../model/watch.js';
 import type { Policy } from '../policy/policy.js';
 import { Serial } from '../sys/serial.js';
+import { descriptorOf } from '../sys/sockets.js';
 import { within } from '../sys/within.js';
 import {
-  descriptorOf,
   GUARD_PROTOCOL,
   guardSocketOf,
   ordersOf,

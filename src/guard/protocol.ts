@@ -1,6 +1,5 @@
 // What a daemon tells the guard: lines of JSON on the guard's socket, each answered by an empty line.
 // The two may be of different releases during an upgrade, so fields are only ever added.
-import type { Socket } from 'node:net';
 import type { LaneKind } from '../gate/protocol.js';
 import type { Access } from '../model/decision.js';
 import { isGuarded, type Watch } from '../model/watch.js';
@@ -56,9 +55,4 @@ export function ordersOf({ watch, exclude, scanner, cache }: Policy): Orders {
     timeoutMs: scanner.timeoutMs,
     marksDirectories: cache.kernel,
   };
-}
-
-/** Node has no public way to a socket's descriptor. */
-export function descriptorOf(socket: Socket): number {
-  return (socket as unknown as { _handle: { fd: number } | null })._handle?.fd ?? -1;
 }

@@ -5,7 +5,8 @@ import { createInterface } from 'node:readline';
 import { claimSocket } from '../control/claim.js';
 import type { Events } from '../model/events.js';
 import { messageOf } from '../model/printable.js';
-import { descriptorOf, type Envelope, GUARD_PROTOCOL } from './protocol.js';
+import { descriptorOf } from '../sys/sockets.js';
+import { type Envelope, GUARD_PROTOCOL } from './protocol.js';
 import type { StandIn } from './stand-in.js';
 
 export class GuardServer {

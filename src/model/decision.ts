@@ -110,7 +110,7 @@ export interface Change {
 }
 
 /** Why a scan is wanted that nobody waits for. native/protocol/words.h explains each. */
-export type Cause = 'opened' | 'opened_to_write' | 'written' | 'unheard' | 'rechecked';
+export type Cause = 'opened' | 'opened_to_write' | 'written' | 'unheard' | 'rechecked' | 'swept';
 
 /** One use of a file, against which its verdict is reported. */
 export interface Use {

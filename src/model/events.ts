@@ -54,6 +54,10 @@ export interface EventMap {
 
   /** A detection or a fallback, and while someone traces, every answer within a watch. */
   decision: [decision: Decision];
+  /** In place of the `decision` on a file of `fangate selftest`. */
+  selftest_caught: [decision: Decision];
+  /** The scan of such a file has found nothing, or has failed. */
+  selftest_missed: [path: Raw, reason: Reason, detail: string];
   /** Follows the `decision` of an infected file, and of an unscannable one if the policy asks. */
   threat: [decision: Decision, file: FileToQuarantine | null];
   quarantined: [decision: Decision, taken: { id: string; removed: boolean; note: string | null }];

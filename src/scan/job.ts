@@ -6,6 +6,8 @@ export interface ScanJob {
   /** Borrowed: the caller closes it once the outcome has come. Its offset is shared, so use pread. */
   fd: number;
   sizeBytes: number;
+  /** Its watch's, in place of the scanner's own. */
+  limits?: { maxFileSizeBytes: number; timeoutMs: number };
   /** The user whose turn in the queue this job takes. */
   uid: number;
   priority: Priority;

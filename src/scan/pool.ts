@@ -86,7 +86,7 @@ export class ScanPool {
   /** Always resolves, and leaves `job.fd` alone from then on. */
   scan(job: ScanJob): Promise<ScanOutcome> {
     return new Promise((resolve) => {
-      const { maxFileSizeBytes, timeoutMs } = this.settings;
+      const { maxFileSizeBytes, timeoutMs } = job.limits ?? this.settings;
       if (job.sizeBytes > maxFileSizeBytes) {
         return resolve({ kind: 'oversize', detail: `larger than ${maxFileSizeBytes} bytes` });
       }

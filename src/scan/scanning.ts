@@ -4,6 +4,7 @@ import type { ScanMessage } from '../gate/protocol.js';
 import { unlessClosed } from '../gate/requests.js';
 import type { Events } from '../model/events.js';
 import { within } from '../sys/within.js';
+import type { Selftests } from './selftests.js';
 import type { GatedSubject, Verdicts } from './verdicts/verdicts.js';
 
 /** An overlay's lane can hang. */
@@ -14,6 +15,7 @@ export class Scanning {
     private readonly events: Events,
     private readonly gate: Gate,
     private readonly verdicts: Verdicts,
+    private readonly selftests: Selftests,
   ) {}
 
   /** Takes over `fd`. */
@@ -28,15 +30,30 @@ export class Scanning {
       if (open) closeFile(fd, remote || copy);
       open = false;
     };
-    const { outcome, source, ageMs } = await this.verdicts.on({
-      ...{ job: { fd, sizeBytes: size, uid, priority, remote }, device, name: path, copy },
-      lenientSince: lenient ? message.changed_ms : undefined,
+    let reading: Promise<unknown> | undefined;
+    const limits = { maxFileSizeBytes: message.max_size, timeoutMs: message.timeout_ms };
+    const afresh = this.selftests.hasName(path);
+    const {
+      outcome,
+      source,
+      ageMs,
+      sha256 = '',
+      set,
+    } = await this.verdicts.on({
+      ...{ job: { fd, sizeBytes: size, limits, uid, priority, remote }, device, name: path },
+      ...{ copy, afresh, lenientSince: lenient ? message.changed_ms : undefined },
       copied: letGo,
+      keepUntil: (done) => (reading = done.finally(() => (reading = undefined))),
       confirm: () => this.confirm(message),
     });
     // Before the answer, so that the opener's umount does not find the file open here.
-    letGo();
-    this.gate.resolve(lane, id, outcome, ageMs);
+    if (reading) void reading.then(letGo);
+    else letGo();
+    const signatures = sha256 || outcome.text ? this.verdicts.signaturesVersion(set) : '';
+    const selftest = afresh && this.selftests.hasContent(sha256) && source !== undefined;
+    if (afresh && !selftest)
+      this.events.emit('selftest_missed', path, outcome.reason, outcome.text);
+    this.gate.resolve(lane, id, { ...outcome, sha256, signatures, selftest }, ageMs);
     if (!source || source === 'scanner')
       this.events.emit('scanned', { exe, uid, path, size, ms: performance.now() - started });
   }

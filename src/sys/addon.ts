@@ -2,6 +2,7 @@
 import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
+import type { Opener } from '../model/decision.js';
 import type { KernelFeatures } from '../model/features.js';
 import type { Raw } from '../model/raw.js';
 
@@ -23,6 +24,8 @@ export interface SystemCalls {
   send(socket: number, data: Buffer, passFd: number): number;
   /** One recvmsg of up to 256 KiB, or null when nothing is waiting. */
   receive(socket: number): Received | null;
+  /** The process that made the other end of a Unix socket. */
+  peerOf(socket: number): Opener<Raw>;
   /** Calls back whenever `fd` is readable. Call the returned function before closing `fd`. */
   whenReadable(fd: number, callback: () => void): () => void;
   /** The same for POLLPRI, by which /proc/self/mountinfo announces a change. */

@@ -8,7 +8,13 @@ import { requireFanotify } from '../../src/sys/privileges.js';
 
 const POLICY = {
   version: 1,
-  watch: [{ path: '/watched', fallback: { error: 'deny' } }],
+  watch: [
+    {
+      path: '/watched',
+      fallback: { error: 'deny' },
+      exclude: { paths: ['**/*.tmp'], executables: ['/bin/sync'], users: [2] },
+    },
+  ],
   exclude: { paths: ['**/*.log'], users: [1] },
   scanner: { clamd_conf: null, address: '/no/clamd' },
 };

@@ -3,6 +3,7 @@ import { ControlError } from '../../control/client.js';
 import type { Status, WatchStatus } from '../../model/results.js';
 import { REASONS } from '../../model/decision.js';
 import type { PoolStatus } from '../../model/results.js';
+import type { SweepReport } from '../../model/sweep.js';
 import { daemonClient, type DaemonOptions } from '../daemon.js';
 import {
   type Cell,
@@ -120,6 +121,19 @@ function counterRows(status: Status): Cell[][] {
   return rows.map(([name, count]) => [name, formatCount(count)]);
 }
 
+function sweepRows({ sweep }: Status): Cell[][] {
+  const { running, last } = sweep;
+  const totals = ({ files, infected, unscanned }: SweepReport): string =>
+    `${plural(files, 'file')}, ${formatCount(infected)} infected, ${formatCount(unscanned)} not scanned`;
+  const ended = last?.state === 'finished' ? 'finished' : 'did not finish, and ended';
+  return [
+    ...(running
+      ? [['sweep', `running since ${running.started_at}: ${totals(running)} so far`]]
+      : []),
+    ['last sweep', last ? `${ended} ${last.finished_at}: ${totals(last)}` : 'none'],
+  ];
+}
+
 function formatStatus(status: Status): string {
   const state = paint(status.state === 'protecting' ? 'green' : 'yellow', status.state);
   const decisions = REASONS.flatMap((reason) => {
@@ -130,6 +144,8 @@ function formatStatus(status: Status): string {
     ...status.problems.map((text): Cell[] => ['problem', { text, style: 'yellow' }]),
     ['process', `${status.pid}, up ${formatDuration(status.uptime_seconds)}`],
     ['policy', status.policy_file ?? 'no file: the defaults, with --watch'],
+    // A daemon from before an upgrade has neither.
+    ...('sweep' in status ? [['policy SHA-256', status.policy_sha256], ...sweepRows(status)] : []),
     ...(status.guard === 'present' ? [['guard', 'standing by']] : []),
   ];
   return [

@@ -120,7 +120,7 @@ export class ClamdScanner implements Scanner {
     for (const attempt of this.attempts) {
       const ageMs = now - attempt.startedAt;
       if (ageMs >= timeoutMs / 4) this.availability.probeWithin(timeoutMs / 4);
-      if (ageMs >= Math.max(HARD_LIMIT_MS, timeoutMs)) {
+      if (ageMs >= Math.max(HARD_LIMIT_MS, this.timeoutOf(attempt))) {
         attempt.cancel({ kind: 'timeout', detail: `no reply in ${Math.round(ageMs / 1000)} s` });
       } else if (now >= attempt.lostAt) {
         attempt.cancel({ kind: 'closed', detail: 'the connection to clamd was lost' });
@@ -141,8 +141,15 @@ export class ClamdScanner implements Scanner {
     return {
       timeoutMs,
       workers,
-      agesMs: [...this.attempts].map(({ startedAt }) => now - startedAt),
+      // A scan whose watch waits longer is overdue that much later.
+      agesMs: [...this.attempts].map(
+        (attempt) => (now - attempt.startedAt) * (timeoutMs / this.timeoutOf(attempt)),
+      ),
     };
+  }
+
+  private timeoutOf({ file }: Attempt): number {
+    return Math.max(file.job.limits?.timeoutMs ?? 0, this.settings.timeoutMs);
   }
 
   private async send(attempt: Attempt): Promise<Result> {
@@ -150,8 +157,8 @@ export class ClamdScanner implements Scanner {
     // A descriptor on a dead file server would hold one of clamd's threads for good.
     let sessions = file.job.remote ? undefined : this.sessions;
     for (;;) {
-      const { maxFileSizeBytes, clamd } = this.settings;
-      const limitBytes = Math.min(maxFileSizeBytes, clamd.streamMaxLengthBytes);
+      const { maxFileSizeBytes } = file.job.limits ?? this.settings;
+      const limitBytes = Math.min(maxFileSizeBytes, this.settings.clamd.streamMaxLengthBytes);
       const result = await (sessions
         ? scanReadable(sessions, file, limitBytes, attempt)
         : streamScan(this.address, file, limitBytes, attempt));

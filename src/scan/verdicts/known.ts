@@ -16,6 +16,7 @@ export interface Recalled {
   /** An `earlier` verdict is clean, and from signatures that have been replaced. */
   source: 'stored' | 'shared' | 'earlier';
   signature: string | null;
+  set: string;
   /** How much of `cache.max_age` it has used up. */
   ageMs: number;
 }
@@ -51,13 +52,18 @@ export class KnownVerdicts {
    * It leaves at least half of the opener's time for a scan. Given when the file last changed, it
    * may also find an earlier verdict.
    */
-  async recall(sha256: string, changedAt?: number): Promise<Recalled | undefined> {
-    const patienceMs = this.policy().scanner.timeoutMs / 4;
+  async recall(
+    sha256: string,
+    timeoutMs: number,
+    changedAt?: number,
+  ): Promise<Recalled | undefined> {
+    const patienceMs = timeoutMs / 4;
     const pending = this.pool.signaturesPending();
     if (pending) {
       const ms = Math.min(patienceMs, MAX_WAIT_FOR_SIGNATURES_MS);
       if (!this.waits.has(pending)) this.waits.set(pending, within(ms, pending));
-      await this.waits.get(pending);
+      // Its watch may have less patience than that of the first to wait.
+      await within(ms, this.waits.get(pending) ?? pending);
     }
     return within(patienceMs, this.lookUp(sha256, changedAt));
   }
@@ -102,16 +108,16 @@ export class KnownVerdicts {
     // A file that was put there after the update is no old acquaintance, whatever it holds.
     const made = this.pool.signatureStatus().map(({ timestamp }) => timestamp * 1000);
     if (changedAt > Math.max(stored.scannedAt, ...made)) return undefined;
-    return { source: 'earlier', signature: null, ageMs: 0 };
+    return { source: 'earlier', signature: null, set: stored.set, ageMs: 0 };
   }
 
   private ifItHolds(verdict: KnownVerdict, source: Recalled['source']): Recalled | undefined {
     const { signature, scannedAt } = verdict;
     const set = this.pool.signatureSets().find(({ id }) => id === verdict.set);
     if (!set || scannedAt < set.notBefore) return undefined;
-    if (!set.bounded) return { source, signature, ageMs: 0 };
+    if (!set.bounded) return { source, signature, set: set.id, ageMs: 0 };
     const ageMs = Date.now() - scannedAt;
     if (ageMs < -SKEW_MS || ageMs >= this.policy().cache.maxAgeMs) return undefined;
-    return { source, signature, ageMs: Math.max(ageMs, 0) };
+    return { source, signature, set: set.id, ageMs: Math.max(ageMs, 0) };
   }
 }

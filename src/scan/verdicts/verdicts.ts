@@ -6,6 +6,7 @@ import type { Raw } from '../../model/raw.js';
 import { VERDICT_SOURCES, type VerdictSource, type VerdictStatus } from '../../model/results.js';
 import { BlockList } from '../../policy/block-list.js';
 import type { Policy } from '../../policy/policy.js';
+import { within } from '../../sys/within.js';
 import { HARD_LIMIT_MS } from '../backend.js';
 import type { ScanJob, ScanOutcome } from '../job.js';
 import type { ScanPool } from '../pool.js';
@@ -17,6 +18,7 @@ import { RunningScans } from './running.js';
 const MAX_TEXT = 1000;
 /** Anyone can make a sparse file that would take years. */
 const OVERSIZE_LIMIT_MS = 600_000;
+const AFTERWARDS_MS = 2000;
 const BLOCKED: Outcome = { reason: 'blocklisted', text: 'Fangate.Blocklisted' };
 
 export interface Subject {
@@ -28,12 +30,16 @@ export interface Subject {
 
 /** A file that a lane asks about. */
 export interface GatedSubject extends Subject {
+  /** Only the scanner's own word will do. */
+  afresh: boolean;
   /** Its ctime, if its openers may go ahead on an earlier verdict. */
   lenientSince: number | undefined;
   /** It had better be copied even if nothing is remembered. */
   copy: boolean;
   /** A copy has taken its place, and its descriptor is not needed any more. */
   copied(): void;
+  /** Its descriptor may still be read after the verdict has been given. */
+  keepUntil(done: Promise<unknown>): void;
   /** For a file that was scanned in place: who may rely on its not having changed meanwhile. */
   confirm(): Promise<'nobody' | 'host' | 'fleet'>;
 }
@@ -42,6 +48,10 @@ export interface Found {
   outcome: Outcome;
   /** Not set if there is no verdict. */
   source?: VerdictSource;
+  /** Of what was judged, where that is known. Every detection has it, unless reading took too long. */
+  sha256?: string;
+  /** The id of the signatures that gave the verdict, where that is sure. */
+  set?: string;
   /** See Recalled. */
   ageMs?: number;
 }
@@ -67,9 +77,14 @@ export class Verdicts {
     const oversize = this.isOversize(file);
     const copy = !oversize && (file.copy || this.known?.isOn) && new Copy(file.job, file.name);
     try {
+      const started = performance.now();
       const found = await this.find(file, copy || undefined, oversize);
       if (found.source) this.sources[found.source]++;
-      return found;
+      if (found.sha256 || !['infected', 'allowlisted'].includes(found.outcome.reason)) return found;
+      // Only finds are hashed here, and a denial must not turn into a timeout for it.
+      const leftMs = this.limitsOf(file).timeoutMs - (performance.now() - started);
+      const limitMs = leftMs > 0 ? Math.min(leftMs / 4, AFTERWARDS_MS) : AFTERWARDS_MS;
+      return { ...found, sha256: await this.sha256Of(file, limitMs) };
     } finally {
       if (copy) copy.drop();
     }
@@ -84,6 +99,15 @@ export class Verdicts {
     if (hashed && hashed.kind !== 'hashed') return this.judge(hashed, undefined).outcome;
     const scanned = await this.pool.scan(file.job);
     return this.judge(scanned, scanned.kind === 'oversize' ? undefined : sha256).outcome;
+  }
+
+  /** With no `set`, of the signatures that are in use now. Empty if no scanner has ever said. */
+  signaturesVersion(set: string | undefined): string {
+    const all = this.pool.signatureStatus();
+    const known = all.find(({ id }) => id === set) ?? all[0];
+    return (
+      known?.version ?? this.pool.status().scanners.find(({ version }) => version)?.version ?? ''
+    );
   }
 
   status(known: Pick<VerdictStatus, 'stored' | 'shared'>): VerdictStatus {
@@ -104,16 +128,20 @@ export class Verdicts {
     }
     const { sha256 } = hashed;
     if (copy?.job) file.copied();
-    if (this.blocked.has(sha256)) return { outcome: BLOCKED, source: 'block_list' };
-    if (oversize || !this.known?.isOn)
+    if (this.blocked.has(sha256)) return { outcome: BLOCKED, source: 'block_list', sha256 };
+    if (oversize || file.afresh || !this.known?.isOn)
       return this.judge(await this.pool.scan(copy?.job ?? file.job), sha256);
 
-    const recalled = await this.known.recall(sha256, file.lenientSince);
+    const recalled = await this.known.recall(
+      sha256,
+      this.limitsOf(file).timeoutMs,
+      file.lenientSince,
+    );
     if (recalled) {
-      const { source, signature, ageMs } = recalled;
+      const { source, signature, ageMs, set } = recalled;
       const said: ScanOutcome =
         signature === null ? { kind: 'clean' } : { kind: 'infected', signature };
-      return { ...this.judge(said, sha256, source), ageMs };
+      return { ...this.judge(said, sha256, source), ageMs, set };
     }
     const joined = this.running.join(sha256, file.job);
     if (!joined) return this.judge(await this.scan(file, copy?.job, sha256, this.known), sha256);
@@ -139,23 +167,34 @@ export class Verdicts {
     return outcome;
   }
 
-  private isOversize({ job }: Subject): boolean {
-    return job.sizeBytes > this.policy().scanner.maxFileSizeBytes;
+  private limitsOf({ job }: Subject): NonNullable<ScanJob['limits']> {
+    return job.limits ?? this.policy().scanner;
+  }
+
+  private isOversize(file: Subject): boolean {
+    return file.job.sizeBytes > this.limitsOf(file).maxFileSizeBytes;
   }
 
   private hasHashLists(): boolean {
     return this.blocked.size > 0 || this.policy().allow.sha256.length > 0;
   }
 
-  private hash(file: Subject, copy?: Copy): Promise<Hashed> {
+  private async sha256Of(file: GatedSubject, limitMs: number): Promise<string | undefined> {
+    const hashing = this.hash(file, undefined, limitMs);
+    file.keepUntil(hashing);
+    const hashed = await within(limitMs, hashing);
+    return hashed?.kind === 'hashed' ? hashed.sha256 : undefined;
+  }
+
+  private hash(file: Subject, copy?: Copy, limitMs = HARD_LIMIT_MS): Promise<Hashed> {
     const { job, device } = file;
-    const { maxFileSizeBytes } = this.policy().scanner;
+    const { maxFileSizeBytes } = this.limitsOf(file);
     const oversize = this.isOversize(file);
     return hashFile({
       job,
       line: `${device} ${oversize} ${job.priority === 'background'}`,
       maxBytes: Math.max(job.sizeBytes, maxFileSizeBytes),
-      limitMs: oversize ? OVERSIZE_LIMIT_MS : HARD_LIMIT_MS,
+      limitMs: oversize ? OVERSIZE_LIMIT_MS : limitMs,
       each: (chunk) => copy?.append(chunk),
     });
   }
@@ -166,7 +205,8 @@ export class Verdicts {
     sha256: string | undefined,
     source: VerdictSource = 'scanner',
   ): Found {
-    if (sha256 && this.blocked.has(sha256)) return { outcome: BLOCKED, source: 'block_list' };
+    if (sha256 && this.blocked.has(sha256))
+      return { outcome: BLOCKED, source: 'block_list', sha256 };
     const { allow } = this.policy();
     const listed = (): boolean => sha256 !== undefined && allow.sha256.includes(sha256);
     if (said.kind === 'clean')
@@ -177,10 +217,15 @@ export class Verdicts {
     if (said.kind === 'infected') {
       const reason =
         allow.signatures.includes(said.signature) || listed() ? 'allowlisted' : 'infected';
-      return { outcome: { reason, text: said.signature.slice(0, MAX_TEXT) }, source };
+      return {
+        outcome: { reason, text: said.signature.slice(0, MAX_TEXT) },
+        source,
+        sha256,
+        set: said.set?.id,
+      };
     }
     if (said.kind === 'oversize' && listed())
-      return { outcome: { reason: 'allowlisted', text: '' } };
-    return { outcome: { reason: said.kind, text: said.detail.slice(0, MAX_TEXT) } };
+      return { outcome: { reason: 'allowlisted', text: '' }, sha256 };
+    return { outcome: { reason: said.kind, text: said.detail.slice(0, MAX_TEXT) }, sha256 };
   }
 }
