@@ -4,6 +4,7 @@ import { isIPv6 } from 'node:net';
 import { codeOf } from '../model/printable.js';
 import type { ClamdConf } from './policy.js';
 import { readText } from './read-text.js';
+import { quote } from './suggest.js';
 import { GiB, KiB, MiB } from './values.js';
 
 const RHEL_CONF = '/etc/clamd.d/scan.conf';
@@ -23,6 +24,26 @@ export interface ClamdOption {
   name: string;
   value: string;
   line: number;
+  /** Of a value with a `#`: all of it, as ClamAV reads it up to 1.4, and what 1.5 keeps. */
+  readings?: { whole: string; cut: string };
+}
+
+/** Where the disk can show which reading clamd went by. */
+const CLAMD_PATHS = ['LocalSocket', 'DatabaseDirectory', 'LogFile'];
+
+/**
+ * The file does not say which release reads it, so this goes by what its author meant: a `#` starts
+ * a comment after white space, and not inside a word or quotes.
+ */
+function readValue(written: string): Pick<ClamdOption, 'value' | 'readings'> {
+  const quoted = /^"(.*)"/s.exec(written)?.[1];
+  const whole = quoted ?? written;
+  if (!whole.includes('#')) return { value: whole };
+  const upTo = (at: number): string => (at < 0 ? whole : whole.slice(0, at).trimEnd());
+  return {
+    value: quoted ?? upTo(whole.search(/(?<!\S)#/)),
+    readings: { whole, cut: upTo(whole.indexOf('#')) },
+  };
 }
 
 /** The options of one clamd.conf. Where one that takes a single value is repeated, the first counts. */
@@ -38,7 +59,7 @@ export class ClamdOptions {
   static parse(file: string, text: string): ClamdOptions {
     const options = text.split('\n').flatMap((written, index) => {
       const [, name, value = ''] = /^([^#\s]\S*)\s*(.*)$/s.exec(written.trim()) ?? [];
-      return name ? [{ name, value: /^"(.*)"/s.exec(value)?.[1] ?? value, line: index + 1 }] : [];
+      return name ? [{ name, ...readValue(value), line: index + 1 }] : [];
     });
     return new ClamdOptions(file, options);
   }
@@ -82,7 +103,31 @@ export class ClamdOptions {
 export const NO_CLAMD_CONF = new ClamdOptions(null, []);
 
 export async function readClamdOptions(file: string): Promise<ClamdOptions> {
-  return ClamdOptions.parse(file, await readText(file));
+  const conf = ClamdOptions.parse(file, await readText(file));
+  for (const option of CLAMD_PATHS.flatMap((name) => conf.all(name))) {
+    if (!option.readings) continue;
+    const { whole, cut } = option.readings;
+    // What is cut just after a slash is the parent, which exists under either reading.
+    for (const path of cut.endsWith('/') ? [whole] : [cut, whole]) {
+      if (await exists(path)) option.value = path;
+    }
+  }
+  return conf;
+}
+
+function exists(path: string): Promise<boolean> {
+  return access(path).then(
+    () => true,
+    () => false,
+  );
+}
+
+/** What to tell the author of a line that the releases of ClamAV read differently. */
+export function twoReadings({ name, value, readings }: ClamdOption): string | undefined {
+  return (
+    readings &&
+    `ClamAV 1.5 ends ${name} at the #, and earlier releases do not; fangate takes ${quote(value)}`
+  );
 }
 
 /** The distribution's clamd.conf, if there is one. It may yet be unreadable. */

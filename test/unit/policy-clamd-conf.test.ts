@@ -41,12 +41,26 @@ test("clamd's user, database and limits are read from its file", async () => {
 
 test.each([
   ['TCPSocket 3310\nLocalSocket /a.sock', '/a.sock'],
+  ['LocalSocket /run/x.sock # main', '/run/x.sock'],
+  ['LocalSocket "/run/x.sock"\t#main', '/run/x.sock'],
+  ['LocalSocket /run/x#1.sock', '/run/x#1.sock'],
+  ['LocalSocket "/run/x #1.sock"', '/run/x #1.sock'],
+  ['TCPSocket 3310 # usual\nTCPAddr ::1 # only here', 'tcp://[::1]:3310'],
   ['TCPSocket 3310', 'tcp://127.0.0.1:3310'],
   ['TCPSocket 3310\nTCPAddr ::', 'tcp://[::1]:3310'],
   ['TCPSocket 1\nTCPAddr localhost\nTCPAddr ::1', 'tcp://localhost:1'],
   ['', '/run/clamav/clamd.ctl'],
 ])('the address for %j is %s', async (conf, text) => {
   expect((await scannerFor(conf)).addresses).toMatchObject([{ text }]);
+});
+
+test.each([
+  ['1.4', 'old.sock # main', 'old.sock # main'],
+  ['1.5', 'new.sock#main', 'new.sock'],
+])('the socket that a clamd %s made of a line with # is found', async (_, written, made) => {
+  writeFileSync(join(directory, made), '');
+  const { addresses } = await scannerFor(`LocalSocket ${directory}/${written}`);
+  expect(addresses).toMatchObject([{ path: join(directory, made) }]);
 });
 
 test("RHEL's file, which names no socket as shipped, gives RHEL's socket", () => {
@@ -142,8 +156,11 @@ test("any layout is read as ClamAV's own clamconf reads it", () => {
     expect(error).toBeUndefined();
     const theirs = (name: string) => new RegExp(`^${name} = "(.*)"$`, 'm').exec(stdout)?.[1];
     const capped = (name: string, cap = 4 * GiB - 1) => Math.min(Number(theirs(name)), cap);
-    expect(clamdSettings(ClamdOptions.parse(file, lines.join('')))).toMatchObject({
-      user: theirs('User') ?? null,
+    const conf = ClamdOptions.parse(file, lines.join(''));
+    const [user] = conf.all('User');
+    // Which reading of a # is theirs depends on the installed release.
+    expect(user?.readings ? Object.values(user.readings) : [user?.value]).toContain(theirs('User'));
+    expect(clamdSettings(conf)).toMatchObject({
       maxThreads: capped('MaxThreads'),
       selfCheckSeconds: capped('SelfCheck'),
       maxFileSizeBytes: capped('MaxFileSize', 2 * GiB - 3),
