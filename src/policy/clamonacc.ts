@@ -89,7 +89,9 @@ function noteOptions(conf: ClamdOptions, draft: Draft): void {
       draft.note('', `LEFT OUT: ${name} on line ${line} is not an option that clamonacc uses.`);
     }
     const [key, doubt] = [TEXT_OPTIONS.get(name), twoReadings(option)];
-    if (key && doubt) draft.note(key, `Check line ${line}: ${doubt}.`);
+    if (!key || !doubt) continue;
+    const kind = key === 'exclude' ? 'weaker' : key === 'watch' ? 'wider' : 'note';
+    draft[kind](key, `Line ${line} may have meant something else: ${doubt}.`);
   }
 }
 

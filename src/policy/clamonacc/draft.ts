@@ -53,6 +53,8 @@ export class Draft {
     const values = new Set<T>();
     for (const entry of entries) {
       try {
+        if (entry.value.includes('\ufffd'))
+          throw new BadValue('it is not UTF-8, as a policy must be');
         values.add(await read(entry));
       } catch (error) {
         if (!(error instanceof BadValue)) throw error;
