@@ -15,8 +15,11 @@ const SWITCHES = {
   ...{ foreground: 'F', verbose: 'v', quiet: '', stdout: '', infected: 'i' },
 };
 
-const typed = (type: 'string' | 'boolean', shorts: Record<string, string>) =>
-  Object.entries(shorts).map(([name, short]) => [name, { type, ...(short && { short }) }] as const);
+type Typed = [name: string, option: { type: 'string' | 'boolean'; short?: string }];
+
+function typed(type: Typed[1]['type'], shorts: Record<string, string>): Typed[] {
+  return Object.entries(shorts).map(([name, short]) => [name, { type, ...(short && { short }) }]);
+}
 
 const OPTIONS = Object.fromEntries([
   ...typed('string', { ...PATHS, ping: 'p' }),
