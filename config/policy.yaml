@@ -1,6 +1,7 @@
 # fangate's policy. After an edit: fangate check && systemctl reload fangate
 # Every key is described in the manual's policy.md (from the .deb: /usr/share/doc/fangate/docs).
-# Commented values are the defaults.
+# Commented values are the defaults. Files named policy.d/*.yaml are read after this one, and add to
+# it. `fangate check --print` shows the result.
 version: 1
 
 # monitor scans and logs, but never delays, denies or quarantines. Change it to enforce once
@@ -14,6 +15,8 @@ mode: monitor
 recheck: background
 
 # The places where users can leave files. Add your own, such as an upload directory.
+# A path may hold * and ?. A watch may be optional, and have its own mode, timeout, max_file_size,
+# exclude and more.
 watch:
   - path: /home
   - path: /srv
@@ -59,3 +62,13 @@ watch:
 # What outlasts a restart, such as verdicts and the scans that were still to be done.
 # state:
 #   directory: /var/lib/fangate
+
+# What `fangate history` keeps.
+# history:
+#   max_age: 400d
+#   max_entries: 1000000
+
+# Beyond either limit, the oldest quarantined files are deleted.
+# quarantine:
+#   max_age: null # such as 90d
+#   max_size: null # such as 10GiB

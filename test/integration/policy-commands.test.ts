@@ -62,7 +62,7 @@ notify: { command: [mail root] }
     expect(JSON.parse(stdout).notes).toEqual(
       [
         /:3:.*log in/,
-        /:4:.*takes no globs/,
+        /:4:.*matches no directory/,
         /:6:.*excludes all of the watch/,
         /:6:.*match only themselves/,
         /:7:.*does not exist/,
@@ -93,6 +93,7 @@ scanner: { clamd_conf: ${conf} }
       /:2:.*quarantines nothing in "\/usr"/,
       /:3:.*"\/usr".*monitor mode/,
       /:3:.*guard leaves \/etc open/,
+      /:6:.*"\/var" is logged and still opens/,
       /:6:.*"\/var".*write event alone/,
       /:7:.*AlertEncrypted yes/,
       /:7:.*HeuristicScanPrecedence no/,
@@ -100,7 +101,7 @@ scanner: { clamd_conf: ${conf} }
     ].map((note) => expect.stringMatching(note));
     expect(await notesWith(saved('clamd.conf', 'HeuristicScanPrecedence yes'))).toEqual(notes);
     for (const conf of [saved('clamd.conf', 'AlertEncrypted yes'), 'null']) {
-      expect(await notesWith(conf)).toEqual(notes.toSpliced(4, 2));
+      expect(await notesWith(conf)).toEqual(notes.toSpliced(5, 2));
     }
   });
 });

@@ -1,5 +1,6 @@
 // `fangate check`: validates the policy and says what it comes to. Needs no root and no daemon.
-import { addAdvice, checkFleetKey } from '../../policy/advice.js';
+import { addAdvice } from '../../policy/advice/advice.js';
+import { checkFleetKey } from '../../policy/advice/services.js';
 import { BlockList } from '../../policy/block-list.js';
 import { DEFAULT_POLICY_FILE } from '../../policy/defaults.js';
 import { sha256Of } from '../../policy/identity.js';
@@ -9,6 +10,7 @@ import { asFile, asYaml } from '../../policy/print.js';
 import { parseSharedUrl } from '../../policy/shared-cache.js';
 import { escapeControls } from '../../model/printable.js';
 import type { Watch } from '../../model/watch.js';
+import { hostFor } from '../host.js';
 import type { CommonOptions } from '../options.js';
 import {
   formatBytes,
@@ -20,6 +22,20 @@ import {
   printJson,
   table,
 } from '../output.js';
+
+/** What the other columns do not show, and the line of limits does not hold for. */
+function ownSettings(watch: Watch, scanner: Policy['scanner']): string {
+  const { optional, timeoutMs, maxFileSizeBytes, exclude } = watch;
+  const exclusions = exclude.paths.length + exclude.executables.length + exclude.users.length;
+  return [
+    optional && 'optional',
+    timeoutMs !== scanner.timeoutMs && `timeout ${formatDuration(timeoutMs / 1000)}`,
+    maxFileSizeBytes !== scanner.maxFileSizeBytes && `files up to ${formatBytes(maxFileSizeBytes)}`,
+    exclusions > 0 && plural(exclusions, 'exclusion'),
+  ]
+    .filter(Boolean)
+    .join(', ');
+}
 
 function describeWatch({ path, events, mode, on_detect, fallback }: Watch): string[] {
   const denied = Object.entries(fallback).flatMap(([reason, answer]) =>
@@ -45,7 +61,9 @@ function printSummary(
   sha256: string,
 ): void {
   const header = ['WATCH', 'EVENTS', 'MODE', 'INFECTED', 'ALSO DENIED ON'];
-  print(`\n${table(watch.map(describeWatch), { header })}\n`);
+  const rows = watch.map((each) => [...describeWatch(each), ownSettings(each, scanner)]);
+  if (rows.some((row) => row.at(-1))) header.push('OWN SETTINGS');
+  print(`\n${table(rows, { header })}\n`);
   const limits = [
     plural(scanner.workers, 'worker'),
     `timeout ${formatDuration(scanner.timeoutMs / 1000)}`,
@@ -78,7 +96,7 @@ export async function run(
     const { list, faults: inLists } = await BlockList.load(inspection.policy.block);
     const faults = [...inspection.findings.faults, ...inLists];
     if (faults.length > 0) throw new PolicyError(faults);
-    await addAdvice(inspection, list);
+    await addAdvice(inspection, list, await hostFor(inspection.policy));
     const policy = shownPart(inspection.policy);
     const { notes, sources } = inspection.findings;
     const { files } = sources;
