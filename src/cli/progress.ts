@@ -2,11 +2,14 @@
 import { formatCount } from './output.js';
 
 const REDRAW_MS = 100;
+/** Moves along the bar while there is no total. */
+const SHUTTLE = '###';
 
 export class ProgressBar {
   done = 0;
-  /** May still grow while the work goes on. */
-  total = 0;
+  /** May still grow while the work goes on. Null if it is not known. */
+  total: number | null = 0;
+  private frame = 0;
   private timer: NodeJS.Timeout | undefined;
 
   constructor(private readonly terminal: NodeJS.WriteStream) {}
@@ -27,13 +30,20 @@ export class ProgressBar {
   }
 
   private draw(): void {
-    const total = Math.max(this.total, this.done);
+    const total = Math.max(this.total ?? 0, this.done);
     const share = total && this.done / total;
-    const label = `${String(Math.floor(share * 100)).padStart(3)}%  ${formatCount(this.done)} of ${formatCount(total)} files`;
+    const label =
+      this.total === null
+        ? `${formatCount(this.done)} files`
+        : `${String(Math.floor(share * 100)).padStart(3)}%  ${formatCount(this.done)} of ${formatCount(total)} files`;
     // A line that wraps could not be drawn over.
     const columns = (this.terminal.columns || 80) - 1;
     const width = Math.max(0, Math.min(40, columns - label.length - 3));
-    const bar = '#'.repeat(Math.floor(share * width)).padEnd(width, '-');
+    const filled =
+      this.total === null
+        ? SHUTTLE.padStart((this.frame++ % (width + 1)) + 1, '-')
+        : '#'.repeat(Math.floor(share * width));
+    const bar = filled.slice(0, width).padEnd(width, '-');
     this.terminal.write(`\r${`[${bar}] ${label}`.slice(0, columns)}\x1b[K`);
   }
 }

@@ -7,6 +7,7 @@ import type { DaemonOptions } from '../daemon.js';
 import { absolutePath } from '../options.js';
 import { formatCount, isTerminal, paint, plural, print, printJson } from '../output.js';
 import { ProgressBar } from '../progress.js';
+import { exclusionBy } from '../scan/exclusions.js';
 import { chooseScanner } from '../scan/scanner.js';
 import type { FileScanner } from '../scan/file-scanner.js';
 import { type Target, targetsAt } from '../scan/targets.js';
@@ -25,8 +26,12 @@ const LABELS = {
   error: ['yellow', 'not scanned'],
 } as const;
 
-export async function run(words: string[], options: DaemonOptions): Promise<number> {
+export async function run(
+  words: string[],
+  options: DaemonOptions & { exclude?: string[] },
+): Promise<number> {
   const roots = await Promise.all(words.map(absolutePath));
+  const isExcluded = await exclusionBy(options.exclude ?? []);
   const scanner = await chooseScanner(options);
   const bar = isTerminal(process.stderr) ? new ProgressBar(process.stderr) : undefined;
   const totals: Totals = { clean: 0, infected: 0, allowlisted: 0, error: 0, skipped: 0 };
@@ -42,7 +47,7 @@ export async function run(words: string[], options: DaemonOptions): Promise<numb
     bar?.clear();
     print(`${paint(style, label.padEnd(11))}  ${printable(path)}  ${why}`);
   };
-  const entries = targetsAt(roots);
+  const entries = targetsAt(roots, isExcluded);
   const work = async (): Promise<void> => {
     for await (const entry of entries) {
       if (entry.kind === 'skipped') totals.skipped++;
@@ -50,7 +55,7 @@ export async function run(words: string[], options: DaemonOptions): Promise<numb
     }
   };
 
-  if (bar) void showProgress(bar, targetsAt(roots));
+  if (bar) void showProgress(bar, targetsAt(roots, isExcluded));
   // A worker that throws ends the shared walk, and so the others.
   const ends = await Promise.allSettled(Array.from({ length: scanner.width }, work));
   bar?.stop();
@@ -79,7 +84,7 @@ async function resultFor(entry: Target, scanner: FileScanner): Promise<ScanResul
 /** Counts on a second walk, so that no list of the whole tree is ever held. */
 async function showProgress(bar: ProgressBar, entries: AsyncIterable<Target>): Promise<void> {
   bar.start();
-  for await (const { kind } of entries) if (kind !== 'skipped') bar.total++;
+  for await (const { kind } of entries) if (kind !== 'skipped') bar.total = (bar.total ?? 0) + 1;
 }
 
 function summary(totals: Totals, stopped: string | null): string {

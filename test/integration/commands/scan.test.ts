@@ -122,6 +122,23 @@ test('a pseudo filesystem inside a tree is left out', async () => {
   expect([code, JSON.parse(stdout).totals]).toMatchObject([0, { clean: 0, error: 0, skipped: 1 }]);
 });
 
+test('--exclude takes whole, bare and relative globs, and refuses a bad one', async () => {
+  const box = testSandbox();
+  const names = ['a.iso', 'd/b.iso', 'd/cache/x', 'cache/x', 'top/y', 'd/top/y', 'whole/z', 'kept'];
+  for (const name of names) box.write(`tree/${name}`, eicar());
+  symlinkSync(box.path('tree'), box.path('link'));
+  const config = idlePolicy(box, clamd);
+  const scan = (...globs: string[]) => {
+    const words = ['scan', '.', '--json', '-c', config, ...globs.flatMap((g) => ['--exclude', g])];
+    return execute(box, inShell(`cd ${box.path('tree')} && "$@"`, ...FANGATE, ...words));
+  };
+  const { stdout } = await scan('*.iso', 'cache/', './top/*', box.path('link/whole/**'));
+  const found = JSON.parse(stdout).results.map(({ path }: { path: string }) => path);
+  expect(found.sort()).toEqual([box.path('tree/d/top/y'), box.path('tree/kept')]);
+  for (const [glob, why] of Object.entries({ '': 'it is empty', '*/../x': 'no real path holds' }))
+    expect(await scan(glob)).toMatchObject({ code: 2, stderr: expect.stringContaining(why) });
+});
+
 test('the exit status outlasts a closed pipe, and a full disk is an error', async () => {
   const box = testSandbox();
   const scan = (path: string) => [...FANGATE, 'scan', path, '-c', idlePolicy(box, clamd)];
