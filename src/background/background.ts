@@ -1,6 +1,6 @@
 // The work that nobody waits for: files that were used in monitor mode or on an earlier verdict,
-// written or moved in, and those that the quarantine must come back for. This takes it in, and
-// wires the queue's parts.
+// written or moved in, those that the quarantine must come back for, and sweeps. This takes it in,
+// and wires the queue's parts.
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Coverage } from '../coverage/coverage.js';
@@ -78,7 +78,7 @@ function needsQueue(watch: Watch): boolean {
 }
 
 export class Background {
-  readonly sweeps = new Sweeps();
+  readonly sweeps: Sweeps;
   private readonly directory: string;
   private readonly filesystems: Filesystems;
   private readonly reported = new Reported();
@@ -172,19 +172,27 @@ export class Background {
       isNeeded: () => parts.policy().watch.some(needsQueue),
       saved: (segment) => backlog.saved(segment),
     });
+    this.sweeps = new Sweeps({
+      ...{ events, coverage, filesystems, hung },
+      files: backlog.swept,
+      policy: () => parts.policy(),
+      canScan: () => parts.canScan(),
+      settled: () => parts.logged(LOG_PATIENCE_MS).then(() => quarantining.drained()),
+    });
     this.subscribe(events);
   }
 
   /** Call once the marks are placed. From its end on, no write is missed for a crash. */
   async start(): Promise<void> {
     const loading = this.checkpoints.save().then(() => this.owedWalks.started());
-    await within(START_PATIENCE_MS, loading);
+    await within(START_PATIENCE_MS, Promise.all([loading, this.sweeps.start()]));
   }
 
   /** Call before the marks go, and `save` once the gate has reported its last. */
   async halt(): Promise<void> {
     this.turns.halt();
     this.hotFiles.halt();
+    this.sweeps.halt();
     this.halted = true;
     await within(DRAIN_PATIENCE_MS, this.areas.advance());
     this.areas.freeze();
@@ -200,7 +208,7 @@ export class Background {
   }
 
   async save(): Promise<void> {
-    if (this.checkpoints.started) await this.checkpoints.save();
+    await Promise.all([this.checkpoints.started && this.checkpoints.save(), this.sweeps.save()]);
   }
 
   status(): BackgroundStatus {

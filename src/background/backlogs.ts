@@ -1,7 +1,9 @@
-// The two lines in which files wait: for a scan, and for the quarantine. Neither holds up the other.
+// The lines in which files wait: for a scan, for the quarantine, and in a sweep. None holds up
+// another. A sweep keeps its own line short, so that one is in no size or snapshot.
 import { Backlog, type BacklogHooks, type Segment } from './backlog.js';
 import type { Checkpoint } from './format.js';
-import type { QueuedFile } from './queued-file.js';
+import { isSwept, type QueuedFile } from './queued-file.js';
+import { SweptFiles } from './swept-files.js';
 
 /** Of the part of each that is in memory. */
 const SCANS_WEIGHT = 2000;
@@ -10,10 +12,12 @@ const THREATS_WEIGHT = 1000;
 export class Backlogs {
   readonly scans: Backlog;
   readonly threats: Backlog;
+  readonly swept: SweptFiles;
 
   constructor(hooks: BacklogHooks) {
     this.scans = new Backlog(hooks, SCANS_WEIGHT);
     this.threats = new Backlog(hooks, THREATS_WEIGHT);
+    this.swept = new SweptFiles(() => hooks.due());
   }
 
   get size(): number {
@@ -34,7 +38,8 @@ export class Backlogs {
   }
 
   add(file: QueuedFile, delayMs: number, urgent = false): void {
-    (file.threat ? this.threats : this.scans).add(file, delayMs, urgent);
+    if (isSwept(file)) this.swept.again(file, delayMs);
+    else (file.threat ? this.threats : this.scans).add(file, delayMs, urgent);
   }
 
   snapshot(): { files: QueuedFile[]; segments: Segment[] } {

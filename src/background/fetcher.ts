@@ -18,7 +18,15 @@ import { openBehind } from '../sys/regular-file.js';
 import { placeByHandle } from './handles.js';
 import { type Held, pathBehind } from './held.js';
 import { placeAt, statsAt } from './no-links.js';
-import { identityOf, isOpen, isRead, judgedUses, pathOf, type QueuedFile } from './queued-file.js';
+import {
+  identityOf,
+  isOpen,
+  isRead,
+  isSwept,
+  judgedUses,
+  pathOf,
+  type QueuedFile,
+} from './queued-file.js';
 import { Renamed } from './renamed.js';
 import type { Reported } from './reported.js';
 
@@ -32,7 +40,7 @@ export type Fetched =
   /** It is too large for this turn. */
   | { kind: 'large' }
   /** It is in use, or we are short of something. */
-  | { kind: 'later' }
+  | { kind: 'later'; leased?: boolean }
   /** Its filesystem may come back. */
   | { kind: 'away' }
   /** With `renumbered`, what has its name now may be the same file: a server can change inodes. */
@@ -99,7 +107,7 @@ export class Fetcher {
     const { epoch, maxScanBytes } = terms;
     const inspect = async (fd: number, stats: BigIntStats, heard: boolean): Promise<Fetched> =>
       stats.size > maxScanBytes ? { kind: 'large' } : this.inspect(file, lane, fd, stats, heard);
-    const loan = file.threat ? undefined : this.held.borrow(file);
+    const loan = file.threat || isSwept(file) ? undefined : this.held.borrow(file);
     try {
       if (loan) {
         const stats = await promisify(fstat)(loan.fd, { bigint: true });
@@ -157,7 +165,7 @@ export class Fetcher {
         throw new Unopened({ ...GONE, renumbered: this.gate.lanes.get(lane) === 'remote' });
       const id = `${device}:${found.ino}`;
       if (leased.has(id) || this.waitsForQuarantine(file, id))
-        throw new Unopened({ kind: 'later' });
+        throw new Unopened({ kind: 'later', leased: leased.has(id) });
     });
     return { fd, stats };
   }
@@ -212,7 +220,7 @@ export class Fetcher {
     const spared = watch && quarantines(watch.watch) && file.uses.every(({ presumed }) => presumed);
     const stamp = spared ? `${state}\0spared` : state;
     const known = [state, stamp].some((each) => this.reported.has(identityOf(file), each));
-    if (!opened && !forQuarantine && known) return { kind: 'needless' };
+    if (!opened && !forQuarantine && !isSwept(file) && known) return { kind: 'needless' };
     const remote = this.gate.lanes.get(lane) === 'remote';
     if (file.afterWriters && (await hasWriter(fd, remote))) return { kind: 'later' };
     const links = stats.nlink > 1n ? await linksOf(file, stats, pathBehind(fd)) : [];

@@ -40,6 +40,8 @@ export interface QueuedFile extends Home {
   failures?: number;
   /** When it was first passed over for a writer. */
   unclosedAt?: number;
+  /** Only a sweep's files have one, and those are not stored. */
+  ticket?: number;
 }
 
 export function pathOf({ uses }: QueuedFile): Raw {
@@ -53,6 +55,10 @@ export function judgedUses({ uses, judgedAt }: QueuedFile): Use[] {
   );
 }
 
+export function isSwept({ ticket }: QueuedFile): boolean {
+  return ticket !== undefined;
+}
+
 /** The same for every entry of one file. */
 export function identityOf(file: QueuedFile): string {
   return `${file.filesystem} ${latin1Of(file.handle) || (file.inode ?? latin1Of(pathOf(file)))}`;
@@ -60,6 +66,7 @@ export function identityOf(file: QueuedFile): string {
 
 /** Entries with the same key become one. */
 export function keyOf(file: QueuedFile): string {
+  if (isSwept(file)) return String(file.ticket);
   const name = file.byName ? `\0${latin1Of(pathOf(file))}` : '';
   return `${file.threat ? '!' : ''}${file.device} ${identityOf(file)}${name}`;
 }

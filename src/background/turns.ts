@@ -13,9 +13,18 @@ import type { Fetched, Fetcher } from './fetcher.js';
 import type { Filesystems } from './filesystems.js';
 import type { Held } from './held.js';
 import type { HungLanes } from './hung-lanes.js';
-import { identityOf, isOpen, judgedUses, keyOf, pathOf, type QueuedFile } from './queued-file.js';
+import {
+  identityOf,
+  isOpen,
+  isSwept,
+  judgedUses,
+  keyOf,
+  pathOf,
+  type QueuedFile,
+} from './queued-file.js';
 import type { Reported } from './reported.js';
 import { Slots } from './slots.js';
+import { LONG_PATIENCE_MS } from './swept-files.js';
 import type { Tally } from './tally.js';
 import type { Unclosed } from './unclosed.js';
 
@@ -23,6 +32,9 @@ import type { Unclosed } from './unclosed.js';
 const SCAN_SLOTS = 12;
 /** More would only wait for a worker, and keep their filesystems busy. */
 const LARGE_SCANS = 4;
+const SWEEP_SLOTS = 8;
+/** Of those, for files that are large or may hang. Workers and turns must be left for an upload. */
+const SLOW_SWEEP_SLOTS = 2;
 const SMALL_BYTES = 2 ** 20;
 /** For its user to be done with it, and with its filesystem. */
 export const SETTLE_MS = 250;
@@ -61,28 +73,31 @@ export class Turns {
   private readonly active = new Set<QueuedFile>();
   private readonly slots: Slots[];
   private readonly largeScans = pLimit(LARGE_SCANS);
+  private readonly slowSweeps = pLimit(SLOW_SWEEP_SLOTS);
   private halted = false;
 
   constructor(private readonly parts: TurnParts) {
     const { backlog, quarantining, held } = parts;
-    const slotsFor = (count: number, line: Backlog, isOpen: () => boolean): Slots =>
+    const slotsFor = (count: number, line: Pick<Backlog, 'take'>, isOpen: () => boolean): Slots =>
       new Slots(count, {
         isOpen,
         take: () => (this.halted ? undefined : line.take()),
-        // Each of a threat's links has an entry, and they are taken one after another.
-        groupOf: (file) => file.threat && identityOf(file),
+        // Each link of a threat or a swept file has an entry, and they go one after another.
+        groupOf: (file) => (file.threat || isSwept(file) ? identityOf(file) : undefined),
         begin: (file) => this.begin(held.located(file)),
       });
     this.slots = [
       slotsFor(SCAN_SLOTS, backlog.scans, () => parts.canScan()),
       // A threat that has changed needs another scan.
       slotsFor(SMALL_AT_ONCE, backlog.threats, () => parts.canScan() && quarantining.hasPlace()),
+      slotsFor(SWEEP_SLOTS, backlog.swept, () => parts.canScan()),
     ];
   }
 
-  /** The files that have left the backlog, and are not done with. */
+  /** The files that have left the backlog, and are not done with. A sweep keeps its own count. */
   files(): QueuedFile[] {
-    return [...this.active, ...this.slots.flatMap((slots) => slots.waiting())];
+    const all = [...this.active, ...this.slots.flatMap((slots) => slots.waiting())];
+    return all.filter((file) => !isSwept(file));
   }
 
   /** What has not been concluded by now stays pending. */
@@ -130,9 +145,13 @@ export class Turns {
     lane: number,
     mayBeLarge = false,
   ): Promise<void> {
-    const attempt = (): Promise<Attempt> => this.attempt(file, device, lane, mayBeLarge);
-    const { large, quarantining } = await this.parts.hung.inTurn(lane, attempt);
-    if (large) await this.largeScans(() => this.turn(file, device, lane, true));
+    const { hung } = this.parts;
+    const attempt = (): Promise<Attempt> =>
+      hung.inTurn(lane, () => this.attempt(file, device, lane, mayBeLarge));
+    const mayHang = isSwept(file) && !hung.isLocal(lane);
+    const { large, quarantining } = await (mayHang ? this.slowSweeps(attempt) : attempt());
+    const fewAtOnce = isSwept(file) ? this.slowSweeps : this.largeScans;
+    if (large) await fewAtOnce(() => this.turn(file, device, lane, true));
     else if (quarantining) await within(OPEN_PATIENCE_MS, quarantining);
   }
 
@@ -142,8 +161,9 @@ export class Turns {
     lane: number,
     mayBeLarge: boolean,
   ): Promise<Attempt> {
-    const { hung, fetcher, held, filesystems } = this.parts;
-    const later = this.halted || hung.isLeftAlone(lane);
+    const { hung, fetcher, held, filesystems, backlog } = this.parts;
+    const dropped = isSwept(file) && !backlog.swept.isOpen(file);
+    const later = this.halted || dropped || hung.isLeftAlone(lane);
     // It may have waited long, and has kept nothing busy.
     if (later || filesystems.find(file) !== device) {
       await this.conclude(file, { kind: later ? 'later' : 'away' });
@@ -155,6 +175,11 @@ export class Turns {
     const fetching = fetcher.fetch(held.located(file), device, lane, terms);
     const kind = (await hung.watch(lane, OPEN_PATIENCE_MS, fetching))?.kind;
     if (kind === 'large') return { large: true };
+    if (!kind && isSwept(file)) {
+      void within(LONG_PATIENCE_MS, fetching).then((fetched) => {
+        if (!fetched) backlog.swept.end(file, 'timeout', 'its filesystem does not answer');
+      });
+    }
     const concluded = fetching.then((fetched) => this.conclude(file, fetched));
     if (kind === 'quarantining') return { quarantining: concluded };
     if (kind) await hung.watch(lane, OPEN_PATIENCE_MS, concluded);
@@ -168,6 +193,7 @@ export class Turns {
     // A stop makes scans fail.
     if (this.halted && !detected && !taken && reason !== 'clean') return;
     this.active.delete(file);
+    if (isSwept(file)) return this.parts.backlog.swept.conclude(file, fetched, reason);
     if (fetched.kind === 'lost') {
       this.lose(file, fetched.reason, fetched.why);
       if (fetched.renumbered) this.parts.backlog.add({ ...file, inode: undefined }, 0);

@@ -8,7 +8,7 @@ import { gateCalls } from '../gate/native.js';
 import type { Survey } from '../gate/protocol.js';
 import type { Use } from '../model/decision.js';
 import { codeOf } from '../model/printable.js';
-import { childOf, isWithin, NO_NAME, type Raw } from '../model/raw.js';
+import { childOf, isWithin, latin1Of, NO_NAME, type Raw } from '../model/raw.js';
 import { addon } from '../sys/addon.js';
 import { closeFd } from '../sys/regular-file.js';
 import type { Filesystems } from './filesystems.js';
@@ -23,6 +23,19 @@ const LIST_PATIENCE_MS = 180_000;
 const WITH_LASTING_PLACES = /^(btrfs|ext[234]|nfs4?|xfs)$/;
 const PASSING = ['EMFILE', 'ENFILE', 'ENOMEM'];
 
+/** How many files lie between two places in one directory. */
+const STRIDE = 16;
+
+/** A place from which a walk can go on. All before the directory `after` is done. */
+export interface Place {
+  after: Raw;
+  /**
+   * That directory is done too, but for this: its listing from the offset `from` on, and of that
+   * only the files that sort behind `name`.
+   */
+  rest?: { from: string; name?: Raw };
+}
+
 export interface Walk {
   top: Raw;
   /** Directories that are not entered. */
@@ -33,7 +46,11 @@ export interface Walk {
   until?: number;
   useOf(path: Raw, changedMs?: number): Use;
   /** The last directory that is done. The walk goes on from there, and keeps this up to date. */
-  progress: { after?: Raw; queuedAt: number };
+  progress: Partial<Place> & { queuedAt: number };
+  /** Hears of each place that it comes to. It goes on past what it has `missed`. */
+  reached?(place: Place): void;
+  /** Hears of each directory that makes `run` give false. */
+  missed?(directory: Raw): void;
 }
 
 export interface Intake {
@@ -47,6 +64,16 @@ export interface Intake {
   departures(): Promise<void>;
 }
 
+/** Of one directory's listing. */
+interface Piece extends Survey {
+  /** The directory is. */
+  open: boolean;
+  /** It is the only one. */
+  whole?: boolean;
+  /** The offset of the next, where that outlasts a restart. */
+  goesOnFrom?: bigint;
+}
+
 export class Walker {
   constructor(
     private readonly coverage: Coverage,
@@ -58,14 +85,23 @@ export class Walker {
   /** False if it has left something out that may be had later. It can then be run again. */
   async run(job: Walk): Promise<boolean> {
     const { progress, top } = job;
-    const resumed = progress.after;
+    const { after: resumed, rest } = progress;
     let complete = true;
     const list = async function* (this: Walker, directory: Raw): AsyncGenerator<Batch> {
       const done = resumed !== undefined && walkOrderOf(directory) <= walkOrderOf(resumed);
       if (job.skips(directory) || (done && !isWithin(resumed, directory))) return;
       const below: Batch = [];
-      if (!(await this.list(job, directory, done, below))) complete = false;
+      const left = directory === resumed ? rest : undefined;
+      // Its subdirectories may lie in the part that is done.
+      const listed =
+        (await this.list(job, directory, done, below)) &&
+        (!left || (await this.list(job, directory, false, [], left)));
+      if (!listed) {
+        complete = false;
+        job.missed?.(directory);
+      }
       if (complete && !done) progress.after = directory;
+      if (!done || left) job.reached?.({ after: directory });
       yield below;
     };
     for await (const entry of walk(top, { list: list.bind(this) })) {
@@ -76,24 +112,44 @@ export class Walker {
     return complete;
   }
 
-  private async list(job: Walk, directory: Raw, done: boolean, below: Batch): Promise<boolean> {
+  private async list(
+    job: Walk,
+    directory: Raw,
+    done: boolean,
+    below: Batch,
+    rest?: Place['rest'],
+  ): Promise<boolean> {
     const lane = this.coverage.laneFor(directory);
     const mount = this.coverage.plan.tree.mountAt(directory);
     if (lane === undefined || !mount) return true;
     if (this.hung.isLeftAlone(lane)) return false;
     if (this.intake.isFull()) await this.intake.room();
-    const surveys = this.surveysOf(job, directory, done, mount.type);
+    const surveys = this.surveysOf(job, directory, done, mount.type, BigInt(rest?.from ?? 0));
     const names = new Set<Raw>();
     try {
       for (;;) {
         const next = await this.hung.watch(lane, LIST_PATIENCE_MS, surveys.next());
         if (!next || next.done) return next !== undefined;
-        const { directories, files, open } = next.value;
+        const { directories, open, whole, goesOnFrom } = next.value;
+        const last = rest?.name;
+        const files = next.value.files.filter(
+          ({ name }) => !last || latin1Of(name) > latin1Of(last),
+        );
         const listedAt = Date.now();
         for (const name of directories) names.add(name);
         if (files.length === 0) continue;
         if (!open || this.intake.isFull()) await this.intake.room();
-        this.passOn(job, directory, mount.device, files, listedAt);
+        // A listing that came in one piece can be put in an order that holds on any filesystem.
+        const byName = whole && job.reached !== undefined;
+        if (byName) files.sort((a, b) => (latin1Of(a.name) < latin1Of(b.name) ? -1 : 1));
+        for (let at = 0; at < files.length; at += STRIDE) {
+          const some = files.slice(at, at + STRIDE);
+          this.passOn(job, directory, mount.device, some, listedAt);
+          if (byName)
+            job.reached?.({ after: directory, rest: { from: '0', name: some.at(-1)?.name } });
+        }
+        if (goesOnFrom)
+          job.reached?.({ after: directory, rest: { from: String(goesOnFrom), name: last } });
       }
     } catch (error) {
       const code = codeOf((error as Error).cause ?? error) ?? '';
@@ -145,19 +201,22 @@ export class Walker {
     directory: Raw,
     done: boolean,
     type: string,
+    start: bigint,
     relists = true,
-  ): AsyncGenerator<Survey & { open: boolean }, void> {
+  ): AsyncGenerator<Piece, void> {
     const [handles, resumable] = [laneKindOf(type) === 'local', WITH_LASTING_PLACES.test(type)];
     let since: number | null | undefined;
     let survey: Survey | undefined;
     let before: BigIntStats | undefined;
     let missedSince: number | undefined;
+    let pieces = 0;
     while (!survey?.ended) {
       const fd = await openToList(directory);
       try {
         before ??= await promisify(fstat)(fd, { bigint: true });
         if (since === undefined) since = job.since(directory, before);
-        for (let from = survey?.next ?? 0n; ; from = 0n) {
+        for (let from = survey?.next ?? start; ; from = 0n) {
+          pieces++;
           survey = await (since === null || done
             ? directoriesOf(fd)
             : gateCalls().surveyDirectory(fd, from, BATCH, since, handles));
@@ -169,11 +228,13 @@ export class Walker {
       } finally {
         await closeFd(fd);
       }
-      yield { ...survey, open: false };
+      const whole = relists && survey.ended && pieces === 1 && start === 0n;
+      const goesOnFrom = relists && !survey.ended ? survey.next : undefined;
+      yield { ...survey, open: false, whole, goesOnFrom };
     }
     if (missedSince === undefined) return;
     const again = { ...job, since: () => Math.max(missedSince, since ?? 0) };
-    yield* this.surveysOf(again, directory, done, type, false);
+    yield* this.surveysOf(again, directory, done, type, 0n, false);
   }
 }
 

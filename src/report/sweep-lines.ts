@@ -1,5 +1,5 @@
 // What the log says of a sweep.
-import type { SweepReport } from '../model/sweep.js';
+import { spellUnscanned, type SweepReport } from '../model/sweep.js';
 import type { Line } from './log-events.js';
 
 export function sweepStartedLine({ id, paths }: SweepReport, resumed: boolean): Line {
@@ -7,8 +7,14 @@ export function sweepStartedLine({ id, paths }: SweepReport, resumed: boolean): 
   return { message, fields: { sweep_id: id, paths, resumed } };
 }
 
-export function sweepFinishedLine({ id, ...totals }: SweepReport): Line {
-  const { files, infected, unscanned } = totals;
-  const message = `Swept ${files} files: ${infected} infected, ${unscanned} not scanned.`;
-  return { message, fields: { sweep_id: id, ...totals } };
+export function sweepFinishedLine(sweep: SweepReport): Line {
+  const { id, state, paths, started_at, finished_at, files, infected, allowlisted } = sweep;
+  const { unscanned, unscanned_by, unlisted, problems } = sweep;
+  const why = unscanned > 0 ? ` (${spellUnscanned(sweep)})` : '';
+  const message = [
+    `Swept ${files} files: ${infected} infected, ${unscanned} not scanned${why}.`,
+    ...(state === 'failed' ? ['The sweep did not finish.', ...problems.slice(0, 1)] : []),
+  ].join(' ');
+  const totals = { files, infected, allowlisted, unscanned, unscanned_by, unlisted, problems };
+  return { message, fields: { sweep_id: id, state, paths, started_at, finished_at, ...totals } };
 }
