@@ -77,6 +77,7 @@ test.each([
   [excluding('paths', '~/a/in/.*'), 'write "~/a/in" for any name'],
   [excluding('paths', '~/a/.*/cache'), 'write "~/a/*/cache"'],
   [excluding('paths', '~/a/.*\\.log$'), 'not a regular expression'],
+  [excluding('paths', '~/a/donne\u0301es'), 'a letter and its accent are two characters'],
   [excluding('paths', '~/b/*.iso'), 'outside every watch'],
   [excluding('paths', '~/?x/in'), 'outside every watch'],
   ...['**', '/', '/**/*', '~/*', '~/?', '~/a/*', '~/link', '**/a'].map((glob) => [

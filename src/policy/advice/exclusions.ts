@@ -1,4 +1,5 @@
 // Notes on excluded paths and filesystem types that exclude nothing, or a whole watch.
+import { join } from 'node:path';
 import type { Watch } from '../../model/watch.js';
 import type { Inspection } from '../load.js';
 import { closest, quote } from '../suggest.js';
@@ -72,7 +73,7 @@ export async function noteExclusions({ policy, findings }: Inspection, host: Hos
   const spellings = async (pattern: string): Promise<string[]> => {
     const [fixed, rest] = splitAtWildcard(pattern);
     const real = fixed && (await host.resolve(fixed));
-    return real === fixed ? [pattern] : [pattern, real + rest];
+    return real === fixed ? [pattern] : [pattern, join(real, rest)];
   };
   const areas: Area[] = [];
   for (const watch of policy.watch) {

@@ -30,6 +30,11 @@ export function takesAllOf(glob: string, watch: string): boolean {
 
 /** False only if no file can be at or below both. */
 export function mayOverlap(glob: string, watch: string): boolean {
+  // Most pairs part before their first wildcard, and a policy may have millions of pairs.
+  for (let at = 0; at < Math.min(glob.length, watch.length); at++) {
+    if ('*?'.includes(glob[at]!) || '*?'.includes(watch[at]!)) break;
+    if (glob[at] !== watch[at]) return false;
+  }
   const names = watch.split('/').filter(Boolean);
   for (const [at, part] of glob.split('/').filter(Boolean).entries()) {
     const name = names[at];
@@ -48,13 +53,16 @@ export function splitAtWildcard(pattern: string): [fixed: string, rest: string] 
   return [pattern.slice(0, end), pattern.slice(end)];
 }
 
-/** What in a pattern belongs to a shell or a regular expression, and means something else here. */
+/** What in a pattern comes from a shell, a regular expression or another system, and means something else here. */
 export function foreignSyntaxIn(pattern: string): string | undefined {
   if (/\\[.\w]|\$$|\/\.\+|\(.*\|.*\)|\[\^/.test(pattern)) {
     return 'this is a glob, not a regular expression; write * for any run within a name, and ? for one character';
   }
   if (/\[.+\]|\{.*,.*\}/.test(pattern)) {
     return '[ ] and { } match only themselves; write an item for each name, or use ?';
+  }
+  if (pattern !== pattern.normalize()) {
+    return 'a letter and its accent are two characters here, as on macOS, and match only a name that is stored so; type it again';
   }
   if (!/\/\.\*/.test(pattern)) return undefined;
   const meant = pattern.replace(/(?<=.)\/\.\*$/, '').replaceAll('/.*', '/*');
