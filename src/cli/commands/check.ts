@@ -48,10 +48,11 @@ function describeWatch({ path, events, mode, on_detect, fallback }: Watch): stri
 type Shown = Omit<Policy, 'written' | 'notes'>;
 
 /** With no password, and without what the output has in another place. */
-function shownPart({ written: _written, notes: _notes, ...policy }: Policy): Shown {
+function shownPart(policy: Policy): Shown {
   const { cache } = policy;
   const shared = cache.shared && { ...cache.shared, url: parseSharedUrl(cache.shared.url).shown };
-  return { ...policy, cache: { ...cache, shared } };
+  const keys = Object.entries(policy).filter(([key]) => key !== 'written' && key !== 'notes');
+  return { ...(Object.fromEntries(keys) as Shown), cache: { ...cache, shared } };
 }
 
 function printSummary(
