@@ -7,8 +7,8 @@ import type { Events, FileToQuarantine } from '../model/events.js';
 import { messageOf } from '../model/printable.js';
 import type { Policy } from '../policy/policy.js';
 import { isForLackOfRoom } from '../quarantine/room.js';
-import { Quarantine } from '../quarantine/store.js';
 import { addon } from '../sys/addon.js';
+import { quarantineOf } from './current-quarantine.js';
 import { FullQuarantine } from './full-quarantine.js';
 import { TakingLine } from './taking-line.js';
 import { hasWriter } from './writers.js';
@@ -36,7 +36,6 @@ export class Quarantining {
   /** The file ids of the last that it has removed. */
   private readonly lately = new Set<string>();
   private followers = 0;
-  private store: { directory: string; quarantine: Quarantine } | undefined;
 
   constructor(
     private readonly events: Events,
@@ -122,13 +121,15 @@ export class Quarantining {
     };
     let postponed = false;
     try {
-      const taken = await this.open().take(decision, {
+      const policy = this.policy();
+      const file = {
         fd,
         sizeBytes: scanned.size,
         unchanged,
         hasWriter: () => hasWriter(fd, remote),
         postpone: () => (postponed = true),
-      });
+      };
+      const taken = await quarantineOf(policy).take(decision, file, policy.quarantine.maxSizeBytes);
       this.full.forget(decision.file_id);
       if (taken.removed) this.lately.add(decision.file_id);
       const [oldest = ''] = this.lately;
@@ -146,14 +147,6 @@ export class Quarantining {
     } finally {
       if (postponed) this.events.emit('quarantine_postponed', decision, fd);
     }
-  }
-
-  private open(): Quarantine {
-    const { directory } = this.policy().quarantine;
-    if (this.store?.directory !== directory) {
-      this.store = { directory, quarantine: new Quarantine(directory) };
-    }
-    return this.store.quarantine;
   }
 
   private failed(decision: Decision, detail: string): undefined {

@@ -1,6 +1,8 @@
 // The quarantine directory on disk: a subdirectory for each entry, which comes and goes whole.
+// Entries of the same content have hard links to one copy, which therefore goes with the last.
 import {
   type FileHandle,
+  link,
   lstat,
   mkdir,
   readdir,
@@ -12,16 +14,32 @@ import {
 import { dirname } from 'node:path';
 import { codeOf } from '../model/printable.js';
 import { causeOf, Directory, randomName, syncDirectory, withFile } from '../sys/directory.js';
+import { Claims } from './claims.js';
 import { NoRoomError } from './room.js';
-import { ID_PATTERN, parseRecord, type QuarantineRecord } from './record.js';
+import { ID_PATTERN, isSound, parseRecord, type QuarantineRecord, textOf } from './record.js';
 
 /** What bears this prefix is on its way in or out, and is never the only copy of anything. */
 const UNFINISHED = '.unfinished-';
 /** Users decide how much is quarantined, so it stops short of filling the disk. */
 const RESERVE = { fraction: 0.05, maxBytes: 256 * 2 ** 20 };
+/** The part of the reserve that is kept even from an entry which needs only its record. */
+const LAST_OF_RESERVE = 0.25;
+
+/** What an entry takes up. */
+export interface Footprint {
+  /** Of its content, which other entries may share. 0 if that is missing. */
+  inode: bigint;
+  contentBytes: number;
+  recordBytes: number;
+}
 
 export class EntryDirectory {
-  private constructor(private readonly directory: Directory) {}
+  /** They last until `close`. An entry that is added here is claimed from its start. */
+  readonly claims: Claims;
+
+  private constructor(private readonly directory: Directory) {
+    this.claims = new Claims(directory);
+  }
 
   static async create(path: string): Promise<void> {
     const first = await mkdir(path, { recursive: true, mode: 0o700 });
@@ -74,11 +92,27 @@ export class EntryDirectory {
     return withFile(this.directory.at(`${id}/content`), 'r', work);
   }
 
-  async requireRoom(sizeBytes: number): Promise<void> {
+  has(id: string): Promise<boolean> {
+    return lstat(this.directory.at(id)).then(Boolean, () => false);
+  }
+
+  async footprint(id: string): Promise<Footprint> {
+    const [record, content] = await Promise.all([
+      lstat(this.directory.at(`${id}/record.json`)),
+      lstat(this.directory.at(`${id}/content`), { bigint: true }).catch((error: unknown) => {
+        if (codeOf(error) !== 'ENOENT') throw error;
+        return { ino: 0n, size: 0n };
+      }),
+    ]);
+    return { inode: content.ino, contentBytes: Number(content.size), recordBytes: record.size };
+  }
+
+  async requireRoom(sizeBytes: number, partOfReserve = 1): Promise<void> {
     const { bsize, blocks, bavail } = await statfs(this.directory.at('.'));
     const reserveBytes = Math.min(blocks * bsize * RESERVE.fraction, RESERVE.maxBytes);
     // A filesystem with no limit reports no blocks.
-    if (blocks > 0 && bavail * bsize - sizeBytes < reserveBytes) throw new NoRoomError();
+    if (blocks > 0 && bavail * bsize - sizeBytes < reserveBytes * partOfReserve)
+      throw new NoRoomError();
   }
 
   /** Once this returns, the entry survives a power cut. If it throws, nothing is kept. */
@@ -88,25 +122,38 @@ export class EntryDirectory {
     fill: (content: FileHandle) => Promise<void>,
   ): Promise<void> {
     await this.requireRoom(record.size);
-    await this.withDraft(async (draft) => {
-      await mkdir(this.directory.at(draft), 0o700);
-      await withFile(this.directory.at(`${draft}/content`), 'wx', async (content) => {
-        await fill(content);
-        await content.sync();
-      });
-      await this.write(`${draft}/record.json`, record);
-      await syncDirectory(this.directory.at(draft));
-      await rename(this.directory.at(draft), this.directory.at(id));
-    });
-    await this.sync();
+    await this.assemble(id, record, (content) => this.write(content, fill).then(() => true));
   }
 
-  async update(id: string, record: QuarantineRecord): Promise<void> {
-    await this.withDraft(async (draft) => {
-      await this.write(draft, record);
-      await rename(this.directory.at(draft), this.directory.at(`${id}/record.json`));
+  /** The same with the content of `holder`. False if that is damaged, gone or cannot be linked. */
+  async addLinked(id: string, record: QuarantineRecord, holder: string): Promise<boolean> {
+    await this.requireRoom(textOf(record).length, LAST_OF_RESERVE);
+    return this.assemble(id, record, async (name) => {
+      try {
+        await link(this.directory.at(`${holder}/content`), this.directory.at(name));
+        // Read through the new link, so that what is checked is what is kept.
+        return await withFile(this.directory.at(name), 'r', async (content) => {
+          await content.sync();
+          return (await content.stat()).size === record.size && isSound(content.fd, record);
+        });
+      } catch {
+        return false;
+      }
     });
-    await syncDirectory(this.directory.at(id));
+  }
+
+  /** Never writes to the old content, which other entries may share. */
+  async replaceContent(
+    id: string,
+    { size }: QuarantineRecord,
+    fill: (content: FileHandle) => Promise<void>,
+  ): Promise<void> {
+    await this.requireRoom(size);
+    await this.replace(id, 'content', (draft) => this.write(draft, fill));
+  }
+
+  update(id: string, record: QuarantineRecord): Promise<void> {
+    return this.replace(id, 'record.json', (draft) => this.writeRecord(draft, record));
   }
 
   /** Gives an entry an id that no other has. */
@@ -115,9 +162,13 @@ export class EntryDirectory {
     await this.sync();
   }
 
-  /** Renames first, so that nobody ever finds half an entry. */
-  discard(name: string): Promise<void> {
-    return this.withDraft((draft) => rename(this.directory.at(name), this.directory.at(draft)));
+  /** Renames first, so that nobody ever finds half an entry, and calls `gone` before the slow part. */
+  discard(name: string, gone?: () => void): Promise<void> {
+    return this.withDraft(async (draft) => {
+      await rename(this.directory.at(name), this.directory.at(draft));
+      gone?.();
+      await this.claims.release(name);
+    });
   }
 
   /** Clears away what a killed process left. */
@@ -131,29 +182,65 @@ export class EntryDirectory {
     return syncDirectory(this.directory.at('.'));
   }
 
-  close(): Promise<void> {
-    return this.directory.close();
+  async close(): Promise<void> {
+    await this.claims.releaseAll().finally(() => this.directory.close());
   }
 
   private names(): Promise<string[]> {
     return readdir(this.directory.at('.'));
   }
 
-  private has(id: string): Promise<boolean> {
-    return lstat(this.directory.at(id)).then(Boolean, () => false);
+  /** False, with nothing kept, if `place` does not put a content under the name that it is given. */
+  private async assemble(
+    id: string,
+    record: QuarantineRecord,
+    place: (content: string) => Promise<boolean>,
+  ): Promise<boolean> {
+    const added = await this.withDraft(async (draft) => {
+      await mkdir(this.directory.at(draft), 0o700);
+      try {
+        if (!(await place(`${draft}/content`))) return false;
+        await this.writeRecord(`${draft}/record.json`, record);
+        await syncDirectory(this.directory.at(draft));
+        await this.claims.take(draft);
+        await rename(this.directory.at(draft), this.directory.at(id));
+        this.claims.renamed(draft, id);
+        return true;
+      } finally {
+        await this.claims.release(draft);
+      }
+    });
+    if (added) await this.sync();
+    return added;
   }
 
-  private write(name: string, record: QuarantineRecord): Promise<void> {
-    return withFile(this.directory.at(name), 'wx', async (file) => {
-      await file.writeFile(`${JSON.stringify(record, null, 2)}\n`);
-      await file.sync();
+  private async replace(
+    id: string,
+    name: string,
+    make: (draft: string) => Promise<void>,
+  ): Promise<void> {
+    await this.withDraft(async (draft) => {
+      await make(draft);
+      await rename(this.directory.at(draft), this.directory.at(`${id}/${name}`));
+    });
+    await syncDirectory(this.directory.at(id));
+  }
+
+  private write(name: string, fill: (content: FileHandle) => Promise<void>): Promise<void> {
+    return withFile(this.directory.at(name), 'wx', async (content) => {
+      await fill(content);
+      await content.sync();
     });
   }
 
-  private async withDraft(work: (name: string) => Promise<void>): Promise<void> {
+  private writeRecord(name: string, record: QuarantineRecord): Promise<void> {
+    return this.write(name, (file) => file.writeFile(textOf(record)));
+  }
+
+  private async withDraft<T>(work: (name: string) => Promise<T>): Promise<T> {
     const name = randomName(UNFINISHED);
     try {
-      await work(name);
+      return await work(name);
     } finally {
       await rm(this.directory.at(name).toString(), { recursive: true, force: true });
     }

@@ -33,6 +33,8 @@ const schema = z.looseObject({
   /** Empty for a file that was taken because it could not be scanned. `reason` then says why. */
   signature: z.string(),
   reason: z.optional(z.string()),
+  /** Of the signatures that judged it, where that was known. */
+  signatures_version: z.optional(z.string()),
   access: z.string(),
   opener: z.object({
     pid: z.int(),
@@ -54,6 +56,10 @@ export function parseRecord(text: string): QuarantineRecord {
   if (result.success) return result.data;
   const fields = result.error.issues.map((issue) => issue.path.join('.') || 'every field');
   throw new Error(`it lacks a valid ${fields.join(', ')}`);
+}
+
+export function textOf(record: QuarantineRecord): string {
+  return `${JSON.stringify(record, null, 2)}\n`;
 }
 
 export const ID_PATTERN = /^[0-9a-f]{16}$/;
@@ -83,7 +89,7 @@ export function databaseIdOf(path: Buffer, { uid }: BigIntStats, signature = '')
  */
 export async function copyThroughCipher(
   from: number,
-  to: FileHandle,
+  to: FileHandle | null,
   { key, size }: Pick<QuarantineRecord, 'key' | 'size'>,
   direction: 'scramble' | 'unscramble',
 ): Promise<string> {
@@ -92,7 +98,12 @@ export async function copyThroughCipher(
   for await (const input of chunksOf(from, size)) {
     const output = cipher.update(input);
     hash.update(direction === 'scramble' ? input : output);
-    await to.writeFile(output);
+    await to?.writeFile(output);
   }
   return hash.digest('hex');
+}
+
+/** Whether a restore from this stored content would give the file that the record describes. */
+export async function isSound(content: number, record: QuarantineRecord): Promise<boolean> {
+  return (await copyThroughCipher(content, null, record, 'unscramble')) === record.sha256;
 }

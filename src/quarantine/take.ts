@@ -2,6 +2,7 @@
 // goes: neither a database's file nor one that a process can still write to.
 import { randomBytes } from 'node:crypto';
 import type { BigIntStats } from 'node:fs';
+import type { FileHandle } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Decision } from '../model/decision.js';
 import { codeOf } from '../model/printable.js';
@@ -9,7 +10,7 @@ import { addon } from '../sys/addon.js';
 import { sha256Of } from '../sys/digest.js';
 import { causeOf } from '../sys/directory.js';
 import { databaseOf } from './databases.js';
-import type { EntryDirectory } from './entries.js';
+import type { Intake } from './intake.js';
 import { isUnlinked, locate, type Place, removeOriginal, statsOf } from './original.js';
 import {
   copyThroughCipher,
@@ -20,6 +21,8 @@ import {
 } from './record.js';
 
 const MAX_OTHER_PATHS = 100;
+/** As long as a real one, so that the record's size is known beforehand. */
+const UNHASHED = '0'.repeat(64);
 /** An opener that asked to write counts as a writer until it has woken to its denial. */
 const DENIED_OPENER_MS = 100;
 const WRITER = 'a process has it open for writing, so it stays until the last close.';
@@ -48,7 +51,7 @@ export interface Taken {
   note: string | null;
 }
 
-type WithEntries = <T>(work: (stored: EntryDirectory) => Promise<T>) => Promise<T>;
+type WithEntries = <T>(work: (stored: Intake) => Promise<T>) => Promise<T>;
 
 interface Subject extends Scanned {
   d: Decision;
@@ -103,13 +106,17 @@ function leave(file: Subject, id: string, why: string): Promise<Taken> {
   return file.withEntries(async (stored) => {
     const held = await stored.record(id);
     if (held) return { id, removed: false, note: `${why} The copy is from ${held.time}.` };
-    const record = await describe({ ...file, stats: await statsOf(file.fd) }, '');
+    const record = await describe({ ...file, stats: await statsOf(file.fd) }, UNHASHED);
     record.size = Math.min(record.size, file.sizeBytes);
-    await stored.add(id, record, async (content) => {
-      // The record is written after this, and has to describe what was read.
-      record.sha256 = await copyThroughCipher(file.fd, content, record, 'scramble');
-      record.size = (await content.stat()).size;
-    });
+    stored.requireFit(record.size);
+    if (stored.mayHold(record.size)) record.sha256 = await sha256Of(file.fd, record.size);
+    if (!(await stored.addShared(id, record))) {
+      await stored.addCopy(id, record, async (content) => {
+        // The record is written after this, and has to describe what was read.
+        record.sha256 = await copyThroughCipher(file.fd, content, record, 'scramble');
+        record.size = (await content.stat()).size;
+      });
+    }
     const doubt = (await file.unchanged())
       ? ''
       : ' It has changed, so the copy may differ from what was scanned.';
@@ -118,29 +125,34 @@ function leave(file: Subject, id: string, why: string): Promise<Taken> {
 }
 
 async function move(file: Subject): Promise<Taken> {
-  const { d, fd, stats, place, unchanged, withEntries } = file;
+  const { d, fd, stats, unchanged, withEntries } = file;
   if (!(await unchanged())) throw new Changed();
   const leftId = leftIdOf(stats, d.signature);
+  const size = Number(stats.size);
   // Before the hash, which a full quarantine would otherwise cost at each try.
   await withEntries(async (stored) => {
-    if (!(await stored.record(leftId).catch(() => null)))
-      await stored.requireRoom(Number(stats.size));
+    stored.requireFit(size);
+    if (!stored.mayHold(size, d.sha256) && !(await stored.record(leftId).catch(() => null)))
+      await stored.requireRoom(size);
   });
-  const sha256 = await sha256Of(fd, Number(stats.size));
+  const sha256 = await sha256Of(fd, size);
   const ownId = idOf(stats, sha256);
+  const copy = (record: QuarantineRecord) => async (content: FileHandle) => {
+    const copied = await copyThroughCipher(fd, content, record, 'scramble');
+    if (copied !== sha256 || !(await unchanged())) throw new Changed();
+  };
   const { id, isNew } = await withEntries(async (stored) => {
-    const own = await stored.record(ownId);
+    const own = await stored.claim(ownId);
     if (own && own.sha256 !== sha256) throw new Error(`another file has the id ${ownId}`);
-    const [id, held] = own ? [ownId, own] : [leftId, await stored.record(leftId).catch(() => null)];
+    const [id, held] = own ? [ownId, own] : [leftId, await stored.claim(leftId).catch(() => null)];
     if (held?.sha256 === sha256 && held.mtime_ns === String(stats.mtimeNs)) {
-      await addName(stored, id, id === leftId ? await renew(stored, id, held, file) : held, place);
+      const record = withName(id === leftId ? await renewed(held, file) : held, file.place);
+      await stored.reuse(id, record, copy(record));
       return { id, isNew: false };
     }
+    if (!(await unchanged())) throw new Changed();
     const record = await describe(file, sha256);
-    await stored.add(ownId, record, async (content) => {
-      const copied = await copyThroughCipher(fd, content, record, 'scramble');
-      if (copied !== sha256 || !(await unchanged())) throw new Changed();
-    });
+    await stored.add(ownId, record, copy(record));
     return { id: ownId, isNew: true };
   });
   const outcome = await remove(file);
@@ -184,6 +196,7 @@ async function describe(
     })),
     signature: d.signature ?? '',
     ...(d.event === 'fallback' && { reason: d.reason }),
+    ...(d.signaturesVersion && { signatures_version: d.signaturesVersion }),
     access: d.access,
     opener: d.opener,
     key: randomBytes(32).toString('hex'),
@@ -191,40 +204,29 @@ async function describe(
 }
 
 /** A file that was left may have been renamed since, or given another mode, owner or attribute. */
-async function renew(
-  stored: EntryDirectory,
-  id: string,
-  held: QuarantineRecord,
-  file: Subject,
-): Promise<QuarantineRecord> {
+async function renewed(held: QuarantineRecord, file: Subject): Promise<QuarantineRecord> {
   if (!file.place || held.ctime_ns === String(file.stats.ctimeNs)) return held;
   const now = await describe(file, held.sha256);
   const { uid, gid, mode, ctime_ns, xattrs, path_base64, path_verified } = now;
   // With several links, the first name may be another link's and not an earlier one of this.
   const renamed = file.stats.nlink === 1n && held.other_paths_base64.length === 0;
   const name = renamed && { path_base64, path_verified };
-  const record = { ...held, uid, gid, mode, ctime_ns, xattrs, ...name };
-  await stored.update(id, record);
-  return record;
+  return { ...held, uid, gid, mode, ctime_ns, xattrs, ...name };
 }
 
-/** For a file that is already held: notes the name that is about to go. */
-async function addName(
-  stored: EntryDirectory,
-  id: string,
-  record: QuarantineRecord,
-  place: Place | null,
-): Promise<void> {
-  // Whoever added the entry may have been killed just before it became durable.
-  await stored.sync();
-  const path = place?.path.toString('base64');
+/**
+ * For a file that is already held: notes the name that is about to go. The entry's age starts
+ * again, or a limit could end it just as it becomes the only copy.
+ */
+function withName(held: QuarantineRecord, place: Place | null): QuarantineRecord {
+  if (!place) return held;
+  const record = { ...held, time: new Date().toISOString() };
+  const path = place.path.toString('base64');
   const others = record.other_paths_base64;
-  if (!path) return;
-  if (!record.path_verified) {
-    await stored.update(id, { ...record, path_base64: path, path_verified: true });
-  } else if (![record.path_base64, ...others].includes(path) && others.length < MAX_OTHER_PATHS) {
-    await stored.update(id, { ...record, other_paths_base64: [...others, path] });
-  }
+  if (!record.path_verified) return { ...record, path_base64: path, path_verified: true };
+  if ([record.path_base64, ...others].includes(path) || others.length >= MAX_OTHER_PATHS)
+    return record;
+  return { ...record, other_paths_base64: [...others, path] };
 }
 
 async function hasMoved({ d, fd, place }: Subject): Promise<boolean> {

@@ -25,10 +25,16 @@ test('an infected file is denied, then taken, with its opener on record', async 
   const daemon = await protect(box, clamd, { on_detect });
   const user = Opener.start(box, { uid: USER });
   expect([await user.open(good), await user.open(file)]).toEqual(['ok', 'EPERM']);
-  const { quarantine_id: id } = await untilTaken(daemon, file);
-  expect(tree(box.root)).toEqual(['good']);
+  const { quarantine_id: id, signatures_version } = await untilTaken(daemon, file);
+  expect([tree(box.root), signatures_version]).toEqual([['good'], expect.stringMatching(/./)]);
   expect(await held(daemon)).toMatchObject([
-    { id, path: file, signature: SIGNATURES.eicar, opener: { pid: user.pid, uid: USER } },
+    {
+      id,
+      path: file,
+      signature: SIGNATURES.eicar,
+      signatures_version,
+      opener: { pid: user.pid, uid: USER },
+    },
   ]);
 });
 

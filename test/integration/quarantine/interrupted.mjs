@@ -1,4 +1,4 @@
-// Takes or restores a file with the built store, printing each call that changes a filesystem, and
+// Takes, restores or deletes a file with the built store, printing each call that changes a filesystem, and
 // kills itself before the call with the given number.
 import { openSync, writeSync } from 'node:fs';
 import fs from 'node:fs/promises';
@@ -27,6 +27,7 @@ syncBuiltinESMExports();
 
 const store = new Quarantine(directory);
 if (action === 'restore') await store.restore(target);
+else if (action === 'delete') await store.delete(target);
 else {
   const opener = { pid: 0, uid: -1, exe: '', login_uid: -1, cgroup: '' };
   const detection = { path: Buffer.from(target), file_id: '', access: 'open', opener };

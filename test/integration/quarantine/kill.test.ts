@@ -5,7 +5,7 @@ import * as fs from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 import { Quarantine } from '../../../src/quarantine/store.js';
-import { setUp } from './support.js';
+import { copiesIn, setUp } from './support.js';
 
 const PROGRAM = fileURLToPath(new URL('interrupted.mjs', import.meta.url));
 const CONTENT = randomBytes(1000).toString('hex');
@@ -61,6 +61,52 @@ test('a kill at any step of restoring leaves the whole file or the entry', async
   expect([...survivors]).toEqual(['entry', 'file']);
   // Content, its name; and only then the entry.
   expect(calls).toMatch(/writeFile sync link unlink rmdir sync rename/);
+}, 180_000);
+
+test('a kill at any step of sharing a copy loses neither file', async () => {
+  const { box, scan } = setUp();
+  const survivors = new Set<string>();
+  let calls: string | null = null;
+  for (let step = 1; calls === null; step++) {
+    const [first, second] = ['first', 'second'].map((name) =>
+      box.write(`${step}/${name}`, CONTENT),
+    );
+    const directory = box.scratch();
+    const store = new Quarantine(directory);
+    const { id } = await scan(first).take(store);
+    calls = interrupted('take', directory, second, step);
+    survivors.add(read(second) === null ? 'entry' : 'original');
+    if (read(second) !== null) await scan(second).take(new Quarantine(directory));
+    expect(copiesIn(directory), `step ${step}`).toBe(1);
+    await store.restore(id);
+    expect([read(first), await recover(directory, second)], `step ${step}`).toEqual([
+      CONTENT,
+      CONTENT,
+    ]);
+    expect(fs.readdirSync(directory), `step ${step}`).toEqual([]);
+  }
+  expect([...survivors]).toEqual(['original', 'entry']);
+  expect(calls).toMatch(/link sync writeFile sync sync rename rm sync mkdir rename unlink/);
+}, 180_000);
+
+test('a kill at any step of deleting leaves the entry that shares its copy whole', async () => {
+  const { box, scan } = setUp();
+  let calls: string | null = null;
+  for (let step = 1; calls === null; step++) {
+    const [first, second] = ['first', 'second'].map((name) =>
+      box.write(`${step}/${name}`, CONTENT),
+    );
+    const directory = box.scratch();
+    const store = new Quarantine(directory);
+    const [{ id }, other] = [await scan(first).take(store), await scan(second).take(store)];
+    calls = interrupted('delete', directory, id, step);
+    await store.restore(other.id);
+    expect(read(second), `step ${step}`).toBe(CONTENT);
+    const limits = { maxAgeMs: null, maxSizeBytes: 1 };
+    await new Quarantine(directory).trim(limits, () => {}, new AbortController().signal);
+    expect(fs.readdirSync(directory), `step ${step}`).toEqual([]);
+  }
+  expect(calls).toBe('rename rm');
 }, 180_000);
 
 test('the entry is on the disk by the time the original is gone', async () => {

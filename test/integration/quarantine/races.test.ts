@@ -5,18 +5,19 @@ import { beforeEach, expect, test, vi } from 'vitest';
 import { Quarantine } from '../../../src/quarantine/store.js';
 import { USER } from '../../support/opener.js';
 import { run } from '../../support/project.js';
-import { setUp, tree } from './support.js';
+import { amend, copiesIn, daysAgo, setUp, tree } from './support.js';
 
 /** Each acts once, just before the first call of that name on a path that matches. */
-const ambushes = vi.hoisted(() => [] as { call: string; path: RegExp; act(): void }[]);
+const ambushes = vi.hoisted(() => [] as { call: string; path: RegExp; act(): unknown }[]);
 
 const ambushed = vi.hoisted(() => (calls: string[]) => async (original) => {
   const real = await original();
   const wrap = (call: string) => {
     return (...args: unknown[]) => {
       const [next] = ambushes;
-      if (next?.call === call && next.path.test(String(args[0]))) ambushes.shift()!.act();
-      return real[call](...args);
+      const due = next?.call === call && next.path.test(String(args[0]));
+      const acted = due && ambushes.shift()!.act();
+      return acted instanceof Promise ? acted.then(() => real[call](...args)) : real[call](...args);
     };
   };
   return { ...real, ...Object.fromEntries(calls.map((call) => [call, wrap(call)])) };
@@ -25,7 +26,7 @@ const ambushed = vi.hoisted(() => (calls: string[]) => async (original) => {
 vi.mock('node:fs/promises', ambushed(['rename', 'link', 'unlink', 'open', 'lstat']));
 vi.mock('node:fs', ambushed(['open']));
 
-function before(call: string, path: RegExp, act: () => void): void {
+function before(call: string, path: RegExp, act: () => unknown): void {
   ambushes.push({ call, path, act });
 }
 
@@ -128,6 +129,70 @@ test('a file that appears during a restore is not overwritten', async () => {
   before('link', /\/file$/, () => fs.writeFileSync(file, 'newer'));
   await expect(store.restore(id)).rejects.toThrow(/never overwritten/);
   expect([read(file), tree(box.root), await ids()]).toEqual(['newer', ['file'], [id]]);
+});
+
+/** What another process's limits delete, which leave a place for nothing. */
+async function trimAll(directory: string): Promise<string[]> {
+  const gone: string[] = [];
+  await new Quarantine(directory).trim(
+    { maxAgeMs: null, maxSizeBytes: 1 },
+    ({ quarantine_id }) => gone.push(quarantine_id),
+    new AbortController().signal,
+  );
+  return gone;
+}
+
+test.each(['new', 'held already'])(
+  'no limit deletes an entry (%s) while it is taken',
+  async (age) => {
+    const { box, directory, store, scan } = setUp();
+    const file = box.write('file', 'bad');
+    if (age !== 'new') {
+      fs.linkSync(file, box.path('link'));
+      amend(directory, (await scan(box.path('link')).take()).id, { time: daysAgo(9) });
+    }
+    let gone: string[] | undefined;
+    before('rename', /\/file$/, async () => (gone = await trimAll(directory)));
+    const { id, removed } = await scan(file).take();
+    expect([gone, removed]).toEqual([[], true]);
+    expect((await store.show(id)).record.time > daysAgo(1)).toBe(true);
+    expect(await trimAll(directory)).toEqual([id]);
+  },
+);
+
+test('no limit deletes an entry while it is restored, nor another in its place', async () => {
+  const { box, directory, store, scan, ids } = setUp();
+  const old = await scan(box.write('file', 'a'.repeat(10_000))).take();
+  const other = await scan(box.write('other', 'b'.repeat(10_000))).take();
+  const gone = vi.fn();
+  before('link', /\/file$/, async () => {
+    const limits = { maxAgeMs: null, maxSizeBytes: 15_000 };
+    const trimmed = await store.trim(limits, gone, new AbortController().signal);
+    expect(trimmed).toMatchObject({ putOff: true, faults: [] });
+  });
+  await new Quarantine(directory).restore(old.id);
+  expect([gone.mock.calls, await ids()]).toEqual([[], [other.id]]);
+});
+
+test.each([
+  ['before', 'link', /content$/],
+  ['after', 'open', /unfinished-.*content$/],
+])("a copy's last entry may be deleted just %s it is shared", async (_, call, path) => {
+  const { box, directory, store, scan } = setUp();
+  const first = await scan(box.write('first', 'bad')).take();
+  before(call, path, () => new Quarantine(directory).delete(first.id));
+  await store.restore((await scan(box.write('second', 'bad')).take()).id);
+  expect([read(box.path('second')), tree(directory)]).toEqual(['bad', []]);
+});
+
+test('a filesystem without hard links gives each entry a copy', async () => {
+  const { box, directory, store, scan, ids } = setUp();
+  await scan(box.write('first', 'bad')).take();
+  before('link', /content$/, () => Promise.reject(Object.assign(new Error(), { code: 'EPERM' })));
+  await scan(box.write('second', 'bad')).take();
+  expect(copiesIn(directory)).toBe(2);
+  for (const id of await ids()) await store.restore(id);
+  expect([read(box.path('first')), read(box.path('second'))]).toEqual(['bad', 'bad']);
 });
 
 function smallDisk(point: string): void {

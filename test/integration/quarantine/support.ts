@@ -1,5 +1,13 @@
 // What the quarantine's tests share: a store in a sandbox, and a file as the daemon hands it over.
-import { closeSync, fstatSync, openSync, readdirSync } from 'node:fs';
+import {
+  closeSync,
+  fstatSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { onTestFinished, vi } from 'vitest';
 import { parse } from 'yaml';
 import { hasWriter } from '../../../src/detections/writers.js';
@@ -43,12 +51,28 @@ export function setUp() {
     const postpone = vi.fn();
     const sizeBytes = fstatSync(fd).size;
     const file = { fd, sizeBytes, unchanged, postpone, hasWriter: () => hasWriter(fd, false) };
-    return { fd, postpone, take: (into = store) => into.take(detection(reported), file) };
+    const take = (into = store, maxSizeBytes?: number) =>
+      into.take(detection(reported), file, maxSizeBytes);
+    return { fd, postpone, take };
   }
 
   const ids = async () => (await store.list()).entries.map(({ id }) => id);
   return { box, directory, store, scan, ids };
 }
+
+/** How many copies of content are on the disk. */
+export function copiesIn(directory: string): number {
+  const contents = tree(directory).filter((name) => name.endsWith('/content'));
+  return new Set(contents.map((name) => statSync(`${directory}/${name}`).ino)).size;
+}
+
+/** Rewrites an entry's record, as if it had been taken so. */
+export function amend(directory: string, id: string, fields: object): void {
+  const file = `${directory}/${id}/record.json`;
+  writeFileSync(file, JSON.stringify({ ...JSON.parse(readFileSync(file, 'utf8')), ...fields }));
+}
+
+export const daysAgo = (days: number) => new Date(Date.now() - days * 86_400_000).toISOString();
 
 /** Every name below a directory. */
 export function tree(directory: string): string[] {
