@@ -180,6 +180,6 @@ test('a file that is too large to scan is stored, listed and restored', async ()
   ]);
   expect((await daemon.cli('quarantine', 'list')).stdout).toContain('(oversize)');
   const { stdout } = await daemon.cli('quarantine', 'restore', id, '--to', box.path('back'));
-  expect(stdout).toMatch(/could not be scanned \(oversize\)[^]*sha256: \["[0-9a-f]{64}"\]\n$/);
+  expect(stdout).toContain('outside every watch');
   expect(fs.readFileSync(box.path('back'))).toEqual(content);
 });

@@ -1,19 +1,26 @@
 // `fangate quarantine list|show|restore|delete`. It works on the directory, and needs no daemon.
-import { realpath } from 'node:fs/promises';
-import { posix } from 'node:path';
-import { type Entry, Quarantine } from '../../quarantine/store.js';
-import { escapeControls, printable } from '../../model/printable.js';
+import { printable } from '../../model/printable.js';
 import { fromLatin1, spell } from '../../model/raw.js';
-import { type CommonOptions, typedBytes } from '../options.js';
-import { formatBytes, paint, print, printError, printJson, table } from '../output.js';
+import type { Policy } from '../../policy/policy.js';
+import { type Entry, Quarantine } from '../../quarantine/store.js';
+import type { DaemonOptions } from '../daemon.js';
+import { formatBytes, print, printError, printJson, table } from '../output.js';
 import { policyOrDefaults } from '../policy.js';
+import { deleteOlder, deleteOne, readAge } from '../quarantine/delete.js';
+import { restore } from '../quarantine/restore.js';
 
-type Options = CommonOptions & { to?: string };
+type Options = DaemonOptions & { to?: string; olderThan?: string };
+type Action = (
+  quarantine: Quarantine,
+  id: string,
+  options: Options,
+  policy: Policy,
+) => Promise<number>;
 
-const ACTIONS_ON_AN_ENTRY = new Map([
+const ACTIONS_ON_AN_ENTRY = new Map<string, Action>([
   ['show', show],
   ['restore', restore],
-  ['delete', remove],
+  ['delete', deleteOne],
 ]);
 
 export async function run([action = '', id]: string[], options: Options): Promise<number> {
@@ -21,17 +28,25 @@ export async function run([action = '', id]: string[], options: Options): Promis
   if (!act && action !== 'list') {
     throw new Error(`"${action}" is not an action: use list, show, restore or delete`);
   }
-  if (act && !id) throw new Error(`${action} needs an id, as "fangate quarantine list" shows them`);
+  if (options.olderThan !== undefined) {
+    if (act !== deleteOne) throw new Error('--older-than goes only with delete');
+    if (id !== undefined) throw new Error('delete takes an id or --older-than, not both');
+  } else if (act && !id) {
+    throw new Error(`${action} needs an id, as "fangate quarantine list" shows them`);
+  }
   if (!act && id) throw new Error('list takes no id: use show');
   if (options.to !== undefined && act !== restore) throw new Error('--to goes only with restore');
+  const ageMs = options.olderThan === undefined ? null : readAge(options.olderThan);
   if (process.geteuid?.() !== 0) throw new Error("the quarantine is root's: run this with sudo");
 
-  const quarantine = new Quarantine((await policyOrDefaults(options.config)).quarantine.directory);
-  return act && id ? act(quarantine, id, options) : list(quarantine, options);
+  const policy = await policyOrDefaults(options.config);
+  const quarantine = new Quarantine(policy.quarantine.directory);
+  if (ageMs !== null) return deleteOlder(quarantine, ageMs, options);
+  return act && id ? act(quarantine, id, options, policy) : list(quarantine, options);
 }
 
 type FileField = 'path_verified' | 'sha256' | 'size' | 'uid' | 'gid' | 'mode';
-type DetectionField = 'time' | 'signature' | 'reason' | 'access' | 'opener';
+type DetectionField = 'time' | 'signature' | 'signatures_version' | 'reason' | 'access' | 'opener';
 
 /** An entry as `--json` prints it. */
 interface View extends Pick<Entry['record'], FileField | DetectionField> {
@@ -52,6 +67,7 @@ function viewOf({ id, record }: Entry): View {
     other_paths: record.other_paths_base64.map(decode),
     ...{ time, path_verified, signature, sha256, size, uid, gid, mode, access, opener },
     ...(record.reason && { reason: record.reason }),
+    ...(record.signatures_version && { signatures_version: record.signatures_version }),
     atime: dateOf(record.atime_ns),
     mtime: dateOf(record.mtime_ns),
     xattrs: record.xattrs.map(({ name, value_base64 }) => ({
@@ -95,6 +111,7 @@ async function show(quarantine: Quarantine, id: string, { json }: Options): Prom
     ['Path', view.path + (view.path_verified ? '' : ' (as reported; restore needs --to)')],
     ...view.other_paths.map((path) => ['Also at', path]),
     ['Signature', view.signature],
+    ['Signatures version', view.signatures_version ?? ''],
     ['Not scanned', view.reason ?? ''],
     ['SHA-256', view.sha256],
     ['Size', formatBytes(view.size)],
@@ -108,50 +125,5 @@ async function show(quarantine: Quarantine, id: string, { json }: Options): Prom
   ];
   if (json) printJson(view);
   else print(table(rows.filter(([, value]) => value)));
-  return 0;
-}
-
-async function restore(quarantine: Quarantine, prefix: string, options: Options): Promise<number> {
-  const to = options.to === undefined ? undefined : await absolute(typedBytes(options.to));
-  const { id, record, path, warnings, kept } = await quarantine.restore(prefix, to);
-  const allow = { sha256: [record.sha256], signatures: record.reason ? [] : [record.signature] };
-  if (options.json) {
-    printJson({ id, path: printable(path), warnings, kept, allow });
-    return 0;
-  }
-  print(`Restored ${paint('bold', printable(path))}`);
-  for (const warning of warnings) print(paint('yellow', warning));
-  if (kept) print(`The entry is kept: "fangate quarantine delete ${id}" removes it.`);
-  if (record.reason) {
-    print(`
-It could not be scanned (${escapeControls(record.reason)}), and will be taken again. If you trust it, add this
-to the policy, then run "fangate reload":
-
-  allow:
-    sha256: ["${record.sha256}"]`);
-    return 0;
-  }
-  print(`
-It will be detected again. If it is a false positive, add one of these to the policy
-(allow.sha256 for this content, allow.signatures for all that match), then run "fangate reload":
-
-  allow:
-    sha256: ["${record.sha256}"]
-    signatures: [${escapeControls(JSON.stringify(record.signature))}]`);
-  return 0;
-}
-
-/** By its text alone: resolving links here would follow the ones that restore refuses. */
-async function absolute(path: Buffer): Promise<Buffer> {
-  const text = path.toString('latin1');
-  if (/(^|\/)\.{0,2}$/.test(text)) throw new Error('--to needs the name of a file to create');
-  const base = text.startsWith('/') ? '/' : await realpath('.', 'latin1');
-  return Buffer.from(posix.resolve(base, text), 'latin1');
-}
-
-async function remove(quarantine: Quarantine, prefix: string, { json }: Options): Promise<number> {
-  const id = await quarantine.delete(prefix);
-  if (json) printJson({ id, deleted: true });
-  else print(`Deleted ${id}.`);
   return 0;
 }

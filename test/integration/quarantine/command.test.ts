@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { fangate } from '../../support/daemon.js';
 import { USER } from '../../support/opener.js';
-import { OPENER, setUp, tree } from './support.js';
+import { amend, daysAgo, detection, OPENER, setUp, tree } from './support.js';
 
 function withCommand() {
   const context = setUp();
@@ -14,6 +14,8 @@ function withCommand() {
     version: 1,
     watch: [{ path: box.root }],
     scanner: { clamd_conf: null, address: `${box.aside}/no-clamd.sock` },
+    control: { socket: `${box.aside}/control.sock` },
+    state: { directory: `${box.aside}/state` },
     quarantine: { directory },
   };
   const config = box.write(`${box.aside}/policy.yaml`, JSON.stringify(policy));
@@ -39,6 +41,20 @@ test('list and show describe an entry, and a name cannot reach the terminal raw'
     for (const part of [id, path, 'Test.Signature']) expect(stdout).toContain(part);
     expect(stdout).not.toContain('\x1b');
   }
+});
+
+test("show gives the signatures' version, where the detection had one", async () => {
+  const { box, store, cli } = withCommand();
+  const path = box.write('file', 'bad');
+  const fd = fs.openSync(path, 'r');
+  const idle = { unchanged: async () => true, hasWriter: async () => false, postpone() {} };
+  const { id } = await store
+    .take({ ...detection(path), signaturesVersion: '27431' }, { fd, sizeBytes: 3, ...idle })
+    .finally(() => fs.closeSync(fd));
+  expect((await cli('show', id)).stdout).toMatch(/^Signatures version +27431$/m);
+  expect(JSON.parse((await cli('list', '--json')).stdout)).toMatchObject([
+    { signatures_version: '27431' },
+  ]);
 });
 
 test('restore says, as a policy, how to allow the file', async () => {
@@ -78,7 +94,32 @@ test('a damaged entry fails list without hiding the rest, until it is deleted', 
   expect([fs.readdirSync(directory), tree(box.root)]).toEqual([[good.id], []]);
 });
 
+test('delete --older-than deletes what is older, and leaves what has no known age', async () => {
+  const { box, directory, scan, cli } = withCommand();
+  const held: string[] = [];
+  for (const days of [40, 31, 29, 50]) {
+    const { id } = await scan(box.write(`${days}`, 'bad')).take();
+    amend(directory, id, { time: daysAgo(days) });
+    held.push(id);
+  }
+  const [oldest, old, young, newer] = held;
+  const { code, stdout } = await cli('delete', '--older-than', '60d');
+  expect([code, stdout]).toEqual([0, 'Deleted 0 entries.\n']);
+  amend(directory, newer, { version: 2 });
+  const result = await cli('delete', '--older-than', '30d', '--json');
+  expect(result).toMatchObject({ code: 1, stderr: expect.stringContaining(newer) });
+  expect(JSON.parse(result.stdout)).toEqual([
+    { id: oldest, deleted: true, path: box.path('40') },
+    { id: old, deleted: true, path: box.path('31') },
+  ]);
+  expect(fs.readdirSync(directory).sort()).toEqual([young, newer].sort());
+});
+
 test.each([
+  [['delete', 'abc', '--older-than', '1d'], 'not both'],
+  [['list', '--older-than', '1d'], 'only with delete'],
+  [['delete', '--older-than', '30'], 'write 30d'],
+  [['delete', '--older-than', ''], '--older-than: '],
   [['purge'], 'use list, show, restore or delete'],
   [['delete'], 'needs an id'],
   [['list', 'abc'], 'takes no id'],

@@ -20,7 +20,11 @@ function setUp() {
     fs.mkdirSync(dirname(join(directory, name)), { recursive: true, mode: 0o700 });
     fs.writeFileSync(join(directory, name), base64, { encoding: 'base64', mode: 0o600 });
   }
-  const policy = { version: 1, watch: [{ path: box.root }], quarantine: { directory } };
+  const own = {
+    state: { directory: box.scratch() },
+    control: { socket: join(box.aside, 'control.sock') },
+  };
+  const policy = { version: 1, watch: [{ path: box.root }], ...own, quarantine: { directory } };
   const file = box.write(join(box.aside, 'policy.yaml'), JSON.stringify(policy));
   const command = (...words) => [...FANGATE, 'quarantine', ...words, '--json', '-c', file];
   return { box, command, quarantine: (...words) => execute(box, command(...words)) };
