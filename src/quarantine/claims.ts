@@ -12,7 +12,7 @@ const PATIENCE_MS = 10_000;
 
 export class InUseError extends Error {
   constructor(id: string) {
-    super(`${id} is being taken or restored; try again when that has ended`);
+    super(`${id} is being taken, restored or deleted; try again when that has ended`);
   }
 }
 

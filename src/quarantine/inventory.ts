@@ -48,7 +48,7 @@ export class Inventory {
       this.add({ id, sha256, takenAt: Date.parse(time), turn, ...footprint });
     } catch {
       this.forget(id);
-      this.unreadable.set(id, performance.now());
+      if (await stored.has(id)) this.unreadable.set(id, performance.now());
     }
   }
 

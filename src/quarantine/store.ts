@@ -44,7 +44,7 @@ export class Quarantine {
   private readonly preparing = new Serial();
   private readonly listing = new Serial();
   private readonly shared: Shared = { inventory: new Inventory(), writing: new Map() };
-  private firstListing: Promise<void> | undefined;
+  private firstListing: Promise<unknown> | undefined;
   private swept = false;
 
   constructor(readonly directory: string) {}
@@ -174,8 +174,9 @@ export class Quarantine {
     await this.preparing.runOnce(() =>
       EntryDirectory.create(this.directory).then(() => this.sweep()),
     );
-    this.firstListing ??= this.refresh().catch(() => (this.firstListing = undefined));
-    await within(SHARING_PATIENCE_MS, this.firstListing);
+    await (this.firstListing ??= within(SHARING_PATIENCE_MS, this.refresh()).catch(
+      () => (this.firstListing = undefined),
+    ));
     const stored = await EntryDirectory.open(this.directory);
     if (!stored) throw new Error(`${this.directory} has been removed`);
     return new Intake(stored, this.shared, maxSizeBytes);
@@ -225,7 +226,7 @@ export function changeOf(
   };
 }
 
-/** False if the entry has gone, or is no longer the one that was taken then. Waits for no claim. */
+/** False if the entry has gone, or is no longer the one that was taken then. */
 async function deleteUnchanged(
   stored: EntryDirectory,
   id: string,
@@ -233,7 +234,8 @@ async function deleteUnchanged(
   cause: QuarantineChange['cause'],
   gone: Gone,
 ): Promise<boolean> {
-  if (!(await stored.claims.take(id, 0))) return false;
+  // A limit waits for no entry: it looks again soon.
+  if (!(await stored.claims.take(id, cause === 'delete' ? undefined : 0))) return false;
   try {
     const record = await stored.record(id);
     if (!record || Date.parse(record.time) !== takenAt) return false;

@@ -185,6 +185,16 @@ test.each([
   expect([read(box.path('second')), tree(directory)]).toEqual(['bad', []]);
 });
 
+test('an entry that a command deletes while it is measured is not called damaged', async () => {
+  const { box, directory, store, scan } = setUp();
+  const { id } = await scan(box.write('file', 'bad')).take();
+  before('lstat', /record\.json$/, () => store.delete(id));
+  const limits = { maxAgeMs: null, maxSizeBytes: 1 };
+  expect(
+    await new Quarantine(directory).trim(limits, () => {}, new AbortController().signal),
+  ).toMatchObject({ unreadable: [], faults: [] });
+});
+
 test('a filesystem without hard links gives each entry a copy', async () => {
   const { box, directory, store, scan, ids } = setUp();
   await scan(box.write('first', 'bad')).take();
