@@ -80,7 +80,7 @@ Filesystem ToFilesystem(const Input& input) {
         .heard = ToSet<Access>(from["heard"]),
         .strictest = ToTreatment(from["strictest"]),
         .exempt = ToExempt(from["exempt"]),
-        .shares_writes = ToFlag(from["sharesWrites"]),
+        .shared_write_size = ToCount(from["sharedWriteSize"]),
         .mounts = ToList<ToMount>(from["mounts"]),
         .outer_mounts = ToList<ToMount>(from["outerMounts"]),
     };

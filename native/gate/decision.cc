@@ -57,8 +57,7 @@ bool IsCleanEverywhere(const Rules& rules, const VerdictTable::Entry* cached) {
 
 bool MayBeReleased(const Rules& rules, const Treatment& treatment) {
   return rules.allows_hashes &&
-         ((treatment.enforce && treatment.denying_fallbacks.Has(Reason::kOversize)) ||
-          treatment.on_unscannable != OnUnscannable::kLog);
+         (treatment.DeniesOversize() || treatment.on_unscannable != OnUnscannable::kLog);
 }
 
 std::optional<Outcome> Decide(const Rules& rules, OpenFacts& open, Depth depth) {
@@ -97,8 +96,10 @@ Outcome Judge(const Rules& rules, const Treatment& treatment, const FileState& f
     outcome.reason = Reason::kError;
   }
   // Whatever kept its hash from being known must not give it another fallback's answer.
-  const bool failed = outcome.reason < Reason::kOversize;
-  return failed && treatment.IsOversize(file) ? Oversize() : outcome;
+  // Nor must a scan that another watch has asked for.
+  const bool other = outcome.reason < Reason::kOversize || outcome.reason == Reason::kEncrypted ||
+                     outcome.reason == Reason::kClean;
+  return other && treatment.IsOversize(file) ? Oversize() : outcome;
 }
 
 bool Denies(const Treatment& treatment, Reason reason, const FileState& file) {

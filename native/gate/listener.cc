@@ -137,7 +137,7 @@ void Listener::OnWrite(Hearing& event, bool hidden) {
   const Opener writer = openers_.Of(event.pid, rules.features);
   const Scope& named = event.Place(Access::kWrite);
   // A look at the file is spared where it can make no difference.
-  const bool shared = named.watch && named.filesystem && named.filesystem->shares_writes &&
+  const bool shared = named.watch && named.filesystem && named.filesystem->shared_write_size > 0 &&
                       (named.treatment || named.excluded_by >= rules.excluded_paths.size());
   const Scope scope = shared ? ScopeOfSharedWrite(rules, named, event.Probe().state) : named;
   if (rules.tracing && scope.watch) {

@@ -130,7 +130,9 @@ std::optional<Request> Parking::RequestToDeny(const Ledger::Entry& entry,
     if (!scope.treatment)
       scope = ScopeOfFile(rules, context_.id, file.get(), request.file, access, entry.thread);
   }
-  if (IsAmong(scope.exempt, request.opener)) return std::nullopt;
+  // The opener can mislead us about the file, so this undoes no denial.
+  if (entry.fate != Ledger::Fate::kDeny && IsAmong(scope.exempt, request.opener))
+    return std::nullopt;
   request.path = std::move(scope.path);
   if (OpenFlags().ModeOf(entry.thread, {}) == OpenFlags::Mode::kWriteOnly) return std::nullopt;
   const bool needs_verdict = scope.treatment && request.file.regular && request.file.stamp.size > 0;

@@ -74,7 +74,9 @@ uint64_t Scans::Submit(Request request, FileProbe& file) {
   const bool lenient = waits && rules.LetsGoAhead(treatment);
   uint64_t id = Covers(file) ? current_.at(file.key) : 0;
   // A background scan may sit at the back of the queue, which is no place for a process to wait.
-  if (id != 0 && waits && scans_.at(id).background) id = 0;
+  // So may one whose own deadline has passed.
+  if (id != 0 && waits && (scans_.at(id).background || scans_.at(id).timeout < treatment.timeout))
+    id = 0;
   if (id != 0 && !lenient && scans_.at(id).lenient) id = 0;
   if (id != 0 && IsOversize(request) != scans_.at(id).oversize) id = 0;
 
@@ -118,6 +120,7 @@ uint64_t Scans::Start(const Request& request, FileProbe& file, bool background, 
                 background,
                 lenient,
                 IsOversize(request),
+                request.treatment.timeout,
                 {},
                 {}};
   Charge(request.opener.uid, 1);

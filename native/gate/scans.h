@@ -83,6 +83,7 @@ class Scans {
     bool background = false;
     bool lenient = false;   // It may end in kRechecking, so only those who can go ahead join it.
     bool oversize = false;  // It is only hashed, which is of no use to a watch with a higher limit.
+    Clock::duration timeout{};
     std::vector<Waiter> waiters;
     std::vector<Request> answered;  // Answered already, and kept in case the verdict is bad.
     uint64_t answered_unnamed = 0;

@@ -177,7 +177,8 @@ bool Triage::GoAhead(RealOpen& open, Event& event, FileProbe& file,
 }
 
 void Triage::MarkCleanFile(const FileProbe& file, Clock::time_point scanned, bool crowded) {
-  if (!marks_ || marks_->LeaveToKernel(file, scanned) || !crowded) return;
+  if (!marks_ || file.state.stamp.size > lane_.rules->size_for_all) return;
+  if (marks_->LeaveToKernel(file, scanned) || !crowded) return;
   Set<Access> events;
   for (const Filesystem& each : lane_.rules->filesystems) {
     if (each.IsOn(lane_.id) && each.MayHold(file.state.id.device)) events.bits |= each.gated.bits;

@@ -31,6 +31,7 @@ struct Treatment {
   bool operator==(const Treatment&) const = default;
   bool IsOversize(const FileState& file) const { return file.stamp.size > max_file_size; }
   bool IsGuarded() const { return enforce && denying_fallbacks.Has(Reason::kStopped); }
+  bool DeniesOversize() const { return enforce && denying_fallbacks.Has(Reason::kOversize); }
   bool TakesUnscannable() const { return enforce && on_unscannable == OnUnscannable::kQuarantine; }
 };
 
@@ -68,12 +69,13 @@ struct Filesystem {
   uint64_t fsid = 0;        // By which handle events name it. Known for a local one, once marked.
   uint64_t generation = 0;  // Its own, where a later one may get its device and its mount ids.
   std::vector<int> lanes;
-  bool has_subvolumes = false;      // Its files may carry other device numbers.
-  Set<Access> gated;                // What a gate is marked for.
-  Set<Access> heard;                // What a listener is marked for.
-  Treatment strictest;              // For a file that cannot be placed in the tree.
-  Exempt exempt;                    // What each of its watches exempts, for such a file too.
-  bool shares_writes = false;       // More than one watch of the policy scans its writes.
+  bool has_subvolumes = false;  // Its files may carry other device numbers.
+  Set<Access> gated;            // What a gate is marked for.
+  Set<Access> heard;            // What a listener is marked for.
+  Treatment strictest;          // For a file that cannot be placed in the tree.
+  Exempt exempt;                // What each of its watches exempts, for such a file too.
+  // If several watches of the policy scan its writes, the highest of their limits. Otherwise 0.
+  uint64_t shared_write_size = 0;
   std::vector<Mount> mounts;        // The one that shows most of it first.
   std::vector<Mount> outer_mounts;  // Where process 1 sees all of it, if we do not.
 

@@ -30,6 +30,35 @@ Handle ParentInOpenersView(const ForeignFile& file) {
   return Handle::Of(parent.get());
 }
 
+// Of two limits, the one under which less opens unscanned.
+uint64_t StricterLimit(const Treatment& one, const Treatment& other) {
+  const bool first = one.DeniesOversize();
+  if (first != other.DeniesOversize()) return (first ? one : other).max_file_size;
+  return first ? std::min(one.max_file_size, other.max_file_size)
+               : std::max(one.max_file_size, other.max_file_size);
+}
+
+// For a path that a handle has led to. The file may have been used through another mount, in a
+// watch that does not share this one's own exclusions and limits.
+Scope ScopeOfFound(const Rules& rules, const std::string& path, const Mount& mount, Access access) {
+  Scope scope = ScopeOfPath(rules, path, mount.id, access);
+  const Filesystem* filesystem = scope.filesystem;
+  if (!scope.watch || !filesystem || filesystem->mounts.size() < 2) return scope;
+  for (const std::string& alias : AliasesOf(*filesystem, mount, path)) {
+    Scope other = ScopeOfName(rules, alias, access);
+    if (!other.treatment || other.watch == scope.watch) continue;
+    if (scope.treatment) {
+      if (*other.exempt != *scope.exempt) scope.exempt = &filesystem->exempt;
+      scope.treatment->timeout = std::max(scope.treatment->timeout, other.treatment->timeout);
+      scope.treatment->max_file_size = StricterLimit(*scope.treatment, *other.treatment);
+    } else if (scope.excluded_by >= rules.excluded_paths.size()) {
+      scope = std::move(other);
+      scope.filesystem = filesystem;
+    }
+  }
+  return scope;
+}
+
 // Whether no other name that the file may have could get it a stricter treatment.
 bool IsStrictest(const Scope& scope, const Filesystem& filesystem) {
   if (!scope.treatment || *scope.exempt != filesystem.exempt) return false;
@@ -48,7 +77,7 @@ std::optional<Scope> ScopeByHandle(const Rules& rules, const Filesystem& filesys
   if (located.id != file.state.id && !unopened) return std::nullopt;
   Scope scope = Outside(filesystem, file.path);
   if (located.result == Located::Result::kFound) {
-    scope = ScopeOfPath(rules, located.path, located.mount->id, access);
+    scope = ScopeOfFound(rules, located.path, *located.mount, access);
   } else if (located.result != Located::Result::kNotInOurView) {
     return std::nullopt;
   }
@@ -82,8 +111,7 @@ Scope Stricter(Scope one, Scope other) {
   if (!one.treatment->enforce) std::swap(one, other);
   one.exempt = nullptr;
   one.treatment->timeout = std::max(one.treatment->timeout, other.treatment->timeout);
-  one.treatment->max_file_size =
-      std::max(one.treatment->max_file_size, other.treatment->max_file_size);
+  one.treatment->max_file_size = StricterLimit(*one.treatment, *other.treatment);
   one.treatment->denying_fallbacks.bits |= other.treatment->denying_fallbacks.bits;
   one.treatment->quarantine = one.treatment->quarantine && other.treatment->quarantine;
   if (other.treatment->enforce && !other.treatment->rechecks) one.treatment->rechecks = false;
@@ -138,7 +166,8 @@ Scope ScopeOfUnplaced(const Filesystem& filesystem, Access access) {
 }
 
 Scope ScopeOfSharedWrite(const Rules& rules, Scope scope, const FileState& file) {
-  if (file.links < 2 || !scope.watch || !scope.filesystem || !scope.filesystem->shares_writes)
+  if (file.links < 2 || !scope.watch || !scope.filesystem ||
+      scope.filesystem->shared_write_size == 0)
     return scope;
   scope.exempt = &scope.filesystem->exempt;
   if (scope.excluded_by >= rules.excluded_paths.size() &&
@@ -147,6 +176,10 @@ Scope ScopeOfSharedWrite(const Rules& rules, Scope scope, const FileState& file)
     scope.treatment = scope.watch->treatment;
     scope.treatment->quarantine = false;
     scope.treatment->on_unscannable = OnUnscannable::kLog;
+  }
+  if (scope.treatment) {
+    uint64_t& limit = scope.treatment->max_file_size;
+    limit = std::max(limit, scope.filesystem->shared_write_size);
   }
   return scope;
 }
@@ -173,7 +206,7 @@ Scope ScopeOfEntry(const Rules& rules, const Filesystem& filesystem, const Handl
                    const std::string& name, Access access) {
   const Located parent = Locate(filesystem, directory);
   if (parent.result == Located::Result::kFound) {
-    return ScopeOfPath(rules, parent.path + "/" + name, parent.mount->id, access);
+    return ScopeOfFound(rules, parent.path + "/" + name, *parent.mount, access);
   }
   if (parent.result != Located::Result::kNotInOurView) return ScopeOfUnplaced(filesystem, access);
   // The entry itself may be bound into our view.

@@ -86,6 +86,23 @@ function sizeForAll(watches: Watch[]): number {
   return Math.min(Number.MAX_SAFE_INTEGER, ...minding.map((watch) => watch.maxFileSizeBytes));
 }
 
+function limitsOf(watches: Watch[]): number[] {
+  return watches.map(({ maxFileSizeBytes }) => maxFileSizeBytes);
+}
+
+/** The limit under which least opens unscanned. */
+function strictestLimit(watches: Watch[]): number {
+  const denying = watches.filter(
+    ({ mode, fallback }) => mode === 'enforce' && fallback.oversize === 'deny',
+  );
+  return denying.length > 0 ? Math.min(...limitsOf(denying)) : Math.max(0, ...limitsOf(watches));
+}
+
+function sharedWriteSize(watches: Watch[]): number {
+  const limits = limitsOf(watches.filter(({ events }) => events.includes('write')));
+  return limits.length > 1 ? Math.max(...limits) : 0;
+}
+
 /** The strictest mix of the watches, except that all must agree before a file is taken away. */
 function treatmentOf(watches: Watch[], mayQuarantine = true): Treatment {
   const enforcing = watches.filter(({ mode }) => mode === 'enforce');
@@ -108,7 +125,7 @@ function treatmentOf(watches: Watch[], mayQuarantine = true): Treatment {
         : 'log',
     rechecks: enforcing.length > 0 && enforcing.every(({ recheck }) => recheck === 'background'),
     timeoutMs: Math.max(0, ...watches.map(({ timeoutMs }) => timeoutMs)),
-    maxFileSizeBytes: Math.max(0, ...watches.map(({ maxFileSizeBytes }) => maxFileSizeBytes)),
+    maxFileSizeBytes: strictestLimit(watches),
   };
 }
 
@@ -138,7 +155,7 @@ function bareRule(device: string, { lanes, fsid, generation, assigned }: Placed)
     heard: assigned.listener,
     strictest: treatmentOf([], false),
     exempt: exemptIn([]),
-    sharesWrites: false,
+    sharedWriteSize: 0,
     mounts: [],
     outerMounts: [],
   };
@@ -177,7 +194,7 @@ export function compileDecisionRules(
         strictest: treatmentOf(watches, isWhollyWatched(target, plan)),
         // A watch with no events, as the guard has, has no say.
         exempt: exemptIn(watches.filter(({ events }) => events.length > 0)),
-        sharesWrites: watches.filter(({ events }) => events.includes('write')).length > 1,
+        sharedWriteSize: sharedWriteSize(watches),
         mounts: mountRules(target.mounts, watched),
         outerMounts: mountRules(target.mounts.some(isWhole) ? [] : outerMounts.filter(isWhole)),
       };

@@ -84,6 +84,7 @@ export class Daemon {
   /** `written`, or while a pause lasts, its watches in monitor mode. */
   private policy: Policy;
   private policySha256: string;
+  private stopping = false;
   private metrics: Metrics | undefined;
 
   constructor(
@@ -192,6 +193,7 @@ export class Daemon {
 
   /** Goes on past any step that fails or hangs. Also for a start that failed half-way. */
   async stop(): Promise<void> {
+    this.stopping = true;
     this.heartbeat.stop();
     this.pause.stop();
     this.limits.stop();
@@ -227,6 +229,7 @@ export class Daemon {
         const { policy, needsRestart } = keepRestartKeys(this.written, await this.source.load());
         const { list, faults } = await BlockList.load(policy.block, this.verdicts.blocked);
         if (faults.length > 0) throw new PolicyError(faults);
+        if (this.stopping) throw new Error('the daemon is stopping');
         const changes = this.changesTo(policy, list);
         await this.adoptOrRollBack(policy, list);
         this.events.emit('trouble', 'block', null);

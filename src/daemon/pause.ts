@@ -10,6 +10,7 @@ const LOOK_MS = 1000;
 
 export class Pause {
   until: Date | null = null;
+  private stopped = false;
   private timer: NodeJS.Timeout | undefined;
 
   /** `changes` is the line that reloads stand in, and `apply` puts `amend`'s policy in force. */
@@ -28,6 +29,7 @@ export class Pause {
   begin(ms: number, by: Asker): Promise<PauseResult> {
     if (!(ms > 0 && ms <= MAX_PAUSE_MS)) throw new Error('A pause lasts 24 hours at most.');
     return this.changes.run(async () => {
+      if (this.stopped) throw new Error('The daemon is stopping.');
       const was_paused = this.until !== null;
       const until = (this.until = new Date(Date.now() + ms));
       const paused_until = until.toISOString();
@@ -49,6 +51,7 @@ export class Pause {
   }
 
   stop(): void {
+    this.stopped = true;
     clearTimeout(this.timer);
     if (this.until) this.events.emit('resumed', 'stopping', null);
     this.until = null;

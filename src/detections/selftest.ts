@@ -6,12 +6,13 @@ import { serverOf } from '../coverage/kinds.js';
 import type { PlannedWatch } from '../coverage/plan.js';
 import type { EventMap, Events } from '../model/events.js';
 import { bytesOf, latin1Of, type Raw, toRaw } from '../model/raw.js';
-import type { Trial, TrialOutcome } from '../model/selftest.js';
+import { accessToTry, type Trial, type TrialOutcome } from '../model/selftest.js';
 import type { Watch } from '../model/watch.js';
 import type { Policy } from '../policy/policy.js';
 import type { Selftests } from '../scan/selftests.js';
 
-const NOBODY_UID = 65534;
+/** No distribution gives it to anyone. */
+const UNUSED_UID = 65533;
 
 export interface SelftestParts {
   events: Events;
@@ -31,8 +32,10 @@ function placesOf({ path }: Watch, { plan }: Coverage): PlannedWatch[] {
 
 function uidFor(watch: Watch, { exclude, scanner }: Policy): number {
   const exempt = [...exclude.uids, ...watch.exclude.uids];
-  if (!exempt.includes(0)) return 0;
-  let uid = NOBODY_UID;
+  // Where the file must be run, its owner may be able to put a program in its place.
+  const runs = accessToTry(watch.events) === 'exec';
+  if (!runs && !exempt.includes(0)) return 0;
+  let uid = UNUSED_UID;
   while (exempt.includes(uid) || uid === scanner.clamd.uid) uid--;
   return uid;
 }

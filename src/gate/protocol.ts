@@ -73,7 +73,7 @@ export interface FilesystemRule {
   heard: Access[];
   strictest: Treatment;
   exempt: Exempt;
-  sharesWrites: boolean;
+  sharedWriteSize: number;
   mounts: MountRule[];
   outerMounts: MountRule[];
 }

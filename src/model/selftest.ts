@@ -28,3 +28,8 @@ export interface TrialOutcome {
   /** The signature, or what went wrong. */
   text: string;
 }
+
+/** A watch that stops an open stops an exec too, so one of these is enough. */
+export function accessToTry(events: Access[]): Access | undefined {
+  return (['open', 'read', 'exec'] as const).find((each) => events.includes(each));
+}

@@ -2,9 +2,12 @@
 import { chooseOutlet, type Outlet } from './outlets.js';
 
 const LIMIT_BYTES = 4 * 1024 * 1024;
+const RESERVE_BYTES = 1024 * 1024;
 
 export class Backlog {
   dropped = 0;
+  /** While this is set, a line may use room that a flood of others cannot fill. */
+  essential = false;
   private unreported = 0;
   private outlet: Outlet | undefined;
   private waiting: Buffer[] = [];
@@ -17,7 +20,8 @@ export class Backlog {
   write(line: string): void {
     const outlet = (this.outlet ??= chooseOutlet());
     const entry = outlet.encode(line);
-    if (this.heldBytes + entry.length > LIMIT_BYTES) return this.lose(1);
+    const limit = LIMIT_BYTES + (this.essential ? RESERVE_BYTES : 0);
+    if (this.heldBytes + entry.length > limit) return this.lose(1);
     this.heldBytes += entry.length;
     this.waiting.push(entry);
     this.draining ??= this.drain(outlet);

@@ -67,8 +67,8 @@ export class Log {
     const line = lineOf(kind, message, fields);
     for (const listener of this.listeners) listener(line);
     const { level, msg, ...rest } = line;
-    if (level >= NUMBERS[this.level] || 'audit' in EVENTS[kind])
-      this.logger[levelOf(kind, fields)](rest, msg);
+    const audit = (this.backlog.essential = 'audit' in EVENTS[kind]);
+    if (audit || level >= NUMBERS[this.level]) this.logger[levelOf(kind, fields)](rest, msg);
   }
 
   /** Logs a detection or a fallback. Other decisions are for `fangate trace` alone. */

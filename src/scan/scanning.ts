@@ -30,6 +30,7 @@ export class Scanning {
       if (open) closeFile(fd, remote || copy);
       open = false;
     };
+    let copied = false;
     let reading: Promise<unknown> | undefined;
     const limits = { maxFileSizeBytes: message.max_size, timeoutMs: message.timeout_ms };
     const afresh = this.selftests.hasName(path);
@@ -42,7 +43,10 @@ export class Scanning {
     } = await this.verdicts.on({
       ...{ job: { fd, sizeBytes: size, limits, uid, priority, remote }, device, name: path },
       ...{ copy, afresh, lenientSince: lenient ? message.changed_ms : undefined },
-      copied: letGo,
+      copied: () => {
+        copied = true;
+        letGo();
+      },
       keepUntil: (done) => (reading = done.finally(() => (reading = undefined))),
       confirm: () => this.confirm(message),
     });
@@ -50,7 +54,8 @@ export class Scanning {
     if (reading) void reading.then(letGo);
     else letGo();
     const signatures = sha256 || outcome.text ? this.verdicts.signaturesVersion(set) : '';
-    const selftest = afresh && this.selftests.hasContent(sha256) && source !== undefined;
+    // Only of a copy is it sure that clamd has read what was hashed.
+    const selftest = afresh && copied && this.selftests.hasContent(sha256) && source !== undefined;
     if (afresh && !selftest)
       this.events.emit('selftest_missed', path, outcome.reason, outcome.text);
     this.gate.resolve(lane, id, { ...outcome, sha256, signatures, selftest }, ageMs);

@@ -116,6 +116,22 @@ describe("a watch's own exclusions", () => {
   });
 });
 
+test('a directory that is bound into a second watch brings no exclusion along', async () => {
+  const box = testSandbox();
+  const disk = box.mount('ext4', 'disk');
+  const [first, second] = [box.mkdir('disk/first'), box.bind(`${disk}/first`, 'second')];
+  const exclude = { paths: ['**/*.bak'], users: [OTHER_USER] };
+  await protect(box, clamd, { watch: [{ path: first, exclude }, { path: second }] });
+  for (const name of ['a.bak', 'a']) box.write(`disk/first/${name}`, infected());
+  const results = async (place: string, where = {}) => [
+    await tryOpen(`${place}/a.bak`, where),
+    await tryOpen(`${place}/a`, { uid: OTHER_USER, ...where }),
+  ];
+  expect(await results(first)).toEqual(['ok', 'ok']);
+  expect(await results(second)).toEqual(['EPERM', 'EPERM']);
+  expect(await results(second, ELSEWHERE)).toEqual(['EPERM', 'EPERM']);
+});
+
 describe("a watch's own size limit", () => {
   const content = () => clean().repeat(200);
   const policy = (box: Sandbox) => ({
@@ -140,6 +156,19 @@ describe("a watch's own size limit", () => {
     const bad = box.write('large/bad', Buffer.concat([infected(), Buffer.from(content())]));
     expect(await opener.open(bad)).toBe('EPERM');
     await daemon.waitForLog({ event: 'detection', path: bad });
+  });
+
+  test('holds for a file that cannot be placed', async () => {
+    const box = testSandbox();
+    await protect(box, clamd, policy(box));
+    const opener = Opener.start(box);
+    await opener.must('chdir', box.path('small'));
+    for (const name of Array(20).fill('d'.repeat(250))) {
+      await opener.must('mkdir', name);
+      await opener.must('chdir', name);
+    }
+    await opener.must('write', 'file', content());
+    expect(await opener.open('file')).toBe('EPERM');
   });
 
   test('that a reload lowers takes a file back from the kernel', async () => {

@@ -46,7 +46,7 @@ export class TestFile {
     const child = spawn('/bin/sh', ['-c', SCRIPTS[access]], {
       stdio: ['pipe', 'ignore', 'pipe', this.file.fd],
       env: { PATH: '/usr/bin:/bin', LC_ALL: 'C' },
-      ...{ cwd: '/', uid: this.uid, signal, killSignal: 'SIGKILL' },
+      ...{ cwd: '/', uid: this.uid, gid: this.uid, signal, killSignal: 'SIGKILL' },
     });
     let complaint = '';
     child.stderr?.setEncoding('latin1').on('data', (text: string) => (complaint += text));

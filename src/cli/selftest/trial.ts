@@ -4,7 +4,7 @@ import { type EventEmitter, on } from 'node:events';
 import type { ControlClient } from '../../control/client.js';
 import { type Access, isThreat } from '../../model/decision.js';
 import { codeOf, messageOf } from '../../model/printable.js';
-import type { Trial, TrialOutcome } from '../../model/selftest.js';
+import { accessToTry, type Trial, type TrialOutcome } from '../../model/selftest.js';
 import { TestFile } from './test-file.js';
 
 /** Beyond the watch's timeout, for a file that must take its turn in the background queue. */
@@ -73,8 +73,7 @@ export async function runTrial(
     const complaint = await file.use('write', signal);
     if (complaint) throw new Error(`cannot write a file there: ${complaint}`);
     if (trial.events.includes('write')) seen.push(await expectCatch(trial, 'write', null, heard));
-    // A watch that stops an open stops an exec too, so one of these is enough.
-    const access = (['open', 'read', 'exec'] as const).find((each) => trial.events.includes(each));
+    const access = accessToTry(trial.events);
     if (access) seen.push(await expectCatch(trial, access, await file.use(access, signal), heard));
     return seen;
   } catch (error) {

@@ -23,7 +23,10 @@ export class RunningScans {
   join(sha256: string, job: ScanJob): Promise<ScanOutcome> | undefined {
     const scan = this.scans.get(sha256);
     if (!scan) return undefined;
-    const sameTurn = scan.job.uid === job.uid && scan.job.priority === job.priority;
+    const sameTurn =
+      scan.job.uid === job.uid &&
+      scan.job.priority === job.priority &&
+      scan.job.limits?.timeoutMs === job.limits?.timeoutMs;
     return scan.started || sameTurn || job.priority === 'background' ? scan.outcome : undefined;
   }
 

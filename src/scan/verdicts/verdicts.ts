@@ -75,7 +75,8 @@ export class Verdicts {
 
   async on(file: GatedSubject): Promise<Found> {
     const oversize = this.isOversize(file);
-    const copy = !oversize && (file.copy || this.known?.isOn) && new Copy(file.job, file.name);
+    const copy =
+      !oversize && (file.copy || file.afresh || this.known?.isOn) && new Copy(file.job, file.name);
     try {
       const started = performance.now();
       const found = await this.find(file, copy || undefined, oversize);
