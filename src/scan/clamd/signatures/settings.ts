@@ -107,7 +107,8 @@ export async function readSettings(clamd: ClamdProcess, usual: string | null): P
     const { options } = await readClamdOptions(file.path);
     const text = [...given, ...options]
       .filter(({ name }) => NEEDED_HERE.includes(name) || !NO_BEARING.test(name))
-      .map(({ name, value }) => `${name} ${value}\n`)
+      // In quotes, a # that belongs to the value is not read as a comment again.
+      .map(({ name, value }) => `${name} ${value.includes('#') ? `"${value}"` : value}\n`)
       .join('');
     return new Settings(text, (await locate(clamd.root, path)).changedAt <= clamd.startedAt);
   }
