@@ -1,4 +1,4 @@
-// Finds the filed entries that may match a filter, in order and a page at a time.
+// Finds the filed entries that match a filter, in order and a page at a time.
 import type { Database } from 'node-sqlite3-wasm';
 import { below, EVERYTHING, type Filter, PATH_FIELDS } from './filter.js';
 import type { Snapshot } from './snapshot.js';
@@ -6,8 +6,8 @@ import type { Snapshot } from './snapshot.js';
 const PAGE = 500;
 /** With more matches than this, the table is read in order instead. */
 const MOST_LISTED = 50_000;
-/** So few entries are sooner fetched and tested than found among a million paths. */
-const FEW = 2000;
+/** So few entries are sooner tested one by one than found among a million paths. */
+const FEW = 20_000;
 
 /** Positions, from the first up to but without the second. */
 type Span = [from: number, to: number];
@@ -74,22 +74,20 @@ function plan(database: Database, filter: Filter, span: Span): { list: number[] 
   return { span: [Number(first), Number(last) + 1] };
 }
 
-function fetch(database: Database, list: number[]): Row[] {
-  const sql = `SELECT position, entry FROM entries
-    WHERE position IN (SELECT value FROM json_each(?)) ORDER BY position`;
-  return database.all(sql, [JSON.stringify(list)]) as unknown as Row[];
+function rowsAt(database: Database, filter: Filter, positions: Sql): Row[] {
+  const { text, values } = anyOf(pathTests(filter), ' OR ');
+  const sql = `SELECT position, entry FROM entries NOT INDEXED
+    WHERE ${positions.text} AND time BETWEEN ? AND ? AND (${text || '1'}) ORDER BY position`;
+  const rows = database.all(sql, [...positions.values, filter.since, filter.until, ...values]);
+  return rows as unknown as Row[];
 }
 
 /** Looks at a page of rows however few of them match, so that each read is short. */
 function walk(database: Database, filter: Filter, [from, to]: Span): { rows: Row[]; next: number } {
   const after = `SELECT position FROM entries WHERE position >= ? LIMIT 1 OFFSET ${PAGE}`;
   const next = Math.min(to, Number(database.get(after, [from])?.['position'] ?? to));
-  const { text, values } = anyOf(pathTests(filter), ' OR ');
-  const sql = `SELECT position, entry FROM entries NOT INDEXED
-    WHERE position >= ? AND position < ? AND time BETWEEN ? AND ? AND (${text || '1'})
-    ORDER BY position`;
-  const rows = database.all(sql, [from, next, filter.since, filter.until, ...values]);
-  return { rows: rows as unknown as Row[], next };
+  const page = { text: 'position >= ? AND position < ?', values: [from, next] };
+  return { rows: rowsAt(database, filter, page), next };
 }
 
 export async function* filedRows(
@@ -100,10 +98,11 @@ export async function* filedRows(
   const way = await snapshot.read((database) => plan(database, filter, span));
   if (!way) return;
   if ('list' in way) {
-    for (let at = 0; at < way.list.length; at += PAGE)
-      yield (
-        (await snapshot.read((database) => fetch(database, way.list.slice(at, at + PAGE)))) ?? []
-      );
+    for (let at = 0; at < way.list.length; at += PAGE) {
+      const values = [JSON.stringify(way.list.slice(at, at + PAGE))];
+      const page = { text: 'position IN (SELECT value FROM json_each(?))', values };
+      yield (await snapshot.read((database) => rowsAt(database, filter, page))) ?? [];
+    }
     return;
   }
   const to = way.span[1];

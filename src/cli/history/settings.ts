@@ -4,6 +4,7 @@ import { posix } from 'node:path';
 import { codeOf, whyUnreadable } from '../../model/printable.js';
 import { DEFAULT_POLICY_FILE } from '../../policy/defaults.js';
 import { PolicyDocument } from '../../policy/document.js';
+import { readDropIns } from '../../policy/drop-ins.js';
 import { readText } from '../../policy/read-text.js';
 
 const DEFAULT_STATE_DIRECTORY = '/var/lib/fangate';
@@ -24,7 +25,12 @@ async function policyTexts(config: string | undefined): Promise<string[]> {
     const why = codeOf(error) === 'EACCES' ? 'run this with sudo' : whyUnreadable(error);
     throw new Error(`Cannot read ${file}: ${why}.`);
   });
-  return [main];
+  const dropIns = (await readDropIns(file)).map((part) => {
+    if ('code' in part && part.code === 'EACCES')
+      throw new Error(`Cannot read ${part.file}: run this with sudo.`);
+    return 'text' in part ? part.text : '';
+  });
+  return [main, ...dropIns];
 }
 
 export async function historySettings(config: string | undefined): Promise<HistorySettings> {
