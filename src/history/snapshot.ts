@@ -3,12 +3,14 @@
 import { closeSync, constants, existsSync, openSync, readSync, rmSync, statSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Database } from 'node-sqlite3-wasm';
+import { codeOf } from '../model/printable.js';
 import { withLock } from '../sys/lock.js';
 import { sqlite, withoutPackageLock } from '../sys/sqlite.js';
 import { type At, DATABASE, FILING_LOCK, JOURNAL } from './files.js';
 import { hasTables, Table } from './table.js';
 
 const CHANGE_COUNTER_AT = 24;
+const RETRY_MS = 20;
 const STUCK_MS = 30_000;
 
 export class Snapshot {
@@ -25,7 +27,7 @@ export class Snapshot {
       if (stamp !== last.stamp) last = { stamp, at: performance.now() };
       if (existsSync(this.at(JOURNAL))) {
         if (performance.now() - last.at > STUCK_MS)
-          throw new Error(`the process that is writing ${DATABASE} does not go on`);
+          throw new Error('a write to it is unfinished, and does not go on');
         await this.recover();
         continue;
       }
@@ -83,6 +85,10 @@ export class Snapshot {
       // SQLite leaves one that was begun but never needed.
       rmSync(this.at(JOURNAL), { force: true });
       return Promise.resolve();
+    }).catch((error: unknown) => {
+      // A sandbox may let this process only read, and the writer is most likely alive.
+      if (codeOf(error) !== 'EROFS') throw error;
+      return sleep(RETRY_MS);
     });
   }
 }
