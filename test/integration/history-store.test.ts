@@ -206,6 +206,19 @@ describe('the command', () => {
     expect((await ended).code).toBe(0);
   });
 
+  test('finds the state directory in a drop-in that is not even YAML', async () => {
+    const { box, history } = fresh();
+    const entries = many(1);
+    await history.append(entries);
+    const home = box.scratch('policy');
+    fs.mkdirSync(join(home, 'policy.d'));
+    fs.writeFileSync(join(home, 'policy.yaml'), `state: { directory: ${home} }\n`);
+    const text = `watch: [{\nstate:\n  # moved\n  directory: "${history.stateDirectory}"\n`;
+    fs.writeFileSync(join(home, 'policy.d/state.yaml'), `${text}quarantine:\n  directory: ${home}\n`);
+    const { stdout } = await fangate('history', '--json', '-c', join(home, 'policy.yaml'));
+    expect(parseLines(stdout)).toEqual(entries);
+  });
+
   test('tells an ordinary user to use sudo', async () => {
     const { box, history } = fresh();
     await history.append(many(1));

@@ -1,19 +1,25 @@
 // What a daemon keeps in its history, across its stops, its crashes and the faults of its disk.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { eicar } from '../../src/demo/samples.js';
 import { ControlClient } from '../../src/control/client.js';
 import { recordChanges } from '../../src/cli/audit.js';
+import { ecsOf } from '../../src/history/ecs.js';
+import { KEPT_EVENTS } from '../../src/history/entry.js';
 import type { QuarantineChange } from '../../src/model/audit.js';
 import { printable } from '../../src/model/printable.js';
+import { sha256, protectKnowing, update } from '../support/content.js';
+import { ecsFaults } from '../support/ecs.js';
 import { execute, FANGATE, launch } from '../support/commands.js';
 import { Daemon } from '../support/daemon.js';
 import { testSandbox } from '../support/fixtures.js';
 import { detection, parseLines, TestHistory } from '../support/history.js';
 import { tryOpen } from '../support/opener.js';
 import { run, until } from '../support/project.js';
-import { numbered, PATIENTLY, protect, suiteClamd } from '../support/protect.js';
+import { clean, infected, numbered, PATIENTLY, protect, startClamd, suiteClamd } from '../support/protect.js';
 import type { Sandbox } from '../support/sandbox.js';
 
 const clamd = suiteClamd();
@@ -44,7 +50,6 @@ test('the history has the lines of the log, whatever the level, and shows an unc
   expect(await tryOpen(file)).toBe('EPERM');
   await expect.poll(() => eventsIn(history), PATIENTLY).toContain('quarantined');
   await ask(first).ask({ command: 'pause', ms: 60_000 });
-  await ask(first).ask({ command: 'resume' });
   await ask(first).ask({ command: 'reload' });
   await first.stop();
   const second = await first.again();
@@ -56,7 +61,7 @@ test('the history has the lines of the log, whatever the level, and shows an unc
   // With no daemon, and a policy that is not even YAML.
   const entries = parseLines((await first.cli('history', '--json')).stdout);
   expect(entries.map(({ event }) => event)).toEqual([
-    ...['started', 'detection', 'quarantined', 'paused', 'resumed', 'reloaded', 'stopped'],
+    ...['started', 'detection', 'quarantined', 'paused', 'reloaded', 'resumed', 'stopped'],
     ...['started', 'reload_failed'],
   ]);
   for (const line of [...first.log, ...second.log].filter(({ event }) => event !== 'scanner_down'))
@@ -74,6 +79,65 @@ test('the history has the lines of the log, whatever the level, and shows an unc
   expect(stdout).toContain(`as ${entries[2]!['quarantine_id']}`);
   for (const name of ['.', 'recent.jsonl'])
     expect(fs.statSync(join(history.path, name)).mode & 0o077).toBe(0);
+});
+
+test('every kind of entry is a document of the Elastic Common Schema, and a file can be followed', async () => {
+  const box = testSandbox();
+  const own = await startClamd(box);
+  const content = infected();
+  const [restored, deleted] = [box.write('a\n', content), box.write('b', infected())];
+  const big = box.write('big', Buffer.alloc(4096, 1));
+  const policy = { on_detect: 'quarantine', scanner: { max_file_size: '2KiB' } };
+  const daemon = await protectKnowing(box, own, policy);
+  const reload = (changes: object) => {
+    daemon.writePolicy({ ...daemon.policy, ...changes });
+    return ask(daemon).ask({ command: 'reload' });
+  };
+  const quarantine = async (file: string, event = 'quarantined') => {
+    const since = daemon.log.length;
+    expect(await tryOpen(file)).toBe('EPERM');
+    return String((await daemon.waitForLog({ event }, { since }))['quarantine_id']);
+  };
+  const ids = [await quarantine(restored), await quarantine(deleted)];
+  await reload({ allow: { sha256: [sha256(content)] }, cache: { stored: 5 } });
+  expect((await daemon.cli('quarantine', 'restore', ids[0]!)).code).toBe(0);
+  expect((await daemon.cli('quarantine', 'delete', ids[1]!)).code).toBe(0);
+  await tryOpen(big);
+  await daemon.cli('sweep');
+  await ask(daemon).ask({ command: 'pause', ms: 60_000 });
+  await ask(daemon).ask({ command: 'resume' });
+  await update(own, clean(), daemon);
+  fs.chmodSync(daemon.quarantineDirectory, 0o777);
+  await quarantine(box.write('stuck', infected()), 'quarantine_failed');
+  await reload({ mode: 'neither' });
+  await daemon.stop();
+
+  type Document = { event: { action: string; id: string } };
+  const documents = parseLines<Document>((await daemon.cli('history', '--format', 'ecs')).stdout);
+  expect([...ecsFaults(documents)]).toEqual([]);
+  // The test of a full disk has the last kind.
+  expect(new Set([...documents.map(({ event }) => event.action), 'dropped'])).toEqual(new Set(KEPT_EVENTS));
+  const entries = await historyOf(daemon).read();
+  expect(documents.map(({ event }) => event.id)).toEqual(entries.map(({ id }) => id));
+  const first = entries.findIndex(({ event }) => event === 'detection');
+  expect(documents[first]).toMatchObject({
+    '@timestamp': new Date(entries[first]!.time).toISOString(),
+    event: { kind: 'alert', type: ['info', 'access', 'denied'] },
+    file: { path: box.path('a\\x0a'), name: 'a\\x0a', hash: { sha256: sha256(content) } },
+    rule: { name: entries[first]!['signature'] },
+    process: { pid: entries[first]!['pid'] },
+    user: { id: String(entries[first]!['uid']) },
+    fangate: { outcome: 'denied' },
+  });
+  expect(documents.find(({ event }) => event.action === 'paused')).toMatchObject({
+    process: { pid: process.pid },
+    user: { id: '0', name: 'root' },
+  });
+
+  const lines = (await daemon.cli('history', '--path', restored)).stdout.split('\n').slice(0, 3);
+  expect(lines.map((line) => line.split(/ +/)[2])).toEqual(['denied', 'quarantined', 'restored']);
+  for (const line of lines) expect(line).toContain(`sha256 ${sha256(content)}`);
+  for (const line of lines.slice(1)) expect(line).toContain(ids[0]);
 });
 
 test('the limits follow a reload, and a flood does not push the audit entries out', async () => {
@@ -176,6 +240,7 @@ test('on a full disk the daemon says so, and afterwards counts what it lost', as
   const lost = entries.find(({ event }) => event === 'dropped')!['count'] as number;
   expect(kept.length).toBeGreaterThan(50);
   expect(kept.length + reloads + lost).toBe(changes.length + 1);
+  expect([...ecsFaults(entries.map((entry) => ecsOf(entry, 'host')))]).toEqual([]);
 });
 
 test('a frozen disk holds up neither an opener nor the entries that follow the thaw', async () => {
@@ -190,13 +255,17 @@ test('a frozen disk holds up neither an opener nor the entries that follow the t
   });
   const history = new TestHistory(disk);
   await expect.poll(() => eventsIn(history), PATIENTLY).toEqual(['started']);
+  const thaw = 'timeout 50 head -c1; fsfreeze --unfreeze "$0"';
+  const thawer = spawn('sh', ['-c', thaw, disk], { detached: true });
+  const thawed = once(thawer, 'exit');
   run('fsfreeze', '--freeze', disk);
   try {
     expect(await tryOpen(file)).toBe('EPERM');
     await expect.poll(() => troubleOf(daemon), PATIENTLY).toContain('does not answer');
     expect(await tryOpen(file)).toBe('EPERM');
   } finally {
-    run('fsfreeze', '--unfreeze', disk);
+    thawer.stdin.end();
+    await thawed;
   }
   await expect
     .poll(() => eventsIn(history), PATIENTLY)
@@ -238,4 +307,10 @@ test('with no daemon, changes to the quarantine go to the history directly', asy
     { event: 'quarantine_restored', quarantine_id: 'q1', by_pid: process.pid, by_uid: 0 },
     { event: 'quarantine_removed', quarantine_id: 'q2' },
   ]);
+
+  fs.chmodSync(history.path, 0o777);
+  const stderr = vi.spyOn(process.stderr, 'write').mockReturnValue(true);
+  onTestFinished(() => stderr.mockRestore());
+  await recordChanges({ config: idle.policyFile }, [change(3)]);
+  expect(String(stderr.mock.calls)).toMatch(/1 change .* went unrecorded.* users other than root/);
 });

@@ -4,7 +4,9 @@ import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
 import { filterOf, readTime } from '../../src/cli/history/filter.js';
 import { textOf } from '../../src/cli/history/text.js';
 import { accountOf, AUDIT, isKept } from '../../src/history/entry.js';
+import { ecsOf } from '../../src/history/ecs.js';
 import { sharesOf } from '../../src/history/shares.js';
+import { ecsFaults } from '../support/ecs.js';
 import { detection } from '../support/history.js';
 
 test('of the fallbacks only unscannable files are kept', () => {
@@ -32,6 +34,16 @@ test('the room is used up, and nobody loses entries to one who keeps more', () =
     }
   });
   fc.assert(property, { seed: 1, numRuns: 300 });
+});
+
+test('an upload by an unknown process is a valid alert that allows nobody', () => {
+  const unknown = { pid: 0, uid: -1, exe: '', sha256: null };
+  const document = ecsOf(detection('/a', { ...unknown, access: 'write', decision: 'allow' }), 'Host');
+  expect(document).toMatchObject({ event: { kind: 'alert', type: ['info'] }, host: { name: 'host' } });
+  expect(['process', 'user'].filter((name) => name in document)).toEqual([]);
+  expect([...ecsFaults([document])]).toEqual([]);
+  const wrong = { ...document, user: { id: 0, uid: '0' }, 'event.kind': 'alarm' };
+  expect([...ecsFaults([wrong])]).toHaveLength(3);
 });
 
 describe('in a zone with summer time', () => {
