@@ -94,7 +94,11 @@ export function timeQueries(history: TestHistory, began: number): QueryTimes[] {
     const cpu = childrenCpuMs();
     const times = range(RUNS).map(() => {
       const start = performance.now();
-      const { status, stdout, stderr } = spawnSync(process.execPath, [...command, ...words], options);
+      const { status, stdout, stderr } = spawnSync(
+        process.execPath,
+        [...command, ...words],
+        options,
+      );
       const ms = Math.round(performance.now() - start);
       const lines = stdout.split('\n').length - 1;
       if (status !== 0 || lines !== entries)

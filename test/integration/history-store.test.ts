@@ -31,7 +31,20 @@ const under = (...paths: string[]) => ({ paths: paths as Printable[] });
 describe('a query', () => {
   test('takes a path as it is, and gives the same before and after filing', async () => {
     const { history } = fresh();
-    const names = ['/a', '/a/b', '/a/b/c', '/ab', '/a.b', '/a0', '/A', '/%', '/_', '/*', "/'--", '/é/😀'];
+    const names = [
+      '/a',
+      '/a/b',
+      '/a/b/c',
+      '/ab',
+      '/a.b',
+      '/a0',
+      '/A',
+      '/%',
+      '/_',
+      '/*',
+      "/'--",
+      '/é/😀',
+    ];
     const entries = names.map((name, index) => detection(name, { time: Date.now() + index }));
     const restore = { event: 'quarantine_restored', restored_to: '/elsewhere/x', time: 2 ** 41 };
     await history.append([...entries, detection('/was', restore)]);
@@ -76,7 +89,9 @@ describe('a query', () => {
       const job = { path: history.path, limits: { maxAgeMs: 1e9, maxEntries: 100 } };
       const script = `new (require('node:worker_threads').Worker)(process.argv[1], { workerData: ${JSON.stringify(job)} })`;
       if (counts.length === 1)
-        spawnSync(process.execPath, ['-e', script, join(PROJECT, 'dist/history/worker.js')], { timeout: 30_000 });
+        spawnSync(process.execPath, ['-e', script, join(PROJECT, 'dist/history/worker.js')], {
+          timeout: 30_000,
+        });
       return counts.at(-1);
     });
     snapshot.close();
@@ -143,7 +158,10 @@ describe('the files', () => {
     await follow();
     fs.writeFileSync(at('recent.jsonl'), 'lost');
     let aside = '';
-    const appender = new Appender(history.path, (sentence) => (aside = sentence.split(' ').at(-1)!));
+    const appender = new Appender(
+      history.path,
+      (sentence) => (aside = sentence.split(' ').at(-1)!),
+    );
     for (const entry of entries.slice(1)) {
       appender.add(entry);
       await appender.write();
@@ -162,7 +180,8 @@ describe('the files', () => {
     const database = new sqlite.Database(at('history.db'));
     database.exec('PRAGMA user_version = 2');
     database.close();
-    const contents = () => fs.readdirSync(history.path).map((name) => fs.readFileSync(at(name), 'hex'));
+    const contents = () =>
+      fs.readdirSync(history.path).map((name) => fs.readFileSync(at(name), 'hex'));
     let before = contents();
     await expect(history.file()).rejects.toThrow('newer fangate wrote history.db, in format 2');
     await expect(history.read()).rejects.toThrow('newer fangate');
@@ -187,7 +206,8 @@ describe('the command', () => {
     const { box, history } = fresh();
     const directory = box.scratch('real');
     fs.symlinkSync(directory, join(box.aside, 'link'));
-    const name = (byte: number) => printable(Buffer.concat([Buffer.from(`${directory}/\n`), Buffer.of(byte)]));
+    const name = (byte: number) =>
+      printable(Buffer.concat([Buffer.from(`${directory}/\n`), Buffer.of(byte)]));
     const entries = [detection(name(0xfe)), detection(name(0xff))];
     await history.append(entries);
     const command = [...FANGATE, 'history', '--json', '-c', history.policyFile()];
@@ -199,7 +219,10 @@ describe('the command', () => {
     const { box, history } = fresh();
     await history.append(many(1));
     const command = [...FANGATE, 'history', '--follow', '-c', history.policyFile()];
-    const piped = await execute(box, inShell('set -o pipefail; timeout 30 "$@" | head -1', ...command));
+    const piped = await execute(
+      box,
+      inShell('set -o pipefail; timeout 30 "$@" | head -1', ...command),
+    );
     expect(piped).toMatchObject({ code: 0, stdout: expect.stringContaining('/srv/0'), stderr: '' });
     const { child, ended } = launch(box, command);
     child.stdout.once('data', () => child.stdout.destroy());
@@ -214,7 +237,10 @@ describe('the command', () => {
     fs.mkdirSync(join(home, 'policy.d'));
     fs.writeFileSync(join(home, 'policy.yaml'), `state: { directory: ${home} }\n`);
     const text = `watch: [{\nstate:\n  # moved\n  directory: "${history.stateDirectory}"\n`;
-    fs.writeFileSync(join(home, 'policy.d/state.yaml'), `${text}quarantine:\n  directory: ${home}\n`);
+    fs.writeFileSync(
+      join(home, 'policy.d/state.yaml'),
+      `${text}quarantine:\n  directory: ${home}\n`,
+    );
     const { stdout } = await fangate('history', '--json', '-c', join(home, 'policy.yaml'));
     expect(parseLines(stdout)).toEqual(entries);
   });
@@ -222,7 +248,12 @@ describe('the command', () => {
   test('tells an ordinary user to use sudo', async () => {
     const { box, history } = fresh();
     await history.append(many(1));
-    const result = await execute(box, [...fangateAsUser(box), 'history', '-c', history.policyFile()]);
+    const result = await execute(box, [
+      ...fangateAsUser(box),
+      'history',
+      '-c',
+      history.policyFile(),
+    ]);
     expect(result).toMatchObject({ code: 1, stdout: '' });
     expect(result.stderr).toMatch(/^fangate: Only root may read the history .* sudo\.\n$/);
   });

@@ -19,7 +19,15 @@ import { testSandbox } from '../support/fixtures.js';
 import { detection, parseLines, TestHistory } from '../support/history.js';
 import { tryOpen } from '../support/opener.js';
 import { run, until } from '../support/project.js';
-import { clean, infected, numbered, PATIENTLY, protect, startClamd, suiteClamd } from '../support/protect.js';
+import {
+  clean,
+  infected,
+  numbered,
+  PATIENTLY,
+  protect,
+  startClamd,
+  suiteClamd,
+} from '../support/protect.js';
 import type { Sandbox } from '../support/sandbox.js';
 
 const clamd = suiteClamd();
@@ -116,7 +124,9 @@ test('every kind of entry is a document of the Elastic Common Schema, and a file
   const documents = parseLines<Document>((await daemon.cli('history', '--format', 'ecs')).stdout);
   expect([...ecsFaults(documents)]).toEqual([]);
   // The test of a full disk has the last kind.
-  expect(new Set([...documents.map(({ event }) => event.action), 'dropped'])).toEqual(new Set(KEPT_EVENTS));
+  expect(new Set([...documents.map(({ event }) => event.action), 'dropped'])).toEqual(
+    new Set(KEPT_EVENTS),
+  );
   const entries = await historyOf(daemon).read();
   expect(documents.map(({ event }) => event.id)).toEqual(entries.map(({ id }) => id));
   const first = entries.findIndex(({ event }) => event === 'detection');

@@ -22,7 +22,9 @@ const TYPES: Record<string, (value: unknown) => boolean> = {
 /** The values by their dotted names. */
 export function flatten(value: unknown, name = ''): [string, unknown][] {
   if (typeof value !== 'object' || value === null || Array.isArray(value)) return [[name, value]];
-  return Object.entries(value).flatMap(([key, inner]) => flatten(inner, name ? `${name}.${key}` : key));
+  return Object.entries(value).flatMap(([key, inner]) =>
+    flatten(inner, name ? `${name}.${key}` : key),
+  );
 }
 
 function* fieldFaults(name: string, value: unknown): Generator<string> {

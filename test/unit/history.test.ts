@@ -16,30 +16,46 @@ test('of the fallbacks only unscannable files are kept', () => {
 });
 
 test('a removal that a flood can bring about is no audit entry', () => {
-  const account = (cause: string) => accountOf(detection('/a', { event: 'quarantine_removed', cause }));
-  expect(['delete', 'max_size', 'max_age'].map((cause) => account(cause) === AUDIT)).toEqual([true, false, false]);
+  const account = (cause: string) =>
+    accountOf(detection('/a', { event: 'quarantine_removed', cause }));
+  expect(['delete', 'max_size', 'max_age'].map((cause) => account(cause) === AUDIT)).toEqual([
+    true,
+    false,
+    false,
+  ]);
 });
 
 test('the room is used up, and nobody loses entries to one who keeps more', () => {
   const count = fc.nat(300);
-  const property = fc.property(count, fc.array(count, { maxLength: 6 }), count, (audit, users, room) => {
-    const shares = sharesOf(new Map([[AUDIT, audit], ...users.entries()]), room);
-    const sum = (numbers: number[]) => numbers.reduce((a, b) => a + b, 0);
-    expect(sum([...shares.values()])).toBe(Math.min(room, audit + sum(users)));
-    expect(shares.get(AUDIT)).toBeGreaterThanOrEqual(Math.min(audit, Math.floor(0.9 * room)));
-    const most = Math.max(...users.map((_, uid) => shares.get(uid)!));
-    for (const [uid, had] of users.entries()) {
-      expect(shares.get(uid)).toBeLessThanOrEqual(had);
-      expect(shares.get(uid)).toBeGreaterThanOrEqual(Math.min(had, most - 1));
-    }
-  });
+  const property = fc.property(
+    count,
+    fc.array(count, { maxLength: 6 }),
+    count,
+    (audit, users, room) => {
+      const shares = sharesOf(new Map([[AUDIT, audit], ...users.entries()]), room);
+      const sum = (numbers: number[]) => numbers.reduce((a, b) => a + b, 0);
+      expect(sum([...shares.values()])).toBe(Math.min(room, audit + sum(users)));
+      expect(shares.get(AUDIT)).toBeGreaterThanOrEqual(Math.min(audit, Math.floor(0.9 * room)));
+      const most = Math.max(...users.map((_, uid) => shares.get(uid)!));
+      for (const [uid, had] of users.entries()) {
+        expect(shares.get(uid)).toBeLessThanOrEqual(had);
+        expect(shares.get(uid)).toBeGreaterThanOrEqual(Math.min(had, most - 1));
+      }
+    },
+  );
   fc.assert(property, { seed: 1, numRuns: 300 });
 });
 
 test('an upload by an unknown process is a valid alert that allows nobody', () => {
   const unknown = { pid: 0, uid: -1, exe: '', sha256: null };
-  const document = ecsOf(detection('/a', { ...unknown, access: 'write', decision: 'allow' }), 'Host');
-  expect(document).toMatchObject({ event: { kind: 'alert', type: ['info'] }, host: { name: 'host' } });
+  const document = ecsOf(
+    detection('/a', { ...unknown, access: 'write', decision: 'allow' }),
+    'Host',
+  );
+  expect(document).toMatchObject({
+    event: { kind: 'alert', type: ['info'] },
+    host: { name: 'host' },
+  });
   expect(['process', 'user'].filter((name) => name in document)).toEqual([]);
   expect([...ecsFaults([document])]).toEqual([]);
   const wrong = { ...document, user: { id: 0, uid: '0' }, 'event.kind': 'alarm' };
