@@ -62,6 +62,7 @@ Napi::Value StartGate(Napi::Env env, const SharedRules& rules) {
                                                                                 gate);
   ExportCommand<&Lane::Inspect, ToInt, ToInt, ToFd, ToFlag, ToList<ToUse>>(methods, "inspect",
                                                                            gate);
+  ExportCommand<&Lane::Sift, ToInt, ToList<ToListedFile>>(methods, "sift", gate);
   ExportCommand<&Lane::Drain, ToInt>(methods, "drain", gate);
   ExportCommand<&Lane::Recall, ToInt, ToFd>(methods, "recall", gate);
   ExportCommand<&Lane::OfferDirectoryOf, ToInt, ToFd, ToInt>(methods, "offerDirectoryOf", gate);
@@ -95,6 +96,8 @@ Napi::Value FromSurvey(Napi::Env env, const Survey& survey) {
     file["inode"] = std::to_string(state.id.inode);
     file["changedMs"] = static_cast<double>(state.stamp.changed_ns) / 1e6;
     file["modifiedMs"] = static_cast<double>(state.stamp.modified_ns) / 1e6;
+    file["empty"] = state.known && state.stamp.size == 0;
+    file["state"] = FromRaw(env, ListedState{state.id, state.stamp}.Pack());
     files[files.Length()] = file;
   }
   Napi::Object result = Napi::Object::New(env);
@@ -119,6 +122,11 @@ void ExportGate(Napi::Object exports) {
         return InThreadPool(
             env, [=] { return SurveyDirectory(arguments...); }, FromSurvey);
       });
+  Export<ToList<ToListedFile>>(exports, "withoutWriters",
+                               [](Napi::Env env, const std::vector<ListedFile>& files) {
+                                 return InThreadPool(
+                                     env, [=] { return WithoutWriters(files); }, FromRaw);
+                               });
   Export<ToBytes, ToBytes>(exports, "matchGlob",
                            [](Napi::Env env, std::string_view pattern, std::string_view path) {
                              return Napi::Boolean::New(env, MatchGlob(pattern, path));

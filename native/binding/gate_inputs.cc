@@ -188,6 +188,14 @@ Use ToUse(const Input& input) {
   });
 }
 
+ListedFile ToListedFile(const Input& input) {
+  return FromFields(input, [&](Fields& from) {
+    const std::optional<ListedState> state = ListedState::Unpack(ToRaw(from["state"]));
+    if (!state) input.Refuse("has a state that is not from a survey");
+    return ListedFile{ToRaw(from["path"]), Handle(ToRaw(from["handle"])), *state};
+  });
+}
+
 SupposedOpen ToSupposedOpen(const Input& input) {
   return FromFields(input, [](Fields& from) {
     SupposedOpen open{

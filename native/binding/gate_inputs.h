@@ -23,6 +23,7 @@ uint64_t ToDevice(const Input& input);  // From MAJOR:MINOR.
 Outcome ToResolution(const Input& input);
 Mount ToMount(const Input& input);
 Use ToUse(const Input& input);
+ListedFile ToListedFile(const Input& input);
 SupposedOpen ToSupposedOpen(const Input& input);
 
 // Fills in only what Predict reads.

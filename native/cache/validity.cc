@@ -2,6 +2,7 @@
 
 #include "scope/locate.h"
 #include "sys/faults.h"
+#include "sys/process.h"
 
 namespace fangate {
 
@@ -50,6 +51,13 @@ const VerdictTable::Entry* LaneCache::Recall(FileProbe& file) {
   return nullptr;
 }
 
+const VerdictTable::Entry* LaneCache::Recall(const ListedFile& file) {
+  const VerdictTable::Entry* entry = verdicts_.Find(file.handle.Key(), &file.state.id);
+  const bool holds =
+      entry && entry->stamp == file.state.stamp && Clock::now() - entry->scanned < max_age_;
+  return holds ? entry : nullptr;
+}
+
 void LaneCache::Remember(uint64_t key, const FileState& file, const Outcome& outcome,
                          Clock::time_point scanned, bool oversize) {
   // That a file is too large and its hash not listed is as lasting as a verdict, and as dear.
@@ -58,10 +66,12 @@ void LaneCache::Remember(uint64_t key, const FileState& file, const Outcome& out
     verdicts_.Store(key, file, outcome, scanned);
 }
 
-void LaneCache::NoteUse(const Rules& rules, const FileProbe& file) {
+void LaneCache::NoteUse(const Rules& rules, const FileProbe& file, pid_t thread) {
   // Of a file that is left to the kernel, we hear of one open after each sweep of the marks.
   const uint32_t uses = file.state.only_root_can_write && rules.marks_files ? 16 : 1;
   if (!file.handle || rules.cache_entries == 0 || hot_.Count(file.key, uses)) return;
+  // A sweep would push out the files that are in use.
+  if (IsOurThread(thread)) return;
   const Filesystem* filesystem = FindMount(rules, file.state.mount_id).first;
   hot_.Add(file.key, file.handle, filesystem ? filesystem->device : file.state.id.device);
 }

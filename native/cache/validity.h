@@ -12,6 +12,7 @@
 #include "cache/verdict_table.h"
 #include "scope/rules.h"
 #include "sys/handle.h"
+#include "sys/listed_file.h"
 
 namespace fangate {
 
@@ -50,12 +51,15 @@ class LaneCache {
   // The verdict on the file as it is now, if any, outdated or not. Any other is dropped.
   const VerdictTable::Entry* Recall(FileProbe& file);
 
+  // The same by a survey's look at a local file. It says nothing of writers.
+  const VerdictTable::Entry* Recall(const ListedFile& file);
+
   // For a scan that began on a steady file which nothing has touched since.
   void Remember(uint64_t key, const FileState& file, const Outcome& outcome,
                 Clock::time_point scanned, bool oversize);
 
-  // For an open in a watch.
-  void NoteUse(const Rules& rules, const FileProbe& file);
+  // For an open in a watch, by `thread`.
+  void NoteUse(const Rules& rules, const FileProbe& file, pid_t thread);
 
   VerdictTable& verdicts() { return verdicts_; }
   HotFiles& hot() { return hot_; }

@@ -134,7 +134,7 @@ void GateLane::HandleExpress(Event& event) {
   FileProbe file = context_.Probe(*event.file);
   const VerdictTable::Entry* cached = VerdictOn(file);
   if (IsCleanEverywhere(*context_.rules, cached)) {
-    cache_.NoteUse(*context_.rules, file);
+    cache_.NoteUse(*context_.rules, file, event.thread);
     return responder_.Pass(event, Reason::kCachedClean);
   }
   // The kernel then asks the gate's own group about the same open.

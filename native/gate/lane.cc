@@ -220,6 +220,16 @@ void Lane::SendConclusion(uint32_t request, Reason reason, uint64_t dropped_befo
   context_.outbox.Send(ConcludedReply{request, reported ? reason : Reason::kOverload});
 }
 
+void Lane::Sift(uint32_t request, const std::vector<ListedFile>& files) {
+  ReadCloses();
+  std::string clean;
+  for (const ListedFile& file : files) {
+    const VerdictTable::Entry* entry = cache_.Recall(file);
+    clean += entry && !entry->outdated && IsCleanEverywhere(*context_.rules, entry) ? '1' : '0';
+  }
+  context_.outbox.Send(SiftedReply{request, clean});
+}
+
 void Lane::Drain(uint32_t request) {
   ReadQueued();
   Ping(request);

@@ -47,6 +47,10 @@ class Lane : public Task {
   void Inspect(uint32_t request, uint32_t conclusion, int file, bool heard,
                const std::vector<Use>& uses);
 
+  // Replies which of a sweep's files are clean by the table. It asks the kernel nothing about them,
+  // so for a gate the caller must have looked for writers just before.
+  void Sift(uint32_t request, const std::vector<ListedFile>& files);
+
   // Replies once all that the kernel had queued for a listener has been passed on.
   void Drain(uint32_t request);
 

@@ -74,7 +74,8 @@ void Listener::OnUse(Hearing& event) {
   const std::optional<Outcome> outcome =
       Decide(rules, facts, traced ? Depth::kPlaced : Depth::kQuickest);
   const bool routine = outcome && IsRoutine(outcome->reason);
-  if (!made && (!outcome || outcome->reason == Reason::kCachedClean)) cache_.NoteUse(rules, file);
+  if (!made && (!outcome || outcome->reason == Reason::kCachedClean))
+    cache_.NoteUse(rules, file, event.pid);
   if (routine && marks_ && rules.marks_directories) {
     if (cached && outcome->reason == Reason::kCachedClean) {
       if (!marks_->LeaveToKernel(file, cached->scanned) && IsBusy() && event.directory())

@@ -111,7 +111,8 @@ bool Triage::OnPermission(Event& event, FileProbe& file, const VerdictTable::Ent
     outcome = {Reason::kStopped, "its opener may be needed to bring the daemon back"};
   if (open.mode != OpenFlags::Mode::kOther && reopens_.Has(file.key))
     reopens_.NoteWriter(file.key, open.Who());
-  if (!outcome || outcome->reason == Reason::kCachedClean) cache_.NoteUse(rules, file);
+  if (!outcome || outcome->reason == Reason::kCachedClean)
+    cache_.NoteUse(rules, file, event.thread);
   // These are what an open gets that needs a verdict, with a scanner and without.
   if ((!outcome || outcome->reason <= Reason::kError) && GoAhead(open, event, file, last))
     return true;

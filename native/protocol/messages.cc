@@ -131,6 +131,10 @@ Json ToJson(const InspectedReply& reply) {
   return Reply("inspected", reply.request).Flag("later", reply.later).Flag("writer", reply.writer);
 }
 
+Json ToJson(const SiftedReply& reply) {
+  return Reply("sifted", reply.request).Text("clean", reply.clean);
+}
+
 Json ToJson(const ConcludedReply& reply) {
   return Reply("concluded", reply.request).Text("reason", NameOf(reply.reason));
 }

@@ -121,6 +121,11 @@ struct InspectedReply {
   bool writer = false;
 };
 
+struct SiftedReply {
+  uint32_t request = 0;
+  std::string_view clean;
+};
+
 struct ConcludedReply {
   uint32_t request = 0;
   Reason reason{};
@@ -158,7 +163,7 @@ using Message =
     std::variant<ScanMessage, DecisionMessage, ChangeMessage, WantedMessage, OverflowMessage,
                  LostMessage, QueueMessage, UnparkedMessage, DoneReply, FailedReply, MarkedReply,
                  InspectedReply, ConcludedReply, UnscannedMessage, ConfirmedReply, HotReply,
-                 CachedReply, NotCachedReply, MarkListReply>;
+                 CachedReply, NotCachedReply, MarkListReply, SiftedReply>;
 
 // What an open would get. With no reason it waits for a scan.
 struct Prediction {

@@ -120,6 +120,11 @@ Ancestor Ancestor::Of(pid_t pid) {
           static_cast<pid_t>(Field(status, "\nPPid:"))};
 }
 
+bool IsOurThread(pid_t thread) {
+  static const pid_t us = getpid();
+  return thread > 0 && syscall(SYS_tgkill, us, thread, 0) == 0;
+}
+
 std::optional<bool> HasOpen(pid_t pid, const FileId& file, OpenFor purpose) {
   const std::optional<int> found = DescriptorOf(pid, file, purpose);
   return found ? std::optional(*found >= 0) : std::nullopt;

@@ -38,6 +38,8 @@ struct Ancestor {
   static Ancestor Of(pid_t pid);
 };
 
+bool IsOurThread(pid_t thread);
+
 // Whether a process has a descriptor of the file. Nothing if it has too many to look through.
 enum class OpenFor { kAnything, kWriting };
 std::optional<bool> HasOpen(pid_t pid, const FileId& file, OpenFor purpose = OpenFor::kAnything);

@@ -173,7 +173,7 @@ export class Background {
       saved: (segment) => backlog.saved(segment),
     });
     this.sweeps = new Sweeps({
-      ...{ events, coverage, filesystems, hung },
+      ...{ events, gate, coverage, filesystems, hung },
       files: backlog.swept,
       policy: () => parts.policy(),
       canScan: () => parts.canScan(),

@@ -5,7 +5,7 @@ import { promisify } from 'node:util';
 import type { Coverage } from '../coverage/coverage.js';
 import { laneKindOf } from '../coverage/kinds.js';
 import { gateCalls } from '../gate/native.js';
-import type { Survey } from '../gate/protocol.js';
+import type { Survey, SurveyedFile } from '../gate/protocol.js';
 import type { Use } from '../model/decision.js';
 import { codeOf } from '../model/printable.js';
 import { childOf, isWithin, latin1Of, NO_NAME, type Raw } from '../model/raw.js';
@@ -54,7 +54,8 @@ export interface Walk {
 }
 
 export interface Intake {
-  add(file: QueuedFile): void;
+  /** `surveyed` comes with a file that has a handle. */
+  add(file: QueuedFile, surveyed?: SurveyedFile): void;
   /** Resolves when the next few files may come. */
   room(): Promise<void>;
   /** Whether they must wait for that, even in the middle of a directory. */
@@ -171,7 +172,8 @@ export class Walker {
     listedAt: number,
   ): void {
     const home = this.filesystems.homeOn(device);
-    for (const { name, handle, inode, changedMs, modifiedMs } of files) {
+    for (const surveyed of files) {
+      const { name, handle, inode, changedMs, modifiedMs } = surveyed;
       if (Math.min(changedMs, modifiedMs) > (job.until ?? Infinity)) continue;
       const path = childOf(directory, name);
       const file = {
@@ -182,7 +184,7 @@ export class Walker {
         queuedAt: job.progress.queuedAt,
       };
       if (handle !== NO_NAME) {
-        this.intake.add(file);
+        this.intake.add(file, surveyed);
         continue;
       }
       // Its inode is known to be its own as of then, and the walk may be older than the file.

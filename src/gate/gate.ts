@@ -5,6 +5,7 @@ import type {
   DecisionMessage,
   LaneKind,
   LaneRole,
+  ListedFile,
   Message,
   NativeGate,
   Outcome,
@@ -167,6 +168,12 @@ export class Gate {
       this.native.inspect(lane, request, conclusion, fd, heard, spelled),
     );
     return { later, writer, ended };
+  }
+
+  /** A `1` for each file that is clean by the lane's table unless it has a writer, or else a `0`. */
+  async sift(lane: number, files: ListedFile[]): Promise<string> {
+    const send = (request: number): void => this.native.sift(lane, request, files);
+    return (await this.ask(lane, ['sifted'], send)).clean;
   }
 
   /** Resolves once all that a listener and the tree watcher had yet to read has been published. */

@@ -137,8 +137,23 @@ export interface Prediction {
   excludedBy: number;
 }
 
+export interface SurveyedFile {
+  name: Raw;
+  handle: Raw;
+  inode: string;
+  changedMs: number;
+  modifiedMs: number;
+  empty: boolean;
+  /** For the addon alone: who it is, and its stamp. */
+  state: Raw;
+}
+
+export interface ListedFile extends Pick<SurveyedFile, 'handle' | 'state'> {
+  path: Raw;
+}
+
 export interface Survey {
-  files: { name: Raw; handle: Raw; inode: string; changedMs: number; modifiedMs: number }[];
+  files: SurveyedFile[];
   directories: Raw[];
   ended: boolean;
   /** The `from` with which another descriptor of the directory goes on. */
@@ -161,6 +176,8 @@ export interface GateCalls {
     sinceMs: number,
     handles: boolean,
   ): Promise<Survey>;
+  /** A `1` for each that surely has none, or else a `0`. It opens them, which breaks a lease. */
+  withoutWriters(files: ListedFile[]): Promise<string>;
   matchGlob(pattern: Buffer, path: Buffer): boolean;
 }
 
@@ -194,6 +211,7 @@ export interface NativeGate {
     heard: boolean,
     uses: Use[],
   ): void;
+  sift(lane: number, request: number, files: ListedFile[]): void;
   drain(lane: number, request: number): void;
   drainTree(request: number): void;
   setWalksOwed(owed: boolean): void;
@@ -222,6 +240,7 @@ export type Reply = { request: number } & (
   | { type: 'marked'; fsid: string; by_handle: boolean }
   /** The file must come again `later`, or will when its `writer` closes it. */
   | { type: 'inspected'; later: boolean; writer: boolean }
+  | { type: 'sifted'; clean: string }
   | { type: 'concluded'; reason: Reason }
   | { type: 'confirmed'; unchanged: boolean; only_root_can_write: boolean }
   /** With no handle, there are no more. */

@@ -1,6 +1,7 @@
 // One sweep: it walks each part, and gives the queue a few files at a time.
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Coverage } from '../../coverage/coverage.js';
+import type { Gate } from '../../gate/gate.js';
 import { NOBODY, type Use } from '../../model/decision.js';
 import { whyUnreadable } from '../../model/printable.js';
 import { NO_NAME, type Raw, ROOT, spell } from '../../model/raw.js';
@@ -9,10 +10,11 @@ import type { Filesystems } from '../filesystems.js';
 import type { HungLanes } from '../hung-lanes.js';
 import { statsAt } from '../no-links.js';
 import { pathOf, type QueuedFile } from '../queued-file.js';
-import { LONG_PATIENCE_MS, type SweptFiles } from '../swept-files.js';
+import { LONG_PATIENCE_MS, type OnEnd, type SweptFiles } from '../swept-files.js';
 import { type Intake, Walker } from '../walker.js';
 import { Account } from './account.js';
 import { allBelow, boundariesOf, exclusionIn, isInPlace, type Part, partsOf } from './parts.js';
+import { type Candidate, Sieve, SIFTED_AT_ONCE } from './sieve.js';
 import type { Progress } from './stored.js';
 
 /** The walk waits while so many files do. */
@@ -28,12 +30,18 @@ const MOUNT_POLL_MS = 500;
 const STALL_MS = 1_800_000;
 
 export interface SweepParts {
+  gate: Gate;
   coverage: Coverage;
   filesystems: Filesystems;
   hung: HungLanes;
   files: SweptFiles;
   policy(): Policy;
   canScan(): boolean;
+}
+
+interface Unsifted extends Candidate {
+  file: QueuedFile;
+  onEnd: OnEnd;
 }
 
 function useOf(path: Raw): Use {
@@ -45,6 +53,9 @@ export class Sweep {
   waitingFor: string | null = null;
   /** Why it has ended early. */
   stopped: string | undefined;
+  private readonly sieve: Sieve;
+  /** Of the part that is being walked. Many small directories share one batch. */
+  private readonly unsifted: Unsifted[] = [];
   private lastEnding = performance.now();
 
   constructor(
@@ -54,6 +65,7 @@ export class Sweep {
     private readonly onFind: () => void,
   ) {
     this.account = new Account(structuredClone(resumed));
+    this.sieve = new Sieve(parts.gate, parts.coverage);
   }
 
   /** From now on its account stays as it is, but for the files that the queue has. */
@@ -120,7 +132,7 @@ export class Sweep {
     boundaries.delete(top);
     const excludes = exclusionIn(this.parts.policy(), watch);
     const isOver = (): boolean => this.stopped !== undefined || !isInPlace(coverage, part);
-    const intake = this.intake(isOver, (path) => !boundaries.has(path) && !excludes(path));
+    const intake = this.intake(part, isOver, (path) => !boundaries.has(path) && !excludes(path));
     const kind = await this.kindOf(top, intake);
     if (kind === 'file') {
       const file = { handle: NO_NAME, uses: [useOf(top)], byName: true, queuedAt: Date.now() };
@@ -137,6 +149,7 @@ export class Sweep {
         missed: (path) => intake.unlisted(useOf(path), 'its filesystem does not answer'),
       });
     }
+    await this.sift(part, 1);
     if (this.stopped) return;
     if (isOver()) this.account.unlisted(`${spell(top)} went out of reach during the sweep.`);
     this.account.reachedEndOf(top);
@@ -157,14 +170,20 @@ export class Sweep {
     }
   }
 
-  private intake(isOver: () => boolean, isWanted: (path: Raw) => boolean): Intake {
+  private intake(part: Part, isOver: () => boolean, isWanted: (path: Raw) => boolean): Intake {
     return {
-      add: (file) => {
+      add: (file, surveyed) => {
         const path = pathOf(file);
-        if (!this.stopped && isWanted(path) && !this.account.isCounted(path)) this.add(file);
+        if (this.stopped || !isWanted(path) || this.account.isCounted(path)) return;
+        const onEnd = this.begin(path);
+        if (!surveyed) return this.parts.files.add(file, onEnd);
+        const { handle, state, inode, empty } = surveyed;
+        if (empty) onEnd('clean');
+        else this.unsifted.push({ file, onEnd, inode, listed: { path, handle, state } });
       },
       room: async () => {
-        await this.until(() => this.parts.files.size < AHEAD);
+        await this.sift(part, SIFTED_AT_ONCE);
+        await this.room();
         if (isOver()) throw new Error('the walk is over');
       },
       // So that a directory is closed for each wait.
@@ -176,12 +195,32 @@ export class Sweep {
     };
   }
 
-  private add(file: QueuedFile): void {
-    const count = this.account.begin(pathOf(file));
-    this.parts.files.add(file, (ending, why) => {
+  private room(): Promise<void> {
+    return this.until(() => this.parts.files.size < AHEAD);
+  }
+
+  /** For as long as so many files wait for that. */
+  private async sift({ top, mount }: Part, atLeast: number): Promise<void> {
+    while (this.unsifted.length >= atLeast) {
+      await this.room();
+      const batch = this.unsifted.splice(0, SIFTED_AT_ONCE);
+      const clean = new Set(
+        this.stopped ? [] : await this.sieve.cleanAmong(batch, top, mount.device),
+      );
+      if (this.stopped) return;
+      for (const each of batch) {
+        if (clean.has(each)) each.onEnd('clean');
+        else this.parts.files.add(each.file, each.onEnd);
+      }
+    }
+  }
+
+  private begin(path: Raw): OnEnd {
+    const count = this.account.begin(path);
+    return (ending, why) => {
       this.lastEnding = performance.now();
       count(ending, why);
       if (ending === 'infected') this.onFind();
-    });
+    };
   }
 }
