@@ -2,7 +2,8 @@
 import type { GateName } from './gates.js';
 
 /** A gate, clamd asked directly, or fangate in another setting than the default. */
-export type Subject = GateName | 'ask' | 'session' | 'background' | 'stored' | 'second';
+export type Subject =
+  GateName | 'ask' | 'session' | 'background' | 'clamdscan' | 'stored' | 'second';
 
 export const SUBJECTS: Record<Subject, string> = {
   none: 'No gate',
@@ -13,6 +14,7 @@ export const SUBJECTS: Record<Subject, string> = {
   ask: 'clamd directly',
   session: 'clamd directly, in a session',
   clamonacc: 'clamonacc',
+  clamdscan: 'clamdscan --multiscan',
   fangate: 'fangate',
   background: 'fangate, recheck: background',
   stored: 'fangate, stored verdict',
@@ -47,6 +49,8 @@ export const FIGURES = {
   update: ['First pass after an update', 'ms'],
   'update-done': ['From that update until all are rescanned', 'ms'],
   rescans: ['Scans of an unchanged file after one update', ''],
+  'sweep-first': ['First sweep of 7,000 headers', 'ms'],
+  sweep: ['Second sweep of those, after clamd restarts', 'ms'],
   pgbench: ['pgbench -C, transactions', '/s'],
   append: ['Appending a line to a 4 MiB log', 'µs'],
   'busy-elsewhere': ['Seen-file p99, clamd busy for others', 'µs'],

@@ -16,6 +16,7 @@ import { describeMachine, recordedOn, report, writeManual } from './report.js';
 import { Rig } from './rig.js';
 import { rescans, scanCost } from './scans.js';
 import { idle, named, start, throng } from './studies.js';
+import { sweep } from './sweep.js';
 import { WORKLOADS } from './workloads.js';
 
 /** Each gate goes first once. */
@@ -37,6 +38,7 @@ const STUDIES: Record<string, (rig: Rig, figures: Figures) => Promise<void>> = {
   restart,
   copy,
   update,
+  sweep,
   memory,
   'memory-shared': memoryShared,
   backlog,

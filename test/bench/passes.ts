@@ -15,22 +15,23 @@ import { startSharedCache } from './shared-cache.js';
 
 const FILES = 7000;
 /** Of what is quick. A pass in which every file is scanned takes long enough to be done once. */
-const REPEATS = 3;
+export const REPEATS = 3;
 const LIMIT_MS = 600_000;
 
-async function timed(work: () => Promise<unknown>): Promise<number> {
+export async function timed(work: () => Promise<unknown>): Promise<number> {
   const began = performance.now();
   await work();
   return performance.now() - began;
 }
 
-async function hostWithHeaders(rig: Rig) {
+export async function hostWithHeaders(rig: Rig) {
   const host = await rig.another();
   const contents = headers(rig.scaled(FILES));
   const tree = host.lay(join(host.watched, 'headers'), contents, USER);
   return {
     host,
     tree,
+    files: contents.length,
     distinct: new Set(contents.map((content) => content.toString('latin1'))).size,
     state: { directory: join(host.disk, 'state') },
     pass: () => host.time('read', tree, { files: contents.length }),

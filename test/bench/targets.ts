@@ -84,6 +84,8 @@ export function verdicts(figures: Figures): Verdict[] {
   faster('update', 50, 'background');
   target('rescans', of('rescans'), 'at most', 1, '', 'with recheck: wait');
   target('rescans', of('rescans', 'background'), 'at most', 1, '', 'with recheck: background');
+  const sweep = of('sweep', 'clamdscan') / of('sweep');
+  target('sweep', sweep, 'at least', 20, 'x', 'as fast as clamdscan');
   const share = (100 * of('pgbench', 'background')) / of('pgbench', 'none');
   target('pgbench', share, 'at least', 80, '%', 'of no gate, with recheck: background');
   faster('append', 50);
