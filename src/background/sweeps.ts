@@ -13,7 +13,7 @@ import type { SweepReport, SweepStatus } from '../model/sweep.js';
 import { who } from '../report/describe.js';
 import { within } from '../sys/within.js';
 import { coversAllWatches } from './sweep/parts.js';
-import { rootsOf } from './sweep/roots.js';
+import { checkPaths, rootsOf } from './sweep/roots.js';
 import { type State, type StoredSweep, StoredSweeps } from './sweep/stored.js';
 import { Sweep, type SweepParts } from './sweep/sweep.js';
 
@@ -23,6 +23,8 @@ const DISK_PATIENCE_MS = 2000;
 const SETTLE_PATIENCE_MS = 10_000;
 /** For a client that joins. */
 const MAX_KEPT_FINDS = 1000;
+/** For the status, once it has ended. */
+const MAX_LAST_FINDS = 100;
 
 export interface SweepsParts extends SweepParts {
   events: Events;
@@ -88,10 +90,10 @@ export class Sweeps {
   begin: ControlHandlers['sweep'] = async (paths, by, send) => {
     const { coverage } = this.parts;
     await within(DISK_PATIENCE_MS, Promise.all([this.loaded, coverage.refresh()]));
-    const roots = await rootsOf(coverage, this.parts.policy(), paths.map(toRaw));
-    const same = [this.running, ...this.waiting].find((job) =>
-      isDeepStrictEqual(job?.roots, roots),
-    );
+    const roots = rootsOf(paths.map(toRaw));
+    // A client that comes back must find its sweep, whatever has become of the paths.
+    if (!this.jobFor(roots)) await checkPaths(coverage, this.parts.policy(), paths.map(toRaw));
+    const same = this.jobFor(roots);
     const job = same ?? this.newJob(roots, by);
     const follower = { send, joined: same !== undefined, finds: [...job.finds] };
     job.followers.add(follower);
@@ -116,6 +118,10 @@ export class Sweeps {
   status(): SweepStatus {
     const running = this.running ? this.reportOf(this.running) : null;
     return { running, last: this.last, last_full_timestamp: this.full?.timestamp ?? 0 };
+  }
+
+  private jobFor(roots: Raw[]): Job | undefined {
+    return [this.running, ...this.waiting].find((job) => isDeepStrictEqual(job?.roots, roots));
   }
 
   private newJob(roots: Raw[], by: Asker): Job {
@@ -169,7 +175,7 @@ export class Sweeps {
     const problems = [...(stopped ? [stopped] : []), ...sofar.problems];
     const state = problems.length > 0 ? 'failed' : 'finished';
     const ending = { state, finished_at: now.toISOString(), problems, waiting_for: null } as const;
-    const report = (this.last = { ...sofar, ...ending });
+    const report = (this.last = { ...sofar, ...ending, finds: job.finds.slice(0, MAX_LAST_FINDS) });
     if (state === 'finished' && coversAllWatches(this.parts.coverage, job.roots))
       this.full = { timestamp: Math.floor(now.getTime() / 1000), files: report.files };
     this.running = undefined;

@@ -33,7 +33,7 @@ export interface SweepReport {
   problems: string[];
   /** What holds it up now, such as `a scanner`. */
   waiting_for: string | null;
-  /** Only to a client: the finds that it has not been sent yet. */
+  /** To a client, those that it has not been sent yet. In the status, the last sweep's first few. */
   finds?: SweepFind[];
   /** Only to a client: it was under way before that client asked. */
   joined?: boolean;

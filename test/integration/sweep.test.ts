@@ -241,6 +241,22 @@ describe('it does not pass', () => {
     expect((await daemon.status()).sweep.last_full_timestamp).toBe(0);
   });
 
+  test('if a filesystem goes while its files wait', async () => {
+    const box = testSandbox();
+    const slow = await startSlowClamd(box);
+    box.mount('tmpfs', 'disk');
+    numbered(20, (n) => box.write(`disk/${n}`, infected()));
+    const daemon = await protect(box, slow.clamd);
+    const { ended } = launchSweep(box, daemon, '--json');
+    await slow.untilHolding(1);
+    run('umount', '--lazy', box.path('disk'));
+    await daemon.status();
+    slow.release();
+    const { code, stdout } = await ended;
+    const { files, infected: found, unscanned_by } = JSON.parse(stdout);
+    expect([code, files, found + unscanned_by.unmounted]).toEqual([2, 20, 20]);
+  });
+
   test('if a file cannot be scanned', async () => {
     const box = testSandbox();
     const backing = box.scratch('backing');

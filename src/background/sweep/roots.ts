@@ -20,13 +20,17 @@ async function whyUnusable(path: Raw): Promise<string | undefined> {
   }
 }
 
-/** In a fixed order, and without those that lie in another. Throws if one cannot be swept. */
-export async function rootsOf(coverage: Coverage, policy: Policy, paths: Raw[]): Promise<Raw[]> {
+/** In a fixed order, and without those that lie in another. */
+export function rootsOf(paths: Raw[]): Raw[] {
+  return [...new Set(paths)]
+    .filter((path) => !paths.some((other) => other !== path && isWithin(path, other)))
+    .sort();
+}
+
+/** Throws if one cannot be swept. */
+export async function checkPaths(coverage: Coverage, policy: Policy, paths: Raw[]): Promise<void> {
   for (const path of paths) {
     const why = whyRefused(coverage, policy, path) ?? (await whyUnusable(path));
     if (why) throw new Error(`${spell(path)} ${why}.`);
   }
-  return [...new Set(paths)]
-    .filter((path) => !paths.some((other) => other !== path && isWithin(path, other)))
-    .sort();
 }

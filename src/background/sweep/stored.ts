@@ -17,6 +17,7 @@ const LOSS_SHOWS_MS = 30_000;
 const raw = z.custom<Raw>((value) => typeof value === 'string');
 const printable = z.custom<Printable>((value) => typeof value === 'string');
 const count = z.int().check(z.nonnegative());
+const finds = z.array(z.object({ path: printable, signature: z.string() }));
 
 const totals = {
   files: count,
@@ -57,7 +58,7 @@ const running = z.object({
   ...heading,
   /** None stands for all the watches. */
   roots: z.array(raw),
-  finds: z.array(z.object({ path: printable, signature: z.string() })),
+  finds,
   progress,
 });
 
@@ -71,6 +72,7 @@ const STATE = z.object({
       finished_at: z.string(),
       unscanned: count,
       waiting_for: z.null(),
+      finds,
     }),
   ),
   /** The last sweep of all the watches that finished. */
