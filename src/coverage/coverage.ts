@@ -6,32 +6,31 @@ import type { KernelMark } from '../gate/fdinfo.js';
 import type { Gate } from '../gate/gate.js';
 import { LeasedDirectories } from './leased-directories.js';
 import { type Interest, Marks, type MarkState, NO_INTEREST } from './marks.js';
-import { compileRules, longestFirst } from './rules.js';
-import { isAutomount, laneKindOf, UNHEARD_MOVES } from './kinds.js';
-import { type Mount, MOUNTINFO, MountTree, readMounts, readOuterMounts } from './mountinfo.js';
-import { makePlan, type Plan, type Target } from './plan.js';
+import { compileRules } from './rules.js';
+import { laneKindOf } from './kinds.js';
+import { type Mount, MOUNTINFO, MountTree, readOuterMounts } from './mountinfo.js';
 import { Resolver } from './resolver.js';
+import { excludedBy, makePlan, type Plan, type Target, watchAt } from './plan.js';
+import { filesystemStatus, watchStatus } from './status.js';
+import { type Found, summarise } from './summary.js';
 import { addon } from '../sys/addon.js';
 import type { KernelFeatures } from '../model/features.js';
 import type { LaneRole, Rules } from '../gate/protocol.js';
 import type { Policy } from '../policy/policy.js';
 import type { ScannerStatus } from '../model/results.js';
 import type { Events } from '../model/events.js';
-import { CLAMD } from '../scan/clamd/installation.js';
 import type { Access, Loss } from '../model/decision.js';
-import { fromLatin1, isWithin, type Raw, ROOT, spell } from '../model/raw.js';
-import { isGuarded } from '../model/watch.js';
+import { type Raw, ROOT } from '../model/raw.js';
+import { isGuarded, type Watch } from '../model/watch.js';
 import { within } from '../sys/within.js';
 
-const MISSING_PATH_POLL_MS = 100;
-/** For what no event announces: a watched path that is removed, a symbolic link that is changed. */
+/** For a mark that could not be placed. */
 const ROUTINE_REFRESH_MS = 30_000;
+/** After a path has changed: long enough for the rest of a deploy's step, and never long. */
+const GATHER_MS = { least: 5, most: 300 };
 const RETRY_MS = 1000;
 const SETTLE_WAIT_MS = 2000;
 const WITHDRAW_WAIT_MS = 500;
-
-const ONLY_MONITORED =
-  'only monitored: its server refused root a file, as NFSv4 does with root_squash, and so the kernel denied that file to its opener';
 
 /** How the guard's coverage differs from the daemon's. */
 export interface Posture {
@@ -41,22 +40,25 @@ export interface Posture {
 }
 
 export class Coverage {
-  plan: Plan = { tree: new MountTree([]), watches: [], targets: new Map() };
-  /** By the wall clock, when the places and mounts of `plan` began to be read. */
+  plan: Plan = makePlan([], new MountTree([]), []);
+  /** By the wall clock, a time before which `plan` has missed no change of its places and mounts. */
   plannedAt = 0;
   /** The one that `plan` was made from. */
   private policy: Policy;
-  private executables = { exempt: [] as Raw[], scanner: [] as Raw[] };
+  private found = new Map<Watch, Found>();
+  private scannerPrograms: Raw[] = [];
   private tracing = false;
   private outerMounts: Mount[] = [];
   private mountChanges = 0;
   /** The generations of the filesystems on which enforcing is given up, until the next policy. */
   private readonly unenforceable = new Set<number>();
-  private readonly resolver = new Resolver(() => void this.refresh());
+  private readonly resolver = new Resolver({ changed: () => this.refreshSoon() });
   private readonly marks: Marks;
   private readonly leased: LeasedDirectories;
   private readonly rounds = new Serial();
   private timer: NodeJS.Timeout | undefined;
+  private gathering: NodeJS.Timeout | undefined;
+  private lastRoundMs = 0;
   private stopWatching: (() => void) | undefined;
 
   constructor(
@@ -86,6 +88,7 @@ export class Coverage {
     const table = openSync(MOUNTINFO, 'r');
     const stop = addon().whenUrgent(table, () => {
       this.mountChanges++;
+      this.resolver.mountsChanged();
       void this.refresh();
     });
     this.stopWatching = (): void => {
@@ -97,6 +100,8 @@ export class Coverage {
 
   stop(): void {
     clearTimeout(this.timer);
+    clearTimeout(this.gathering);
+    this.resolver.stop();
     this.stopWatching?.();
     this.stopWatching = undefined;
   }
@@ -121,12 +126,13 @@ export class Coverage {
   }
 
   rules(): Rules {
-    const { policy, plan, executables, features, tracing } = this;
+    const { policy, plan, features, tracing } = this;
+    const { executables: exempt } = excludedBy(plan, policy.exclude);
     const placement = this.marks.get.bind(this.marks);
     const rules = compileRules({
       policy,
       plan,
-      executables,
+      executables: { exempt, scanner: this.scannerPrograms },
       features,
       tracing,
       placement,
@@ -180,7 +186,7 @@ export class Coverage {
     role?: LaneRole,
   ): number | undefined {
     const lanes = this.marks.get(device ?? '')?.lanes;
-    const watch = longestFirst(this.plan).find((each) => isWithin(path, each.path))?.watch;
+    const watch = watchAt(this.plan, path)?.watch;
     const best = role ?? (watch?.mode === 'monitor' ? 'listener' : 'gate');
     return lanes?.[best] ?? lanes?.gate ?? lanes?.listener;
   }
@@ -206,54 +212,16 @@ export class Coverage {
   }
 
   describe(mount: Mount, leftOut: string | null): FilesystemStatus {
-    const problem = isAutomount(mount) ? null : (leftOut ?? this.marks.problemWith(mount.device));
-    const { point, type, device } = mount;
-    return {
-      mount_point: spell(point),
-      type: spell(fromLatin1(type)),
-      device,
-      covered: !problem,
-      note: problem ?? this.limitOn(mount),
-    };
+    return filesystemStatus(mount, leftOut, this);
+  }
+
+  /** Null if the filesystem is marked as planned. */
+  problemWith(device: string): string | null {
+    return this.marks.problemWith(device);
   }
 
   watches(): WatchStatus[] {
-    return this.plan.watches.map(({ watch, path: place, problem, mounts }) => {
-      const filesystems = mounts.map(({ mount, leftOut }) => this.describe(mount, leftOut));
-      // Leaving out a mount below the watch is as intended. Leaving out the watch itself is not.
-      const problems = filesystems
-        .filter(({ covered }, index) => !covered && (index === 0 || !mounts[index]?.leftOut))
-        .map(({ mount_point, note }) => `${mount_point} is not covered: ${note}.`);
-      for (const { mount } of watch.mode === 'enforce' ? mounts : []) {
-        if (this.isOnlyMonitored(mount.device))
-          problems.push(`${spell(mount.point)} is ${ONLY_MONITORED}.`);
-      }
-      if (problem) problems.push(`The watch ${watch.path} ${problem}.`);
-      const { path, mode, events } = watch;
-      const [absent, matches] = [problem === 'does not exist', problem ? [] : [spell(place)]];
-      const covered = problems.length === 0;
-      return { path, mode, events, covered, absent, matches, filesystems, problems, notes: [] };
-    });
-  }
-
-  private limitOn(mount: Mount): string | null {
-    const { device, type } = mount;
-    if (isAutomount(mount)) return 'what it mounts is covered as it appears';
-    const limits = [];
-    if (this.isOnlyMonitored(device)) limits.push(ONLY_MONITORED);
-    if (laneKindOf(type) === 'remote') limits.push('verdicts are not cached');
-    if (laneKindOf(type) === 'overlay') limits.push("only root's files are cached");
-    if (laneKindOf(type) === 'local' && this.marks.get(device)?.byHandle === false) {
-      limits.push('every event opens its file, which ends a write lease');
-    }
-    const watches = this.plan.targets.get(device)?.watches ?? [];
-    if (
-      watches.some(({ events }) => events.includes('write')) &&
-      this.marks.get(device)?.marked.tree === 'none'
-    ) {
-      limits.push(UNHEARD_MOVES);
-    }
-    return limits.join('; ') || null;
+    return [...this.found].map(([watch, found]) => watchStatus(watch, found, this));
   }
 
   /** Only an open that may be denied goes to a gate. */
@@ -291,21 +259,28 @@ export class Coverage {
     }
   }
 
+  /** Rounds that users can cause take a bounded share of the time. */
+  private refreshSoon(): void {
+    const { least, most } = GATHER_MS;
+    this.gathering ??= setTimeout(
+      () => {
+        this.gathering = undefined;
+        void this.refresh();
+      },
+      Math.min(least + 2 * this.lastRoundMs, most),
+    );
+  }
+
   private async round(): Promise<void> {
-    const [policy, began] = [this.wanted, Date.now()];
-    const resolveAll = (paths: string[]): Promise<Raw[]> =>
-      Promise.all(paths.map(async (path) => (await this.resolver.resolve(path)).path));
-    const [placed, exempt, scanner] = await Promise.all([
-      this.resolver.place(policy.watch),
-      resolveAll(policy.exclude.executables),
-      resolveAll(CLAMD.programs),
-    ]);
+    const [policy, began] = [this.wanted, performance.now()];
+    const resolution = await this.resolver.resolve(policy);
     if (!this.stopWatching) return;
     const newPolicy = policy !== this.policy;
     this.policy = policy;
-    this.plannedAt = began;
-    this.executables = { exempt, scanner };
-    this.plan = makePlan(placed, new MountTree(readMounts()), policy.exclude.filesystems);
+    this.plannedAt = resolution.trueAt;
+    this.plan = resolution.plan;
+    this.found = summarise(policy, resolution);
+    this.scannerPrograms = resolution.scannerPrograms;
     const partial = [...this.plan.targets.values()].some(({ mounts }) => mounts[0]?.root !== ROOT);
     this.outerMounts = partial ? readOuterMounts() : [];
     await this.marks.apply(this.plan, (target) => this.interestIn(target));
@@ -314,20 +289,8 @@ export class Coverage {
     this.leased.follow(this.marks.onLocalGate(), newPolicy);
     this.events.emit('coverage_checked', this.watches());
 
+    this.lastRoundMs = performance.now() - began;
     clearTimeout(this.timer);
-    if (placed.some(({ problem }) => problem)) this.pollMissingPaths();
-    else this.timer = setTimeout(() => void this.refresh(), ROUTINE_REFRESH_MS);
-  }
-
-  private pollMissingPaths(): void {
-    const { plan } = this;
-    const missing = plan.watches.filter(({ problem }) => problem).map(({ watch }) => watch);
-    const look = async (): Promise<void> => {
-      const placed = await this.resolver.place(missing);
-      if (plan !== this.plan || !this.stopWatching) return;
-      if (placed.some(({ problem }) => !problem)) await this.refresh();
-      else this.timer?.refresh();
-    };
-    this.timer = setTimeout(() => void look(), MISSING_PATH_POLL_MS);
+    this.timer = setTimeout(() => void this.refresh(), ROUTINE_REFRESH_MS);
   }
 }

@@ -4,7 +4,6 @@ import { stat } from 'node:fs/promises';
 import type { Gate } from '../gate/gate.js';
 import { predict } from '../gate/native.js';
 import type { Outcome } from '../gate/protocol.js';
-import { printable } from '../model/printable.js';
 import { bytesOf, fromLatin1, type Raw, spell, toRaw } from '../model/raw.js';
 import type { Explanation, FilesystemStatus, ScannerStatus } from '../model/results.js';
 import type { Policy } from '../policy/policy.js';
@@ -14,9 +13,9 @@ import { within } from '../sys/within.js';
 import type { Coverage } from './coverage.js';
 import { laneKindOf, whyLeftOut } from './kinds.js';
 import { NO_INTEREST } from './marks.js';
-import { type Mount, MountTree, readMounts } from './mountinfo.js';
-import { makePlan, type Plan } from './plan.js';
-import { resolveAsFarAsItExists, Resolver } from './resolver.js';
+import type { Mount } from './mountinfo.js';
+import { resolveAsFarAsItExists, resolveOnce } from './resolver.js';
+import { excludedBy, type Plan } from './plan.js';
 import { compileDecisionRules, longestFirst } from './rules.js';
 
 const RECALL_WAIT_MS = 2000;
@@ -61,12 +60,13 @@ async function explain(
   });
 
   const watch = longestFirst(plan)[prediction.watch]?.watch ?? null;
-  const pattern = [...policy.exclude.paths, ...(watch?.exclude.paths ?? [])][prediction.excludedBy];
+  const lists = watch ? [policy.exclude, watch.exclude] : [];
+  const pattern = lists.flatMap((list) => excludedBy(plan, list).paths)[prediction.excludedBy];
   return {
     path: spell(path),
     exists: stats !== null,
     watch,
-    excluded_by: pattern === undefined ? null : printable(Buffer.from(pattern)),
+    excluded_by: pattern ? spell(toRaw(pattern.written)) : null,
     filesystem: (watch && filesystem) ?? null,
     cached,
     open: prediction.open,
@@ -98,8 +98,7 @@ export function explainLive(
 
 /** What a daemon would do if it started now with this policy and a working scanner. */
 export async function explainOffline(policy: Policy, path: Buffer): Promise<Explanation> {
-  const placed = await new Resolver().place(policy.watch);
-  const plan = makePlan(placed, new MountTree(readMounts()), policy.exclude.filesystems);
+  const { plan } = await resolveOnce(policy);
   return explain(policy, plan, path, {
     describe: ({ point, type, device }, leftOut) => ({
       mount_point: spell(point),

@@ -25,6 +25,13 @@ export function isRemote(mount: Mount | undefined): boolean {
   return !mount || laneKindOf(mount.type) === 'remote';
 }
 
+/** The uid of a FUSE mount's owner, unless that is root. Its server says what that user likes. */
+export function userBehind(mount: Mount | undefined): string | undefined {
+  if (!mount?.type.startsWith('fuse')) return undefined;
+  const option = mount.superOptions.find((each) => each.startsWith('user_id='));
+  return option === 'user_id=0' ? undefined : option?.slice('user_id='.length);
+}
+
 /** For scanPath. */
 export function serverOf(mount: Mount | undefined): string | null {
   return isRemote(mount) ? (mount?.device ?? '') : null;

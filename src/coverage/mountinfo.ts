@@ -1,6 +1,6 @@
 // The mount table, and which mount a path leads to.
 import { readFileSync } from 'node:fs';
-import { fromLatin1, latin1Of, type Raw, ROOT } from '../model/raw.js';
+import { childOf, fromLatin1, latin1Of, NO_NAME, type Raw, ROOT } from '../model/raw.js';
 
 export const MOUNTINFO = '/proc/self/mountinfo';
 
@@ -59,13 +59,27 @@ export function readOuterMounts(): Mount[] {
   }
 }
 
+/** The root is its own parent. */
+export function parentOf(path: Raw): Raw {
+  const text = latin1Of(path);
+  return fromLatin1(text.slice(0, Math.max(text.lastIndexOf('/'), 1)));
+}
+
+/** A path, and then each directory above it. */
+export function* upFrom(path: Raw): Generator<Raw> {
+  yield path;
+  for (let parent; (parent = parentOf(path)) !== path; path = parent) yield parent;
+}
+
 export class MountTree {
   private readonly byPlace = new Map<string, Mount>();
+  private readonly byId: Map<number, Mount>;
+  private byAncestor: Map<Raw, Mount[]> | undefined;
 
   constructor(readonly mounts: Mount[]) {
-    const ids = new Set(mounts.map(({ id }) => id));
+    this.byId = new Map(mounts.map((mount) => [mount.id, mount]));
     for (const mount of mounts) {
-      const onTop = !ids.has(mount.parent) || mount.parent === mount.id;
+      const onTop = !this.byId.has(mount.parent) || mount.parent === mount.id;
       this.byPlace.set(`${onTop ? '' : mount.parent} ${latin1Of(mount.point)}`, mount);
     }
   }
@@ -79,6 +93,32 @@ export class MountTree {
       for (let next; (next = this.byPlace.get(`${current?.id ?? ''} ${walked}`));) current = next;
     }
     return current;
+  }
+
+  /** The mount that it is mounted on. */
+  under(mount: Mount): Mount | undefined {
+    return mount.parent === mount.id ? undefined : this.byId.get(mount.parent);
+  }
+
+  /** The visible mounts at or below a path. */
+  within(path: Raw): Mount[] {
+    if (!this.byAncestor) {
+      this.byAncestor = new Map();
+      for (const mount of this.mounts.filter((each) => this.isVisible(each))) {
+        for (const above of upFrom(mount.point))
+          if (!this.byAncestor.get(above)?.push(mount)) this.byAncestor.set(above, [mount]);
+      }
+    }
+    return this.byAncestor.get(path) ?? [];
+  }
+
+  /** The names in a directory that lead to a mount. */
+  namesIn(directory: Raw): Raw[] {
+    const start = latin1Of(childOf(directory, NO_NAME)).length;
+    const names = this.within(directory).map(
+      ({ point }) => latin1Of(point).slice(start).split('/')[0] ?? '',
+    );
+    return [...new Set(names)].filter(Boolean).map(fromLatin1);
   }
 
   /** False for a mount that another one hides. */

@@ -1,17 +1,29 @@
 // Works out which filesystems a policy needs marked, and for what. It touches none of them.
 
-import type { Watch } from '../model/watch.js';
-import { isWithin, lengthOf, type Raw } from '../model/raw.js';
+import type { Exclusions, Watch } from '../model/watch.js';
+import { lengthOf, type Raw, toRaw } from '../model/raw.js';
 import { PSEUDO_TYPES, whyLeftOut } from './kinds.js';
-import type { Mount, MountTree } from './mountinfo.js';
+import { type Mount, type MountTree, upFrom } from './mountinfo.js';
 
+/** One place of a watch. A watch with wildcards has one for each match. */
 export interface PlacedWatch {
   watch: Watch;
   /** With symbolic links resolved. */
   path: Raw;
   /** Why it cannot be watched now. */
   problem: string | null;
+  /** The problem is that nothing is there, which an optional watch does not mind. */
+  absent?: boolean;
+  /** It comes of a wildcard, and so a user may have made it. */
+  isMatch?: boolean;
   isFile?: boolean;
+}
+
+/** A list of exclusions, with symbolic links resolved. */
+export interface Excluded {
+  /** A pattern that leads through a link has several globs. */
+  paths: { glob: Raw; written: string }[];
+  executables: Raw[];
 }
 
 export interface PlannedWatch extends PlacedWatch {
@@ -35,6 +47,25 @@ export interface Plan {
   watches: PlannedWatch[];
   /** By device. */
   targets: Map<string, Target>;
+  /** By path. Of two with the same one, the first. */
+  byPath: Map<Raw, PlannedWatch>;
+  /** For the policy's list and for each watch's. */
+  excluded: Map<Exclusions, Excluded>;
+}
+
+/** The watch that applies to a path with no symbolic links. */
+export function watchAt({ byPath }: Plan, path: Raw): PlannedWatch | undefined {
+  for (const above of upFrom(path)) if (byPath.has(above)) return byPath.get(above);
+  return undefined;
+}
+
+export function excludedBy({ excluded }: Plan, list: Exclusions): Excluded {
+  return (
+    excluded.get(list) ?? {
+      paths: list.paths.map((written) => ({ glob: toRaw(written), written })),
+      executables: list.executables.map(toRaw),
+    }
+  );
 }
 
 function planWatch(placed: PlacedWatch, tree: MountTree, excludedTypes: string[]): PlannedWatch {
@@ -44,16 +75,10 @@ function planWatch(placed: PlacedWatch, tree: MountTree, excludedTypes: string[]
   if (!holder)
     return { ...placed, problem: 'is on no mount that this process can see', mounts: [] };
   // One line for /sys says enough about the dozen that are mounted inside it.
-  const pseudo = new Set(
-    tree.mounts.filter(({ type }) => PSEUDO_TYPES.has(type)).map(({ id }) => id),
-  );
-  const below = tree.mounts.filter(
-    (mount) =>
-      mount !== holder &&
-      isWithin(mount.point, placed.path) &&
-      !(pseudo.has(mount.id) && pseudo.has(mount.parent)) &&
-      tree.isVisible(mount),
-  );
+  const isPseudo = (mount: Mount | undefined): boolean => PSEUDO_TYPES.has(mount?.type ?? '');
+  const below = tree
+    .within(placed.path)
+    .filter((mount) => mount !== holder && !(isPseudo(mount) && isPseudo(tree.under(mount))));
   const mounts = [holder, ...below].map((mount) => ({
     mount,
     leftOut: whyLeftOut(mount, excludedTypes),
@@ -61,7 +86,12 @@ function planWatch(placed: PlacedWatch, tree: MountTree, excludedTypes: string[]
   return { ...placed, mounts };
 }
 
-export function makePlan(placed: PlacedWatch[], tree: MountTree, excludedTypes: string[]): Plan {
+export function makePlan(
+  placed: PlacedWatch[],
+  tree: MountTree,
+  excludedTypes: string[],
+  excluded: Plan['excluded'] = new Map(),
+): Plan {
   const watches = placed.map((each) => planWatch(each, tree, excludedTypes));
   const targets = new Map<string, Target>();
   for (const { watch, mounts } of watches) {
@@ -75,8 +105,7 @@ export function makePlan(placed: PlacedWatch[], tree: MountTree, excludedTypes: 
         mounts: [],
         watches: [],
       };
-      target.watches.push(watch);
-
+      if (!target.watches.includes(watch)) target.watches.push(watch);
       targets.set(device, target);
     }
   }
@@ -84,5 +113,6 @@ export function makePlan(placed: PlacedWatch[], tree: MountTree, excludedTypes: 
   // The mount that reaches most of a filesystem is the best one through which to look up a file.
   for (const { mounts } of targets.values())
     mounts.sort((a, b) => lengthOf(a.root) - lengthOf(b.root));
-  return { tree, watches, targets };
+  const byPath = new Map(watches.toReversed().map((each) => [each.path, each]));
+  return { tree, watches, targets, byPath, excluded };
 }

@@ -3,7 +3,14 @@ import { readFileSync } from 'node:fs';
 import { hasSubvolumes } from './kinds.js';
 import type { MarkState } from './marks.js';
 import type { Mount } from './mountinfo.js';
-import type { Plan, PlannedWatch, Target } from './plan.js';
+import {
+  type Excluded,
+  excludedBy,
+  type Plan,
+  type PlannedWatch,
+  type Target,
+  watchAt,
+} from './plan.js';
 import type { KernelFeatures } from '../model/features.js';
 import type {
   DecisionRules,
@@ -15,9 +22,9 @@ import type {
   Treatment,
 } from '../gate/protocol.js';
 import type { Policy } from '../policy/policy.js';
-import type { Exclusions, Watch } from '../model/watch.js';
+import type { Watch } from '../model/watch.js';
 import type { ScannerStatus } from '../model/results.js';
-import { fromLatin1, isWithin, latin1Of, lengthOf, type Raw, ROOT, toRaw } from '../model/raw.js';
+import { fromLatin1, latin1Of, lengthOf, type Raw, ROOT } from '../model/raw.js';
 import { CLAMD } from '../scan/clamd/installation.js';
 import { withoutScanner } from '../scan/no-scanner.js';
 import { FALLBACK_REASONS } from '../model/decision.js';
@@ -61,19 +68,19 @@ function withoutEndSlash(path: Raw): Raw {
   return fromLatin1(latin1Of(path).replace(/\/+$/, ''));
 }
 
-function globsOf({ paths }: Exclusions): Raw[] {
-  return paths.map((pattern) => withoutEndSlash(toRaw(pattern)));
+export function globsOf({ paths }: Excluded): Raw[] {
+  return paths.map(({ glob }) => withoutEndSlash(glob));
 }
 
 /** Whom every one of the watches exempts. */
-function exemptIn(watches: Watch[]): Exempt {
-  const shared = <T>(listOf: (exclude: Exclusions) => T[]): T[] => {
-    const [first = [], ...rest] = watches.map(({ exclude }) => listOf(exclude));
+function exemptIn(watches: Watch[], plan: Plan): Exempt {
+  const shared = <T>(listOf: (watch: Watch) => T[]): T[] => {
+    const [first = [], ...rest] = watches.map(listOf);
     return first.filter((item) => rest.every((list) => list.includes(item)));
   };
   return {
-    executables: shared(({ executables }) => executables.map(toRaw)),
-    uids: shared(({ uids }) => uids),
+    executables: shared(({ exclude }) => excludedBy(plan, exclude).executables),
+    uids: shared(({ exclude }) => exclude.uids),
   };
 }
 
@@ -130,9 +137,7 @@ function treatmentOf(watches: Watch[], mayQuarantine = true): Treatment {
 }
 
 function isWhollyWatched({ mounts }: Target, plan: Plan): boolean {
-  return mounts.some(
-    ({ root, point }) => root === ROOT && plan.watches.some(({ path }) => isWithin(point, path)),
-  );
+  return mounts.some(({ root, point }) => root === ROOT && watchAt(plan, point));
 }
 
 export function mountRules(mounts: Mount[], watched: ReadonlySet<Mount> = new Set()): MountRule[] {
@@ -154,7 +159,7 @@ function bareRule(device: string, { lanes, fsid, generation, assigned }: Placed)
     gated: assigned.gate,
     heard: assigned.listener,
     strictest: treatmentOf([], false),
-    exempt: exemptIn([]),
+    exempt: { executables: [], uids: [] },
     sharedWriteSize: 0,
     mounts: [],
     outerMounts: [],
@@ -173,14 +178,23 @@ export function compileDecisionRules(
   noScanner: Outcome | null,
   outerMounts: Mount[] = [],
 ): DecisionRules {
+  // A watch can have thousands of places.
+  const settings = new Map<Watch, Omit<DecisionRules['watches'][number], 'path' | 'isFile'>>();
+  const settingsOf = (watch: Watch) => {
+    const known = settings.get(watch) ?? {
+      treatment: treatmentOf([watch]),
+      excludedPaths: globsOf(excludedBy(plan, watch.exclude)),
+      exempt: exemptIn([watch], plan),
+    };
+    settings.set(watch, known);
+    return known;
+  };
   const watched = new Set(plan.watches.flatMap((each) => each.mounts.map(({ mount }) => mount)));
   return {
     watches: longestFirst(plan).map(({ path, watch, isFile = false }) => ({
       path: withoutEndSlash(path),
       isFile,
-      treatment: treatmentOf([watch]),
-      excludedPaths: globsOf(watch.exclude),
-      exempt: exemptIn([watch]),
+      ...settingsOf(watch),
     })),
     filesystems: [...plan.targets.values()].flatMap((target) => {
       const placed = placement(target.device);
@@ -193,13 +207,16 @@ export function compileDecisionRules(
         hasSubvolumes: hasSubvolumes(target.type),
         strictest: treatmentOf(watches, isWhollyWatched(target, plan)),
         // A watch with no events, as the guard has, has no say.
-        exempt: exemptIn(watches.filter(({ events }) => events.length > 0)),
+        exempt: exemptIn(
+          watches.filter(({ events }) => events.length > 0),
+          plan,
+        ),
         sharedWriteSize: sharedWriteSize(watches),
         mounts: mountRules(target.mounts, watched),
         outerMounts: mountRules(target.mounts.some(isWhole) ? [] : outerMounts.filter(isWhole)),
       };
     }),
-    excludedPaths: globsOf(policy.exclude),
+    excludedPaths: globsOf(excludedBy(plan, policy.exclude)),
     sizeForAll: sizeForAll(policy.watch),
     allowsHashes: policy.allow.sha256.length > 0,
     encryptedPrefix: ENCRYPTED_PREFIX,

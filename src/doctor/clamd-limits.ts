@@ -7,7 +7,7 @@ import {
   readClamdOptions,
 } from '../policy/clamd-conf.js';
 import type { Policy } from '../policy/policy.js';
-import { formatSize, MiB } from '../policy/values.js';
+import { formatSize, MiB, readSize } from '../policy/values.js';
 import { type Finding, ok, warning } from './finding.js';
 
 const CHECK = 'clamd limits';
@@ -49,9 +49,20 @@ interface Gap {
 
 const mebibytes = (bytes: number): number => Math.ceil(bytes / MiB);
 
-function* sizeGaps({ scanner }: Policy, conf: ClamdOptions): Generator<Gap> {
+/** The largest size that the policy asks to have scanned, before clamd's limits lower it, and its key. */
+function largestWanted({ scanner, written }: Policy): [bytes: number, key: string] {
+  let largest: [number, string] = [scanner.wantedFileSizeBytes, 'scanner.max_file_size'];
+  for (const { path, max_file_size } of written.watch) {
+    const bytes = readSize(max_file_size);
+    if (bytes > largest[0]) largest = [bytes, `The max_file_size of the watch ${path}`];
+  }
+  return largest;
+}
+
+function* sizeGaps(policy: Policy, conf: ClamdOptions): Generator<Gap> {
   const { maxFileSizeBytes, maxScanSizeBytes, streamMaxLengthBytes } = clamdSettings(conf);
-  const wanted = Math.min(scanner.wantedFileSizeBytes, MOST_SCANNED_MIB * MiB);
+  const [asked, key] = largestWanted(policy);
+  const wanted = Math.min(asked, MOST_SCANNED_MIB * MiB);
   const roomy = maxScanSizeBytes > wanted ? maxScanSizeBytes : wanted * UNPACKING_FACTOR;
   const scanBytes = Math.min(roomy, MOST_SCANNED_MIB * MiB);
   const scanMiB = mebibytes(scanBytes);
@@ -61,7 +72,7 @@ function* sizeGaps({ scanner }: Policy, conf: ClamdOptions): Generator<Gap> {
 
   if (Math.min(maxFileSizeBytes, maxScanSizeBytes - 1) < wanted && lines.length > 0) {
     yield {
-      message: `scanner.max_file_size asks for ${formatSize(scanner.wantedFileSizeBytes)}, but MaxFileSize is ${formatSize(maxFileSizeBytes)}, and MaxScanSize, which counts an archive and its members, is ${formatSize(maxScanSizeBytes)}.`,
+      message: `${key} asks for ${formatSize(asked)}, but MaxFileSize is ${formatSize(maxFileSizeBytes)}, and MaxScanSize, which counts an archive and its members, is ${formatSize(maxScanSizeBytes)}.`,
       lines,
     };
   }

@@ -2,10 +2,11 @@
 import { isUtf8 } from 'node:buffer';
 import { lstat } from 'node:fs/promises';
 import { whyLeftOut } from '../coverage/kinds.js';
-import { longestFirst } from '../coverage/rules.js';
+import { excludedBy, watchAt } from '../coverage/plan.js';
+import { globsOf, longestFirst } from '../coverage/rules.js';
 import { gateCalls } from '../gate/native.js';
 import { escapeControls } from '../model/printable.js';
-import { bytesOf, isWithin, type Raw, spell } from '../model/raw.js';
+import { bytesOf, type Raw, spell } from '../model/raw.js';
 import type { Watch } from '../model/watch.js';
 import type { Policy } from '../policy/policy.js';
 import type { Database } from '../quarantine/databases.js';
@@ -86,19 +87,19 @@ export async function databaseFindings(policy: Policy, limits = LIMITS): Promise
   const { exclude } = policy;
   const plan = await planFor(policy);
   const { tree } = plan;
-  const watches = longestFirst(plan);
-  const tops = watches.filter(({ watch, problem }) => touchesData(watch) && !problem);
+  const tops = longestFirst(plan).filter(({ watch, problem }) => touchesData(watch) && !problem);
   if (tops.length === 0) return [];
 
-  const globs = exclude.paths.map((glob) => Buffer.from(glob));
   const isGated = (path: Raw): boolean => {
     const mount = tree.mountAt(path);
-    const watch = watches.find((each) => isWithin(path, each.path))?.watch;
+    const watch = watchAt(plan, path)?.watch;
     return (
       watch !== undefined &&
       touchesData(watch) &&
       !(mount && whyLeftOut(mount, exclude.filesystems)) &&
-      !globs.some((glob) => gateCalls().matchGlob(glob, bytesOf(path)))
+      ![exclude, watch.exclude]
+        .flatMap((list) => globsOf(excludedBy(plan, list)))
+        .some((glob) => gateCalls().matchGlob(bytesOf(glob), bytesOf(path)))
     );
   };
   // A covered filesystem can be mounted inside one that is left out.
@@ -109,7 +110,8 @@ export async function databaseFindings(policy: Policy, limits = LIMITS): Promise
   const findings: Finding[] = [];
   for (const database of [...search.found.values()]) {
     const { uid, paths, isDirectory } = database;
-    if (exclude.uids.includes(uid)) continue;
+    const own = watchAt(plan, paths[0])?.watch.exclude.uids ?? [];
+    if ([...exclude.uids, ...own].includes(uid)) continue;
     findings.push(await findingFor(database, isDirectory ? paths : paths.filter(isGated)));
   }
   findings.push(...gapsOf(search));

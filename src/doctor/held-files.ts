@@ -3,9 +3,11 @@
 import { constants } from 'node:fs';
 import { readdir, readFile, readlink } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { fromLatin1, isWithin, type Raw, spell, toRaw } from '../model/raw.js';
+import { type Plan, watchAt } from '../coverage/plan.js';
+import { fromLatin1, type Raw, spell } from '../model/raw.js';
 import type { Policy } from '../policy/policy.js';
 import { type Finding, warning } from './finding.js';
+import { planFor } from './planning.js';
 
 /** Most scans have ended by then. */
 const SECOND_LOOK_MS = 1000;
@@ -18,24 +20,24 @@ async function isPassed(pid: number, fd: string): Promise<boolean> {
   return (flags & (O_NONBLOCK | O_WRONLY | O_RDWR)) === O_NONBLOCK;
 }
 
-async function watchedFilesOf(pid: number, { watch }: Policy): Promise<Map<string, Raw>> {
+async function watchedFilesOf(pid: number, plan: Plan): Promise<Map<string, Raw>> {
   const files = new Map<string, Raw>();
   for (const fd of await readdir(`/proc/${pid}/fd`).catch(() => [])) {
     const link = `/proc/${pid}/fd/${fd}`;
     const target = await readlink(link, 'latin1').catch(() => '');
     const path = fromLatin1(target);
-    const watched =
-      target.startsWith('/') && watch.some((each) => isWithin(path, toRaw(each.path)));
+    const watched = target.startsWith('/') && watchAt(plan, path);
     if (watched && (await isPassed(pid, fd))) files.set(fd, path);
   }
   return files;
 }
 
 export async function heldFileFindings(pid: number, policy: Policy): Promise<Finding[]> {
-  const earlier = await watchedFilesOf(pid, policy);
+  const plan = await planFor(policy);
+  const earlier = await watchedFilesOf(pid, plan);
   if (earlier.size === 0) return [];
   await sleep(SECOND_LOOK_MS);
-  const held = [...(await watchedFilesOf(pid, policy))].filter(
+  const held = [...(await watchedFilesOf(pid, plan))].filter(
     ([fd, path]) => earlier.get(fd) === path,
   );
   if (!held[0]) return [];

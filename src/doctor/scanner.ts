@@ -1,4 +1,5 @@
 // Checks that each clamd answers, that its signatures are fresh, and which files it leaves unread.
+import type { Watch } from '../model/watch.js';
 import type { Policy, ScannerAddress } from '../policy/policy.js';
 import { formatSize } from '../policy/values.js';
 import { greet } from '../scan/clamd/greeting.js';
@@ -42,16 +43,26 @@ async function probe(address: ScannerAddress, policy: Policy): Promise<Finding[]
   ];
 }
 
-function sizeFinding({ scanner, watch }: Policy): Finding {
-  const size = formatSize(scanner.maxFileSizeBytes);
+function sizeFindings({ watch }: Policy): Finding[] {
+  const sizesOf = (watches: Watch[]): number[] =>
+    [...new Set(watches.map(({ maxFileSizeBytes }) => maxFileSizeBytes))].sort((a, b) => a - b);
+  const pathsAt = (size: number, watches: Watch[]): string =>
+    watches.flatMap((each) => (each.maxFileSizeBytes === size ? each.path : [])).join(', ');
   const lenient = watch.filter(
     ({ mode, fallback }) => mode === 'enforce' && fallback.oversize === 'allow',
   );
-  if (lenient.length === 0) return ok('size limit', `Files up to ${size} are scanned.`);
-  return warning(
-    'size limit',
-    `A file above ${size} opens unscanned, with a log line, in ${lenient.map(({ path }) => path).join(', ')}.`,
-    'Set fallback.oversize to deny, or raise scanner.max_file_size: "fangate doctor" then gives the lines for clamd.conf.',
+  if (lenient.length === 0) {
+    return sizesOf(watch).map((size, _, sizes) => {
+      const where = sizes.length > 1 ? ` in ${pathsAt(size, watch)}` : '';
+      return ok('size limit', `Files up to ${formatSize(size)} are scanned${where}.`);
+    });
+  }
+  return sizesOf(lenient).map((size) =>
+    warning(
+      'size limit',
+      `A file above ${formatSize(size)} opens unscanned, with a log line, in ${pathsAt(size, lenient)}.`,
+      'Set fallback.oversize to deny, or raise max_file_size, for the scanner or the watch: "fangate doctor" then gives the lines for clamd.conf.',
+    ),
   );
 }
 
@@ -59,5 +70,5 @@ export async function scannerFindings(policy: Policy): Promise<Finding[]> {
   const probes = await Promise.all(
     policy.scanner.addresses.map((address) => probe(address, policy)),
   );
-  return [...probes.flat(), sizeFinding(policy), ...(await clamdLimitFindings(policy))];
+  return [...probes.flat(), ...sizeFindings(policy), ...(await clamdLimitFindings(policy))];
 }

@@ -1,18 +1,25 @@
 // Checks that each watch exists, that its filesystems can be marked, and that later mounts reach it.
 import { laneKindOf, UNHEARD_MOVES } from '../coverage/kinds.js';
-import type { PlannedWatch } from '../coverage/plan.js';
+import { type Found, summarise } from '../coverage/summary.js';
+import type { Watch } from '../model/watch.js';
 import type { Policy } from '../policy/policy.js';
 import { spell } from '../model/raw.js';
 import { type Finding, ok, warning } from './finding.js';
 import type { Host } from './host.js';
 import { neighbourFindings } from './neighbours.js';
-import { planFor } from './planning.js';
+import { resolutionFor } from './planning.js';
 
-function findingsFor({ watch, problem, mounts }: PlannedWatch, host: Host): Finding[] {
-  if (problem) {
-    const remedy = 'Create or mount it, or correct the path. It is covered once it appears.';
-    return [warning('watch', `${watch.path} ${problem}.`, remedy)];
-  }
+function findingsOnPath({ absent, missing, emptied, notes }: Found): Finding[] {
+  const optional = absent ? ' If this host need not have it, set "optional: true".' : '';
+  const create = `Create or mount it, or correct the path. It is covered once it appears.${optional}`;
+  return [
+    ...missing.map((sentence) => warning('watch', sentence.replace(/^The watch /, ''), create)),
+    ...(emptied ? [warning('watch', emptied, 'Narrow the pattern, or remove the watch.')] : []),
+    ...notes.map((note) => ok('watch', note)),
+  ];
+}
+
+function findingsOnMounts(watch: Watch, { mounts }: Found, host: Host): Finding[] {
   const findings = mounts.flatMap(({ mount, leftOut }) => {
     // What autofs mounts is covered as it appears.
     if (!leftOut || mount.type === 'autofs') return [];
@@ -37,10 +44,24 @@ function findingsFor({ watch, problem, mounts }: PlannedWatch, host: Host): Find
       ),
     );
   }
-  return findings.length > 0 ? findings : [ok('watch', `${watch.path} can be covered.`)];
+  return findings;
+}
+
+function findingsFor(watch: Watch, found: Found, host: Host): Finding[] {
+  const findings = [...findingsOnPath(found), ...findingsOnMounts(watch, found, host)];
+  if (found.absent || findings.some(({ result }) => result !== 'ok')) return findings;
+  const { length } = found.matches;
+  const count = /[*?]/.test(watch.path)
+    ? ` It has ${length} ${length === 1 ? 'match' : 'matches'} now.`
+    : '';
+  return [ok('watch', `${watch.path} can be covered.${count}`), ...findings];
 }
 
 export async function watchFindings(policy: Policy, host: Host): Promise<Finding[]> {
-  const [{ watches }, neighbours] = await Promise.all([planFor(policy), neighbourFindings(policy)]);
-  return [...watches.flatMap((watch) => findingsFor(watch, host)), ...neighbours];
+  const [resolution, neighbours] = await Promise.all([
+    resolutionFor(policy),
+    neighbourFindings(policy),
+  ]);
+  const watches = [...summarise(policy, resolution)];
+  return [...watches.flatMap(([watch, found]) => findingsFor(watch, found, host)), ...neighbours];
 }

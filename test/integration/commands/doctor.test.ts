@@ -7,8 +7,10 @@ import type { Finding } from '../../../src/doctor/finding.js';
 import { signatureFinding } from '../../../src/doctor/scanner.js';
 import { execute, FANGATE, fangateAsUser, idlePolicy, inShell } from '../../support/commands.js';
 import { fangate, type TestPolicy } from '../../support/daemon.js';
+import { DATABASE_USER, privateDirectory, sqlite } from '../../support/databases.js';
 import { testSandbox } from '../../support/fixtures.js';
-import { compiled } from '../../support/project.js';
+import { hungMount } from '../../support/places.js';
+import { compiled, run } from '../../support/project.js';
 import { startClamd, suiteClamd } from '../../support/protect.js';
 import type { Sandbox } from '../../support/sandbox.js';
 
@@ -53,6 +55,63 @@ test('the remedies for the limits end their warnings, and a low StreamMaxLength 
   expect(about('size limit')).toMatch(/^ok/);
   expect(about('clamd limits')).toMatch(/^warning.*1 ?MiB.*StreamMaxLength 25M/m);
   expect(about('clamd limits')).not.toContain('AlertExceedsMax');
+});
+
+test("a watch's own size limit is named, and clamd's limits are held to the largest", async () => {
+  const box = testSandbox();
+  const watch = [
+    { path: box.mkdir('small'), max_file_size: '1MiB' },
+    { path: box.mkdir('large'), max_file_size: '300MiB' },
+  ];
+  const { about } = await doctor(box, { policy: { watch } });
+  expect(about('size limit')).toMatch(/^warning: A file above 1 ?MiB [^,]*,[^,]*, in \S*small\. /m);
+  expect(about('clamd limits')).toMatch(/of the watch \S*large asks for 300 ?MiB/);
+  expect(about('clamd.conf')).toContain('StreamMaxLength 300M');
+});
+
+test('a watch gets one account, however many matches it has, and an absent optional one gets none', async () => {
+  const box = testSandbox();
+  for (const name of ['a', 'b']) box.mkdir(`home/${name}/in`);
+  const [homes, none, emptied] = [box.path('home/*/in'), box.path('home/*/out'), box.mkdir('srv')];
+  const watch = [
+    { path: homes },
+    { path: none },
+    { path: emptied, exclude: { paths: ['**'] } },
+    ...['spare', 'home/*/spare'].map((name) => ({ path: box.path(name), optional: true })),
+  ];
+  run('mount', '--make-shared', box.root);
+  const lines = (await doctor(box, { policy: { watch } })).about('watch').split('\n');
+  expect(lines).toEqual([
+    `ok: ${homes} can be covered. It has 2 matches now. null`,
+    expect.stringContaining(`warning: ${none} matches no directory.`),
+    expect.stringContaining(`warning: The watch ${emptied} protects nothing`),
+  ]);
+});
+
+test("a user's hung mount among the matches does not keep doctor from ending", async () => {
+  const box = testSandbox();
+  box.mkdir('home/a/in');
+  const hung = box.path('home/b');
+  hungMount(box, hung);
+  const { about } = await doctor(box, { policy: { watch: [{ path: box.path('home/*/in') }] } });
+  expect(about('watch')).toContain(`${hung} is on a filesystem that does not answer.`);
+});
+
+test('databases are sought in each match, but not where their own watch excludes them', async () => {
+  const box = testSandbox();
+  const [gated] = await Promise.all(
+    ['home/a/in/data', 'home/b/in/spared', 'own/data'].map(async (name) => {
+      const file = `${privateDirectory(box, name)}/app.db`;
+      await sqlite(box, file, 'create table t (a)');
+      return file;
+    }),
+  );
+  const watch = [
+    { path: box.path('home/*/in'), exclude: { paths: ['**/spared'] } },
+    { path: box.path('own'), exclude: { users: [DATABASE_USER] } },
+  ];
+  const found = (await doctor(box, { policy: { watch } })).about('databases');
+  expect(found.match(/^warning: \S+/gm)).toEqual([`warning: ${gated}`]);
 });
 
 test('each clamd is asked, and one that is gone or frozen is a failure', async () => {
