@@ -13,6 +13,9 @@ import {
   protecting,
   reloadWith,
   setPolicy,
+  STAMP,
+  SWEEP,
+  TIMER,
   unit,
   VERSIONS,
   vm,
@@ -24,6 +27,10 @@ const INFECTED = '/srv/uploads/infected';
 const CLEAN = '/srv/uploads/clean';
 /** On a disk, to outlast the boot. */
 const TRIES = '/var/log/uploads';
+
+const AS_DPKG = 'DPKG_MAINTSCRIPT_PACKAGE=fangate';
+/** Of an upgrade, only this step touches the services. */
+const UPGRADE = `${AS_DPKG} /var/lib/dpkg/info/fangate.postinst configure ${VERSIONS[0]}`;
 
 const SHUT = { timeout: 'deny', error: 'deny', overload: 'deny', stopped: 'deny' };
 
@@ -134,7 +141,11 @@ export function afterTheBoot(): void {
 
   test('an upgrade keeps the edited policy, and replaces the daemon and then the guard', async () => {
     const before = await guarded();
+    await vm.sh(`touch -d '8 days ago' ${STAMP}`);
     await install(VERSIONS[1]);
+    // Started again, the timer would make up for that week.
+    expect(await unit('UnitFileState', TIMER)).toBe('enabled');
+    expect(await unit('ActiveState', TIMER)).toBe('inactive');
     expect(await vm.sh("dpkg-query --show -f '${Version}' fangate")).toBe(VERSIONS[1]);
     expect(JSON.parse(await vm.sh(`cat ${POLICY}`))).toEqual(guarding('/'));
     const after = await guarded();
@@ -170,14 +181,20 @@ export function afterTheBoot(): void {
   test('an upgrade while the policy has a fault leaves the old daemon running, and says so', async () => {
     const before = await guarded();
     await setPolicy({ ...guarding(), mode: 'lenient' });
-    // Of an upgrade, only this step touches the services.
-    const dpkg = 'DPKG_MAINTSCRIPT_PACKAGE=fangate /var/lib/dpkg/info/fangate.postinst';
-    expect(await vm.sh(`${dpkg} configure ${VERSIONS[0]}`)).toMatch(
+    expect(await vm.sh(UPGRADE)).toMatch(
       /old daemon runs on[^]*policy\.yaml:1:\d+: .*lenient[^]*systemctl restart fangate/,
     );
     expect(await guarded()).toEqual(before);
     const warnings = await journal({ SYSLOG_IDENTIFIER: 'fangate', _TRANSPORT: 'stdout' });
     expect(JSON.stringify(warnings)).toContain('old daemon runs on');
+  });
+
+  test('an upgrade from a version without the timer leaves that off, and says so', async () => {
+    // The policy still has its fault, which spares a restart.
+    await vm.sh(`rm ${STAMP}; ${AS_DPKG} deb-systemd-helper purge ${TIMER}`);
+    expect(await vm.sh(UPGRADE)).toContain(`systemctl enable --now ${TIMER}`);
+    expect(await unit('UnitFileState', TIMER)).toBe('disabled');
+    expect(await unit('ActiveState', TIMER)).toBe('inactive');
   });
 
   test('the watch stays shut while the daemon cannot start, until systemctl stop frees it', async () => {
@@ -191,6 +208,11 @@ export function afterTheBoot(): void {
     await expectFreed();
     await vm.eventually(`grep -c 'infected opened' ${TRIES}`);
     await setPolicy(guarding());
+  });
+
+  test('a sweep does not start a daemon that has been stopped', async () => {
+    expect((await vm.attempt(`systemctl start ${SWEEP}`)).output).toContain('dependency');
+    expect(await unit('MainPID')).toBe('0');
     await vm.sh('systemctl stop uploads; systemctl start fangate');
   });
 }

@@ -17,6 +17,7 @@ export const SIGNATURE = 'Test.Eicar.UNOFFICIAL';
 const PACKAGES = [
   ...['systemd-sysv', 'udev', 'dbus', 'libpam-systemd', 'login', 'apparmor', 'clamav-daemon'],
   ...['linux-image-cloud-amd64', 'nfs-kernel-server', 'lsof'],
+  ...['libnotify-bin', 'dbus-user-session', 'python3-gi', 'jq', 'curl'],
 ];
 
 /** clamd's units wait for the official databases, which a test cannot download. */

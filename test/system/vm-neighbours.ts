@@ -13,6 +13,7 @@ import {
   reloadWith,
   setPolicy,
   status,
+  TIMER,
   unit,
   VERSIONS,
   vm,
@@ -273,7 +274,7 @@ function lsofTests(): void {
 export function neighbourTests(): void {
   beforeAll(async () => {
     await install(VERSIONS[0]);
-    await vm.sh(`cp ${POLICY} ${PACKAGED}`);
+    await vm.sh(`cp ${POLICY} ${PACKAGED}; systemctl stop ${TIMER}`);
     await protecting();
   });
 

@@ -12,6 +12,11 @@ import { buildImage, type Image } from './vm-image.js';
 import { quote, Vm } from './vm.js';
 
 export const POLICY = '/etc/fangate/policy.yaml';
+export const DROP_INS = '/etc/fangate/policy.d';
+export const SWEEP = 'fangate-sweep.service';
+export const TIMER = 'fangate-sweep.timer';
+/** Its time says when the timer last fired. */
+export const STAMP = `/var/lib/systemd/timers/stamp-${TIMER}`;
 export const VERSIONS = ['0.0.1', '0.0.2'];
 export const DENIED = 'Operation not permitted';
 

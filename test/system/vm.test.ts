@@ -4,6 +4,7 @@ import { describe, expect, test } from 'vitest';
 import type { Status } from '../../src/model/results.js';
 import { eicar } from '../../src/demo/samples.js';
 import { EVENTS } from '../../src/report/log-events.js';
+import { historyAfterTheBoot, serveMetrics, weeklyTests } from './vm-audit.js';
 import {
   afterTheBoot,
   beforeTheShutdown,
@@ -13,10 +14,12 @@ import {
 } from './vm-guard.js';
 import { SIGNATURE, USERS } from './vm-image.js';
 import { neighbourTests } from './vm-neighbours.js';
+import { recipeTests } from './vm-recipes.js';
 import {
   as,
   boot,
   DENIED,
+  DROP_INS,
   expectDenied,
   install,
   journal,
@@ -25,6 +28,9 @@ import {
   protecting,
   reloadWith,
   setPolicy,
+  STAMP,
+  SWEEP,
+  TIMER,
   unit,
   useVm,
   VERSIONS,
@@ -74,11 +80,21 @@ describe('on a new server', () => {
     expect(await unit('ActiveState')).toBe('active');
     expect(await unit('UnitFileState')).toBe('enabled');
     expect((await protecting()).watches).not.toEqual([]);
-    expect(await vm.sh('systemd-analyze verify --man=no fangate{,-guard}.service')).toBe('');
+    const units = `fangate{,-guard}.service ${SWEEP} ${TIMER}`;
+    expect(await vm.sh(`systemd-analyze verify --man=no ${units}`)).toBe('');
+    expect(await vm.sh(`ls -A ${DROP_INS}`)).toBe('');
     expect(await vm.sh('zcat /usr/share/man/man8/fangate.8.gz')).toMatch(/^\.TH FANGATE 8/m);
     const completion = '. /usr/share/bash-completion/completions/fangate; complete -p fangate';
     expect(await vm.sh(completion)).toMatch(/^complete .* fangate$/);
     await vm.sh('test -s /usr/share/doc/fangate/docs/../config/examples/upload-server.yaml');
+  });
+
+  test('the timer is on, and waits for its day', async () => {
+    expect(await unit('UnitFileState', TIMER)).toBe('enabled');
+    expect(await unit('SubState', TIMER)).toBe('waiting');
+    expect((await protecting()).sweep).toMatchObject({ running: null, last: null });
+    // That day may come while the tests run.
+    await vm.sh(`systemctl stop ${TIMER}`);
   });
 
   test('that policy keeps no guard running', async () => {
@@ -89,6 +105,7 @@ describe('on a new server', () => {
 
   test('the unit is ready only once the marks are placed', async () => {
     await setPolicy(WHOLE_HOST);
+    await serveMetrics();
     const marks = await vm.sh('systemctl restart fangate; fangate status --json || true');
     const device = await vm.sh('mountpoint --fs-devno /');
     expect((JSON.parse(marks) as Status).marks).toContainEqual(expect.objectContaining({ device }));
@@ -233,10 +250,13 @@ describe('with / watched', () => {
     await vm.sh(`fangate quarantine restore ${notice.quarantine_id}`);
     expect(await vm.sh(look)).toBe(before);
     expect(await vm.sh(as('alice', `cat ${path}`))).toBe(eicar().toString());
-    await reloadWith(WHOLE_HOST);
   });
 
+  describe('and for a while only one directory', weeklyTests);
+  describe('and the notify recipes', recipeTests);
+
   test('the watchdog replaces a frozen daemon, and the waiting openers go on', async () => {
+    await reloadWith(WHOLE_HOST);
     await write('/srv/waiting', 'went on\n');
     const openers = `for _ in 1 2 3; do { read -r line </srv/waiting; echo "$line"; } & done; ${untilHeld('$!')}; wait`;
     expect(await whileFrozen(openers)).toBe('held\nwent on\nwent on\nwent on');
@@ -317,6 +337,8 @@ describe('with / watched', () => {
     await expectNoStall();
   });
 
+  historyAfterTheBoot();
+
   afterTheBoot();
 });
 
@@ -331,7 +353,10 @@ test('with /etc and /usr watched and a user excluded by name, a login does not s
 test('removal stops the daemon and the guard, and keeps the policy, which a purge deletes', async () => {
   const expectFreed = await whileGuarded();
   const pid = await unit('MainPID');
-  await vm.sh('dpkg --remove fangate');
+  // With no stamp, the timer has nothing to make up for.
+  await vm.sh(`systemctl enable --now --no-reload ${TIMER}; dpkg --remove fangate`);
+  expect(await unit('ActiveState', TIMER)).toBe('inactive');
+  await vm.sh(`[ ! -e ${STAMP} ]`);
   await vm.sh(`[[ ! -e /proc/${pid} && ! -L /usr/bin/fangate && -s ${POLICY} ]]`);
   expect(await unit('LoadState')).toBe('not-found');
   await vm.sh(as('alice', 'cat /usr/local/share/infected'));
@@ -339,7 +364,8 @@ test('removal stops the daemon and the guard, and keeps the policy, which a purg
 
   await vm.sh('dpkg --purge fangate');
   expect(await vm.sh("find /etc /usr/lib /usr/bin -maxdepth 4 -name '*fangate*'")).toBe('');
-  await vm.sh('[[ ! -e /run/fangate && ! -e /var/lib/fangate/queue ]]');
+  await vm.sh('[ ! -e /run/fangate ]');
+  expect(await vm.sh('ls -A /var/lib/fangate')).toBe('history\nquarantine');
 });
 
 describe('among neighbours', neighbourTests);
