@@ -1,6 +1,6 @@
 // Settings that pass `check` and cannot take effect, against this host's real files and mounts.
 import { chmodSync, mkdirSync, mkdtempSync, readdirSync, readFileSync } from 'node:fs';
-import { realpathSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { lchownSync, realpathSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, expect, test } from 'vitest';
@@ -19,6 +19,9 @@ for (const name of ['a/in', 'b', 'users/ann/Downloads', 'open', 'odd.yaml.d', 'o
 }
 for (const name of ['open', 'odd.d']) chmodSync(at(name), 0o777);
 symlinkSync('a', at('link'));
+symlinkSync('../b', at('users/bo'));
+lchownSync(at('users/bo'), 1000, 1000);
+symlinkSync('../b', at('open/b'));
 symlinkSync('busybox', at('tar'));
 writeFileSync(at('file'), 'DatabaseMirror localhost\n', { mode: 0o644 });
 for (const [name, text] of Object.entries({
@@ -58,7 +61,8 @@ const running = (words: string) => `notify: { command: [${words}] }`;
 
 test.each([
   ['watch: [{ path: ~/none }]', 'add optional: true'],
-  ["watch: [{ path: '~/users/*/none' }]", 'matches no directory'],
+  ["watch: [{ path: '~/users/a*/none' }]", 'matches no directory'],
+  ["watch: [{ path: '~/users/*' }]", '~/users/bo is not followed'],
   ["watch: [{ path: '~/{a,b}', optional: true }]", 'match only themselves'],
   ['watch: [{ path: ~/a }, { path: ~/link }]', 'same place as the watch on line 1'],
   ['watch: [{ path: /proc/sys }]', 'is on proc, which is not watched (a pseudo filesystem)'],
@@ -139,8 +143,9 @@ test.each([
 
 test.each([
   'watch: [{ path: ~/none, optional: true }]',
-  "watch: [{ path: '~/users/*/none', optional: true }]",
-  "watch: [{ path: '~/users/*/Downloads', exclude: { paths: '~/users/b?/*/x' } }]",
+  "watch: [{ path: '~/users/a*/none', optional: true }]",
+  "watch: [{ path: '~/users/a*/Downloads', exclude: { paths: '~/users/ab/*/x' } }]",
+  "watch: [{ path: '~/users/a*' }, { path: ~/users/ann }]",
   `watch: [{ path: ~/link }]\n${excluding('paths', '~/a/in')}`,
   'watch: [{ path: ~/a }, { path: ~/a/in, exclude: { paths: ~/a/in/x } }]',
   "watch: [{ path: ~/a/in }, { path: ~/a, exclude: { paths: '~/a/*/x' } }]",
@@ -157,6 +162,14 @@ test.each([
   running('~/script, https://localhost/?a=%2f&b'),
 ])('%j gets none', async (text) => {
   expect(await notesOf(text)).toEqual([]);
+});
+
+test('an exclusion through a link that anyone can change gets a note', async () => {
+  const notes = await notesOf(`watch: [{ path: ~/open/b }]\n${excluding('paths', '~/open/b/x')}`);
+  expect(notes).toEqual([
+    expect.stringContaining('does not follow the symbolic link ~/open/b'),
+    expect.stringContaining('outside every watch'),
+  ]);
 });
 
 test('a watch on an excluded type of filesystem gets a note', async () => {

@@ -19,7 +19,7 @@ export async function addAdvice(
 ): Promise<void> {
   noteWatchKeys(inspection);
   noteWatchPaths(inspection, host);
-  await noteExclusions(inspection, host);
+  noteExclusions(inspection, host);
   await notePrograms(inspection);
   await noteLists(inspection, blocked);
   await noteStorage(inspection);

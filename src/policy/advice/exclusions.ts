@@ -1,9 +1,8 @@
 // Notes on excluded paths and filesystem types that exclude nothing, or a whole watch.
-import { join } from 'node:path';
 import type { Watch } from '../../model/watch.js';
 import type { Inspection } from '../load.js';
 import { closest, quote } from '../suggest.js';
-import { foreignSyntaxIn, mayOverlap, splitAtWildcard, takesAllOf } from './globs.js';
+import { foreignSyntaxIn, mayOverlap, takesAllOf } from './globs.js';
 import type { Host } from './host.js';
 
 /** Another host of the fleet may have these, and this one loads a driver only when it needs it. */
@@ -42,18 +41,20 @@ interface Area {
 
 /** `globs` are one glob's spellings. `own` is the watch that has it, if it is not for all. */
 function whyIdle(globs: string[], areas: Area[], own?: Area): string | undefined {
-  const holds = (test: typeof mayOverlap, { names }: Area): boolean =>
-    globs.some((glob) => names.some((name) => test(glob, name)));
+  const touches = ({ names }: Area): boolean =>
+    globs.some((glob) => names.some((name) => mayOverlap(glob, name)));
   const reached = own ? [own] : areas;
-  const emptied = reached.filter((area) => holds(takesAllOf, area));
+  const emptied = reached.filter(({ names }) =>
+    names.every((name) => globs.some((glob) => takesAllOf(glob, name))),
+  );
   if (emptied.length > 0) {
     const paths = emptied.map(({ watch }) => quote(watch.path)).join(', ');
     return `this excludes all of the watch${emptied.length > 1 ? 'es' : ''} ${paths}; name less`;
   }
-  if (!reached.some((area) => holds(mayOverlap, area))) {
+  if (!reached.some(touches)) {
     return own
       ? `this is outside the watch ${quote(own.watch.path)}; write the whole path of something in it`
-      : 'this is outside every watch, so it excludes nothing; correct it or remove it';
+      : 'this is outside every watch, so it excludes nothing; write the real path, or remove it';
   }
   const isIn = (path: string, { names }: Area): boolean =>
     names.some((name) => takesAllOf(name, path));
@@ -69,23 +70,18 @@ function whyIdle(globs: string[], areas: Area[], own?: Area): string | undefined
   );
 }
 
-export async function noteExclusions({ policy, findings }: Inspection, host: Host): Promise<void> {
-  const spellings = async (pattern: string): Promise<string[]> => {
-    const [fixed, rest] = splitAtWildcard(pattern);
-    const real = fixed && (await host.resolve(fixed));
-    return real === fixed ? [pattern] : [pattern, join(real, rest)];
-  };
-  const areas: Area[] = [];
-  for (const watch of policy.watch) {
-    const places = (host.placesOf(watch) ?? []).map(({ path }) => path);
-    // What a wildcard matches today is not all that the watch is, unless a link leads elsewhere.
-    const names = await spellings(watch.path);
-    const elsewhere = places.filter((path) => !names.some((name) => takesAllOf(name, path)));
-    areas.push({ watch, names: [...names, ...elsewhere] });
-  }
+export function noteExclusions({ policy, findings }: Inspection, host: Host): void {
+  const areas = policy.watch.map((watch): Area => {
+    const { pattern, places } = host.reachOf(watch);
+    // What a wildcard matches today adds nothing to its pattern, unless a link leads elsewhere.
+    const elsewhere = places.map(({ path }) => path).filter((path) => !takesAllOf(pattern, path));
+    return { watch, names: [pattern, ...elsewhere] };
+  });
   for (const [index, own] of [undefined, ...areas].entries()) {
-    for (const [at, glob] of (own?.watch ?? policy).exclude.paths.entries()) {
-      const why = foreignSyntaxIn(glob) ?? whyIdle(await spellings(glob), areas, own);
+    const { exclude } = own?.watch ?? policy;
+    const spellings = host.spellingsOf(exclude);
+    for (const [at, glob] of exclude.paths.entries()) {
+      const why = foreignSyntaxIn(glob) ?? whyIdle(spellings.get(glob) ?? [glob], areas, own);
       if (why) findings.note([...(own ? ['watch', index - 1] : []), 'exclude', 'paths', at], why);
     }
   }

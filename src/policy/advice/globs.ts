@@ -46,13 +46,6 @@ export function mayOverlap(glob: string, watch: string): boolean {
   return true;
 }
 
-/** The directories before the first wildcard, and the rest. */
-export function splitAtWildcard(pattern: string): [fixed: string, rest: string] {
-  const at = pattern.search(WILDCARD);
-  const end = at < 0 ? pattern.length : Math.max(pattern.lastIndexOf('/', at), 0);
-  return [pattern.slice(0, end), pattern.slice(end)];
-}
-
 /** What in a pattern comes from a shell, a regular expression or another system, and means something else here. */
 export function foreignSyntaxIn(pattern: string): string | undefined {
   if (/\\[.\w]|\$$|\/\.\+|\(.*\|.*\)|\[\^/.test(pattern)) {

@@ -2,7 +2,7 @@
 import type { Stats } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { codeOf } from '../../model/printable.js';
-import type { Watch } from '../../model/watch.js';
+import type { Exclusions, Watch } from '../../model/watch.js';
 
 export interface WatchedPlace {
   /** With symbolic links resolved. */
@@ -12,11 +12,20 @@ export interface WatchedPlace {
   leftOut: string | null;
 }
 
+export interface Reach {
+  /** The watch's path, with the links before its first wildcard resolved. */
+  pattern: string;
+  /** Nothing is there. False too if this user cannot tell. */
+  absent: boolean;
+  places: WatchedPlace[];
+  /** Sentences on what a daemon would not follow, in the watch or in an exclusion from it. */
+  notes: string[];
+}
+
 export interface Host {
-  /** Empty for a watch that leads nowhere. Null if this user cannot tell. */
-  placesOf(watch: Watch): WatchedPlace[] | null;
-  /** Resolves the symbolic links in a path that need not exist. */
-  resolve(path: string): Promise<string>;
+  reachOf(watch: Watch): Reach;
+  /** For each glob, itself and where its symbolic links lead. */
+  spellingsOf(list: Exclusions): Map<string, string[]>;
   /** The types of filesystem that it has a driver for, or has mounted. */
   types: string[];
 }

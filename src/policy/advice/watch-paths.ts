@@ -5,23 +5,27 @@ import { quote } from '../suggest.js';
 import { foreignSyntaxIn, hasWildcard } from './globs.js';
 import type { Host } from './host.js';
 
+/** For each watch. Users can make any number of links that are not followed. */
+const MAX_NOTES = 10;
+
 export function noteWatchPaths({ policy, findings }: Inspection, host: Host): void {
   const firsts = new Map<string, number>();
   for (const [at, watch] of policy.watch.entries()) {
     const { path, mode, fallback, optional } = watch;
     const key = ['watch', at, 'path'];
-    const places = host.placesOf(watch);
-    if (places?.length === 0) {
+    const { places, absent, notes } = host.reachOf(watch);
+    for (const note of notes.slice(0, MAX_NOTES)) findings.note(key, note);
+    if (absent) {
       const foreign = foreignSyntaxIn(path);
-      const absent = hasWildcard(path)
+      const lack = hasWildcard(path)
         ? 'matches no directory; one is covered once it appears'
         : 'does not exist; it is covered once it appears';
       if (foreign) findings.note(key, foreign);
       else if (!optional) {
-        findings.note(key, `${quote(path)} ${absent}. If it need not be there, add optional: true`);
+        findings.note(key, `${quote(path)} ${lack}. If it need not be there, add optional: true`);
       }
     }
-    const idle = places?.find(({ leftOut }) => leftOut);
+    const idle = places.find(({ leftOut }) => leftOut);
     if (idle) {
       findings.note(
         key,
@@ -29,7 +33,7 @@ export function noteWatchPaths({ policy, findings }: Inspection, host: Host): vo
       );
     }
     // A watch that names one of a wildcard's directories is how that one gets its own settings.
-    for (const place of hasWildcard(path) ? [] : (places ?? [])) {
+    for (const place of hasWildcard(path) ? [] : places) {
       const first = firsts.get(place.path);
       if (first === undefined) firsts.set(place.path, at);
       else {
@@ -40,7 +44,7 @@ export function noteWatchPaths({ policy, findings }: Inspection, host: Host): vo
         );
       }
     }
-    const paths = [path, ...(places ?? []).map((place) => place.path)];
+    const paths = [path, ...places.map((place) => place.path)];
     const vital = ['/usr', '/etc'].some((directory) =>
       paths.some((each) => isWithin(toRaw(directory), toRaw(each))),
     );
