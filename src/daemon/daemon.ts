@@ -1,6 +1,5 @@
-// Wires the parts together, and starts, reloads and stops them. No other file knows them all.
+// Wires the parts together, and starts and stops them. No other file knows them all.
 import { EventEmitter } from 'node:events';
-import { isDeepStrictEqual } from 'node:util';
 import { Background } from '../background/background.js';
 import type { ControlHandlers } from '../control/protocol.js';
 import { ControlServer } from '../control/server.js';
@@ -16,17 +15,13 @@ import { beginSelftest } from '../detections/selftest.js';
 import { Gate } from '../gate/gate.js';
 import { GuardLink } from '../guard/link.js';
 import { History } from '../history/history.js';
-import type { Asker, PolicyChange } from '../model/audit.js';
+import type { Asker } from '../model/audit.js';
 import type { Events } from '../model/events.js';
 import type { KernelFeatures } from '../model/features.js';
-import { messageOf } from '../model/printable.js';
 import { toRaw } from '../model/raw.js';
 import type { ReloadResult, ScannerStatus } from '../model/results.js';
 import { BlockList } from '../policy/block-list.js';
-import { changesBetween, sha256Of } from '../policy/identity.js';
-import { PolicyError } from '../policy/load.js';
 import type { Policy } from '../policy/policy.js';
-import { keepRestartKeys } from '../policy/restart.js';
 import { logAuditEvents } from '../report/audit.js';
 import { Costs } from '../report/costs.js';
 import { startGuardOnReload } from '../report/guard-unit.js';
@@ -46,16 +41,10 @@ import { Scanning } from '../scan/scanning.js';
 import { Selftests } from '../scan/selftests.js';
 import { KnownVerdicts } from '../scan/verdicts/known.js';
 import { Verdicts } from '../scan/verdicts/verdicts.js';
-import { Serial } from '../sys/serial.js';
 import { within } from '../sys/within.js';
-import { Pause } from './pause.js';
+import { InForce, type PolicySource } from './in-force.js';
 
 const STOP_STEP_MS = 400;
-
-export interface PolicySource {
-  file: string | null;
-  load(): Promise<Policy>;
-}
 
 export class Daemon {
   private readonly events: Events = new EventEmitter();
@@ -64,8 +53,7 @@ export class Daemon {
   private readonly tracer = new Tracer(this.events);
   private readonly service = new ServiceNotifier();
   private readonly selftests = new Selftests();
-  private readonly changes = new Serial();
-  private readonly pause = new Pause(this.events, this.changes, () => this.applyPause());
+  private readonly inForce: InForce;
   private readonly control: ControlServer;
   private readonly pool: ScanPool;
   private readonly coverage: Coverage;
@@ -81,22 +69,21 @@ export class Daemon {
   private readonly heartbeat: Heartbeat;
   private readonly history: History;
   private readonly limits: QuarantineLimits;
-  /** `written`, or while a pause lasts, its watches in monitor mode. */
-  private policy: Policy;
-  private policySha256: string;
-  private stopping = false;
   private metrics: Metrics | undefined;
 
   constructor(
-    private written: Policy,
-    private readonly source: PolicySource,
+    policy: Policy,
+    source: PolicySource,
     features: KernelFeatures,
     private readonly log: Log,
   ) {
     const { events, gate } = this;
-    const policy = (this.policy = written);
-    this.policySha256 = sha256Of(written);
-    const current = (): Policy => this.policy;
+    const inForce = (this.inForce = new InForce(events, policy, source, () => {
+      const { pool, coverage, known, verdicts, guard, service } = this;
+      const summary = (): string => summaryOf(this.status);
+      return { log, gate, pool, coverage, known, verdicts, guard, service, summary };
+    }));
+    const current = (): Policy => inForce.current;
     const backend = new ClamdBackend(events, policy.state.directory);
     const pool = (this.pool = new ScanPool(events, backend, policy.scanner));
     const scanners = (): ScannerStatus[] => pool.status().scanners;
@@ -106,14 +93,14 @@ export class Daemon {
     this.scanning = new Scanning(events, gate, verdicts, this.selftests);
     events.on('verdicts_stale', (cause, detail) => void gate.forgetAll(cause, detail));
 
-    logAuditEvents(events, log, () => this.policySha256);
+    logAuditEvents(events, log, () => inForce.sha256);
     logEvents(events, log, coverage);
     this.history = new History(events, log, current);
     this.decisions = new Decisions(events, new LongPaths());
     this.quarantining = new Quarantining(events, current);
     this.limits = new QuarantineLimits(events, current);
     this.notifier = new Notifier(log);
-    this.notifier.subscribe(events, () => this.policy.notify.command);
+    this.notifier.subscribe(events, () => current().notify.command);
     const background = (this.background = new Background({
       events,
       gate,
@@ -126,15 +113,15 @@ export class Daemon {
     }));
 
     // A pause ends with the daemon, so the guard has no part in it.
-    this.guard = new GuardLink(events, gate, coverage, () => this.written, scanners);
-    startGuardOnReload(events, () => this.written);
+    this.guard = new GuardLink(events, gate, coverage, () => inForce.loaded, scanners);
+    startGuardOnReload(events, () => inForce.loaded);
 
     const problems = new Problems(events, coverage, scanners);
     this.status = {
       policy: current,
       policyFile: source.file,
-      policySha256: () => this.policySha256,
-      pausedUntil: () => this.pause.until,
+      policySha256: () => inForce.sha256,
+      pausedUntil: () => inForce.pause.until,
       features,
       gate,
       pool,
@@ -151,20 +138,19 @@ export class Daemon {
   }
 
   async start(): Promise<void> {
+    const policy = this.inForce.current;
     // Whatever can refuse to start does so before anything is marked.
     await this.control.claim();
     // A guard must know this process before it opens anything that may lie in a watch.
     await this.guard.sync();
-    if (this.policy.metrics.listen) {
+    if (policy.metrics.listen) {
       const { Metrics } = await import('../report/metrics.js');
-      this.metrics = new Metrics(this.events, this.policy.metrics.listen, () =>
-        statusOf(this.status),
-      );
+      this.metrics = new Metrics(this.events, policy.metrics.listen, () => statusOf(this.status));
       await this.metrics.start();
     }
     // A list with a fault must not leave the host with no protection at all.
     const [{ list, faults }] = await Promise.all([
-      BlockList.load(this.policy.block),
+      BlockList.load(policy.block),
       this.known.configure(),
       this.history.start(),
     ]);
@@ -186,16 +172,16 @@ export class Daemon {
     this.control.serve(this.handlers());
     // A guard that has started meanwhile may have called in vain.
     await this.guard.sync();
-    const watches = this.policy.watch.map(({ path }) => path);
+    const watches = policy.watch.map(({ path }) => path);
     this.events.emit('started', watches);
+    this.inForce.noteMissingUsers();
     await this.heartbeat.start();
   }
 
   /** Goes on past any step that fails or hangs. Also for a start that failed half-way. */
   async stop(): Promise<void> {
-    this.stopping = true;
     this.heartbeat.stop();
-    this.pause.stop();
+    this.inForce.stop();
     this.limits.stop();
     await this.guard.leave().catch(() => undefined);
     const drain = (): Promise<void> =>
@@ -223,80 +209,11 @@ export class Daemon {
   }
 
   reload(by: Asker): Promise<ReloadResult> {
-    return this.changes.run(async () => {
-      this.service.reloading();
-      try {
-        const { policy, needsRestart } = keepRestartKeys(this.written, await this.source.load());
-        const { list, faults } = await BlockList.load(policy.block, this.verdicts.blocked);
-        if (faults.length > 0) throw new PolicyError(faults);
-        if (this.stopping) throw new Error('the daemon is stopping');
-        const changes = this.changesTo(policy, list);
-        await this.adoptOrRollBack(policy, list);
-        this.events.emit('trouble', 'block', null);
-        this.events.emit('reloaded', needsRestart, changes, by);
-        return { ok: true, faults: [], needs_restart: needsRestart };
-      } catch (error) {
-        const faults = error instanceof PolicyError ? error.faults : [messageOf(error)];
-        this.events.emit('reload_failed', faults, by);
-        return { ok: false, faults, needs_restart: [] };
-      } finally {
-        await this.service.ready(summaryOf(this.status));
-      }
-    });
-  }
-
-  /** The policy's hash covers the names of the block lists, but not what they hold. */
-  private changesTo(policy: Policy, blocked: BlockList): PolicyChange[] {
-    const changes = changesBetween(this.written, policy);
-    const old = this.verdicts.blocked;
-    if (blocked.digest === old.digest) return changes;
-    return [...changes, { key: 'blocked_hashes', before: old.size, after: blocked.size }];
-  }
-
-  private async applyPause(): Promise<void> {
-    this.policy = this.pause.amend(this.written);
-    await this.coverage.setPolicy(this.policy);
-    await this.guard.sync();
-    this.service.status(summaryOf(this.status));
-  }
-
-  private async adoptOrRollBack(policy: Policy, blocked: BlockList): Promise<void> {
-    const old = [this.written, this.verdicts.blocked] as const;
-    try {
-      await this.adopt(policy, blocked);
-    } catch (error) {
-      // Some parts have the new policy by now, and verdicts may have been given under it.
-      await this.adopt(...old).catch(() => this.coverage.retrySoon());
-      throw error;
-    } finally {
-      await this.guard.sync();
-    }
-  }
-
-  private async adopt(policy: Policy, blocked: BlockList): Promise<void> {
-    const bearingOnVerdicts = ({ allow, scanner, cache }: Policy): unknown => [
-      allow,
-      scanner,
-      cache,
-    ];
-    const stale =
-      blocked.digest !== this.verdicts.blocked.digest ||
-      !isDeepStrictEqual(bearingOnVerdicts(this.policy), bearingOnVerdicts(policy));
-    this.written = policy;
-    this.policy = this.pause.amend(policy);
-    this.policySha256 = sha256Of(policy);
-    this.verdicts.blocked = blocked;
-    this.log.setLevel(policy.log.level);
-    this.pool.configure(policy.scanner);
-    try {
-      await Promise.all([this.coverage.setPolicy(this.policy), this.known.configure()]);
-    } finally {
-      if (stale) await this.gate.forgetAll('policy', 'the policy changed');
-    }
+    return this.inForce.reload(by);
   }
 
   private handlers(): ControlHandlers {
-    const { gate, pool, coverage } = this;
+    const { gate, pool, coverage, inForce } = this;
     return {
       status: async () => {
         await coverage.refresh();
@@ -304,21 +221,22 @@ export class Daemon {
         return statusOf(this.status);
       },
       reload: (by) => this.reload(by),
-      pause: (ms, by) => this.pause.begin(ms, by),
-      resume: (by) => this.pause.end(by),
+      pause: (ms, by) => inForce.pause.begin(ms, by),
+      resume: (by) => inForce.pause.end(by),
       record: async (changes, by) => {
         for (const change of changes) this.events.emit('quarantine_changed', change, by);
         await this.history.written();
         return null;
       },
       selftest: (send) => {
-        const { events, selftests, written: policy } = this;
+        const { events, selftests } = this;
+        const policy = inForce.loaded;
         const noScanner = withoutScanner(pool.status().scanners)?.text ?? null;
-        const obstacle = this.pause.until ? 'fangate is paused' : noScanner;
+        const obstacle = inForce.pause.until ? 'fangate is paused' : noScanner;
         return beginSelftest({ events, coverage, selftests, policy, obstacle }, send);
       },
       sweep: (paths, by, send) => this.background.sweeps.begin(paths, by, send),
-      explain: (path) => explainLive(this.policy, path, gate, coverage, pool.status().scanners),
+      explain: (path) => explainLive(inForce.current, path, gate, coverage, pool.status().scanners),
       top: () => this.costs.top(),
       scan: (path) =>
         scanPath(path, serverOf(coverage.plan.tree.mountAt(toRaw(path))), this.verdicts),

@@ -4,7 +4,8 @@ import { DEFAULT_POLICY_FILE } from '../policy/defaults.js';
 import { loadPolicy, policyForWatches } from '../policy/load.js';
 import { Log } from '../report/log.js';
 import { messageOf } from '../model/printable.js';
-import { Daemon, type PolicySource } from './daemon.js';
+import { Daemon } from './daemon.js';
+import type { PolicySource } from './in-force.js';
 import { requireFanotify } from '../sys/privileges.js';
 
 const FLUSH_MS = 400;

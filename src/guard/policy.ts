@@ -1,6 +1,7 @@
 // Turns a daemon's orders into the policy that the guard's own gate enforces.
 import { fileURLToPath } from 'node:url';
 import type { Watch } from '../model/watch.js';
+import { dropInDirectoryOf } from '../policy/defaults.js';
 import type { Policy } from '../policy/policy.js';
 import { systemPathsIn } from '../policy/system-paths.js';
 import type { Orders } from './protocol.js';
@@ -33,7 +34,13 @@ export function policyFor(orders: Orders, own: Policy, file: string): Policy {
   const { clamd } = own.scanner;
   const guarded = watches.filter(({ events }) => events.length > 0);
   // A daemon needs these before it can say who it is.
-  const startUp = [...OWN_CODE, process.execPath, file, ...(clamd.file ? [clamd.file] : [])];
+  const startUp = [
+    ...OWN_CODE,
+    process.execPath,
+    file,
+    dropInDirectoryOf(file),
+    ...(clamd.file ? [clamd.file] : []),
+  ];
   // As watches, so that a guarded one further down in them still wins.
   const system = new Set(guarded.flatMap(({ path }) => systemPathsIn(path)));
   const open = [...system].map((path) => ({ path, events: [] }));

@@ -42,6 +42,8 @@ export interface EventMap {
   stopped: [guarded: boolean];
   reloaded: [needsRestart: string[], changes: PolicyChange[], by: Asker];
   reload_failed: [faults: string[], by: Asker];
+  /** An excluded user is missing, or has been found. */
+  policy_note: [sentence: string];
   paused: [until: Date, by: Asker];
   resumed: [cause: 'asked' | 'expired' | 'stopping', by: Asker];
   /** It is `resumed` if an earlier daemon began it. */

@@ -1,5 +1,10 @@
 // A verdict is a fact about some bytes and some signatures. These are the words for the second.
 
+/** The signature of a file that is on a block list. */
+export const BLOCKLISTED = 'Fangate.Blocklisted';
+/** How clamd's signatures begin that say no more than this. */
+export const ENCRYPTED_PREFIX = 'Heuristics.Encrypted.';
+
 /** An engine, its databases and the settings that alter a verdict. */
 export interface SignatureSet {
   /** 32 hexadecimal digits. Two scanners with the same id give the same verdicts. */

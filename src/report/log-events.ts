@@ -29,6 +29,7 @@ export const EVENTS = {
   sweep_finished: { level: 'info', id: '1b7ce947506b4c81b729aa3675c2dfa5', audit: true },
   quarantine_restored: { level: 'warn', id: '3cdfcdd46f49416f9c950a48491c314e', audit: true },
   quarantine_removed: { level: 'info', id: 'e74fd569abbd4043b0acbc11524aefc9', audit: true },
+  policy_note: { level: 'info', id: '16dbe6223a6e4c0c9080f170ca5d4e5b' },
 } as const satisfies Record<string, { level: Level; id: string; audit?: true }>;
 
 export type LogEvent = keyof typeof EVENTS;

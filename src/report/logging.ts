@@ -19,6 +19,7 @@ const DID: Partial<Record<Cause, string>> = {
 };
 
 function logHealth(events: Events, log: Log): void {
+  events.on('policy_note', (sentence) => log.event('policy_note', sentence));
   const troubles = new Map<string, string | null>();
   events.on('trouble', (key, sentence) => {
     if (sentence !== null && sentence !== troubles.get(key))

@@ -1,10 +1,11 @@
 // What is done to the protection shows, whatever the log level, and a find can be acted on.
+import { appendFileSync, readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { sha256 } from '../support/content.js';
 import { ENTRY } from '../support/daemon.js';
 import { execute } from '../support/commands.js';
 import { testSandbox } from '../support/fixtures.js';
-import { Opener, tryOpen } from '../support/opener.js';
+import { Opener, tryOpen, USER } from '../support/opener.js';
 import { infected, PATIENTLY, protect, suiteClamd, untilCached } from '../support/protect.js';
 
 const clamd = suiteClamd();
@@ -39,6 +40,22 @@ test('no log level hides a reload that turns the protection off, or who asked fo
     ['started', before],
     ...['reloaded', 'reloaded', 'stopped'].map((event) => [event, status.policy_sha256]),
   ]);
+});
+
+test('an excluded user whom the host lacks is noted, and is excluded once it has one', async () => {
+  const box = testSandbox();
+  const users = readFileSync('/etc/passwd', 'utf8');
+  const passwd = box.write(`${box.scratch()}/passwd`, users, { mode: 0o644 });
+  const wrap = ['unshare', '-m', 'sh', '-c', 'mount --bind "$0" /etc/passwd && exec "$@"', passwd];
+  const daemon = await protect(box, clamd, { exclude: { users: ['latecomer'] } }, { wrap });
+  const noted = (text: string) =>
+    daemon.waitForLog(({ event, msg }) => event === 'policy_note' && String(msg).includes(text));
+  await noted('there is no user "latecomer"');
+  const file = box.write('file', infected());
+  expect(await tryOpen(file, { uid: USER })).toBe('EPERM');
+  appendFileSync(passwd, `latecomer:x:${USER}:${USER}::/:/bin/false\n`);
+  await noted('has been found');
+  expect([await tryOpen(file, { uid: USER }), await tryOpen(file)]).toEqual(['ok', 'EPERM']);
 });
 
 describe('a pause', () => {

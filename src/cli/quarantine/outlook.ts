@@ -2,12 +2,10 @@
 import { explainOffline } from '../../coverage/explain.js';
 import type { Explanation } from '../../model/results.js';
 import type { Watch } from '../../model/watch.js';
+import { BLOCKLISTED, ENCRYPTED_PREFIX } from '../../model/signatures.js';
 import { BlockList } from '../../policy/block-list.js';
 import type { Policy } from '../../policy/policy.js';
 import type { QuarantineRecord } from '../../quarantine/record.js';
-
-const BLOCKLISTED = 'Fangate.Blocklisted';
-const ENCRYPTED_PREFIX = 'Heuristics.Encrypted.';
 
 export type Result = 'opens' | 'logged' | 'denied' | 'quarantined';
 

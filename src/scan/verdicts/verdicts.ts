@@ -4,6 +4,7 @@ import type { Outcome } from '../../gate/protocol.js';
 import type { Events } from '../../model/events.js';
 import type { Raw } from '../../model/raw.js';
 import { VERDICT_SOURCES, type VerdictSource, type VerdictStatus } from '../../model/results.js';
+import { BLOCKLISTED } from '../../model/signatures.js';
 import { BlockList } from '../../policy/block-list.js';
 import type { Policy } from '../../policy/policy.js';
 import { within } from '../../sys/within.js';
@@ -19,7 +20,7 @@ const MAX_TEXT = 1000;
 /** Anyone can make a sparse file that would take years. */
 const OVERSIZE_LIMIT_MS = 600_000;
 const AFTERWARDS_MS = 2000;
-const BLOCKED: Outcome = { reason: 'blocklisted', text: 'Fangate.Blocklisted' };
+const BLOCKED: Outcome = { reason: 'blocklisted', text: BLOCKLISTED };
 
 export interface Subject {
   job: ScanJob;
