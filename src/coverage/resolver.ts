@@ -45,6 +45,11 @@ export interface Resolution {
   trueAt: number;
 }
 
+interface Pass extends Pick<Resolution, 'matches' | 'scannerPrograms'> {
+  spellings: Map<Exclusions, Spellings>;
+  programs: Map<string, Raw>;
+}
+
 /** Compared from the first item on. The guard knows less of a watch, and must choose the same. */
 function strictnessOf(watch: Watch): number[] {
   const { mode, events, fallback, exclude, on_detect } = watch;
@@ -119,7 +124,7 @@ export class Resolver {
     await setImmediate();
     await setImmediate();
     const lists = [policy.exclude, ...policy.watch.map(({ exclude }) => exclude)];
-    const pass = () => ({
+    const pass = (): Pass => ({
       matches: new Map(policy.watch.map((watch) => [watch, this.matchesOf(watch, policy)])),
       spellings: new Map(lists.map((list) => [list, this.spellingsOf(list)])),
       programs: new Map(

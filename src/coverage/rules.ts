@@ -45,6 +45,7 @@ const RECOVERY_CGROUPS = [
   ...CLAMD.cgroups,
 ];
 
+type Settings = Omit<DecisionRules['watches'][number], 'path' | 'isFile'>;
 type Placed = Pick<MarkState, 'lanes' | 'fsid' | 'generation' | 'assigned'>;
 export type Placement = (device: string) => Placed | undefined;
 
@@ -179,8 +180,8 @@ export function compileDecisionRules(
   outerMounts: Mount[] = [],
 ): DecisionRules {
   // A watch can have thousands of places.
-  const settings = new Map<Watch, Omit<DecisionRules['watches'][number], 'path' | 'isFile'>>();
-  const settingsOf = (watch: Watch) => {
+  const settings = new Map<Watch, Settings>();
+  const settingsOf = (watch: Watch): Settings => {
     const known = settings.get(watch) ?? {
       treatment: treatmentOf([watch]),
       excludedPaths: globsOf(excludedBy(plan, watch.exclude)),

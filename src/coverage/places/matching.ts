@@ -57,7 +57,8 @@ class Search {
   private readonly usedBy = new Map<number, number>();
   private readonly manners: Record<'vouched' | 'wary', Manner>;
   private pending = false;
-  private dormant = false;
+  /** There may be matches that cannot be seen now. */
+  private unsure = false;
 
   constructor(
     private readonly cache: DirectoryCache,
@@ -78,7 +79,7 @@ class Search {
     const problems = [...this.problems];
     const path = names.slice(nextWildcard(names)).reduce(childOf, top);
     if (places.length === 0) {
-      const absent = !this.pending && !this.dormant && problems.length === 0;
+      const absent = !this.pending && !this.unsure;
       places.push({ watch, path, problem: 'matches no directory', absent, isMatch: true });
     }
     return { places, anyMatch: path, notes: [...this.notes], problems, pending: this.pending };
@@ -162,11 +163,12 @@ class Search {
     else if (found.kind === 'link')
       this.notes.add(`${spell(last)} is not followed: it is a symbolic link that is not root's.`);
     else if (found.kind === 'closed' && found.isAutomount) {
-      this.dormant = true;
+      this.unsure = true;
       this.notes.add(`What is automounted on ${spell(where)} is covered as it appears.`);
     } else if (found.kind === 'closed' && found.why)
       this.notes.add(`${spell(where)} is not searched: ${found.why}.`);
     else if (found.kind === 'unreachable') {
+      this.unsure = true;
       if (holder?.source.kind === 'user' && way.wildcards > 0)
         this.notes.add(`${spell(where)} ${found.why}.`);
       else this.fail(where, found.why);
