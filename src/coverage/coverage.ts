@@ -24,10 +24,11 @@ import { type Raw, ROOT } from '../model/raw.js';
 import { isGuarded, type Watch } from '../model/watch.js';
 import { within } from '../sys/within.js';
 
-/** For a mark that could not be placed. */
-const ROUTINE_REFRESH_MS = 30_000;
-/** After a path has changed: long enough for the rest of a deploy's step, and never long. */
-const GATHER_MS = { least: 5, most: 300 };
+/** For a mark that could not be placed. A round costs more with each place, and so is made less often. */
+const ROUTINE_REFRESH_MS = { least: 30_000, perPlace: 40 };
+/** After a path has changed: the wait for the rest of a deploy's step, and the longest rest between rounds. */
+const GATHER_MS = 5;
+const REST_MS = 300;
 const RETRY_MS = 1000;
 const SETTLE_WAIT_MS = 2000;
 const WITHDRAW_WAIT_MS = 500;
@@ -58,7 +59,7 @@ export class Coverage {
   private readonly rounds = new Serial();
   private timer: NodeJS.Timeout | undefined;
   private gathering: NodeJS.Timeout | undefined;
-  private lastRoundMs = 0;
+  private restsUntil = 0;
   private stopWatching: (() => void) | undefined;
 
   constructor(
@@ -261,14 +262,11 @@ export class Coverage {
 
   /** Rounds that users can cause take a bounded share of the time. */
   private refreshSoon(): void {
-    const { least, most } = GATHER_MS;
-    this.gathering ??= setTimeout(
-      () => {
-        this.gathering = undefined;
-        void this.refresh();
-      },
-      Math.min(least + 2 * this.lastRoundMs, most),
-    );
+    const waitMs = Math.max(this.restsUntil - performance.now(), GATHER_MS);
+    this.gathering ??= setTimeout(() => {
+      this.gathering = undefined;
+      void this.refresh();
+    }, waitMs);
   }
 
   private async round(): Promise<void> {
@@ -289,8 +287,11 @@ export class Coverage {
     this.leased.follow(this.marks.onLocalGate(), newPolicy);
     this.events.emit('coverage_checked', this.watches());
 
-    this.lastRoundMs = performance.now() - began;
+    const now = performance.now();
+    this.restsUntil = now + Math.min(2 * (now - began), REST_MS);
+    const { least, perPlace } = ROUTINE_REFRESH_MS;
+    const routineMs = Math.max(least, perPlace * this.plan.watches.length);
     clearTimeout(this.timer);
-    this.timer = setTimeout(() => void this.refresh(), ROUTINE_REFRESH_MS);
+    this.timer = setTimeout(() => void this.refresh(), routineMs);
   }
 }

@@ -2,6 +2,7 @@
 // can, and otherwise by polling. A pass asks all that it needs and never waits. What was not known is
 // looked up meanwhile, and the pass is made again.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
 import { childOf, latin1Of, type Raw, ROOT } from '../../model/raw.js';
 import { within } from '../../sys/within.js';
 import { isRemote } from '../kinds.js';
@@ -14,7 +15,7 @@ import { Watchers } from './watchers.js';
 /** How many directories of each depth get a look, so that thousands of homes do not delay /home. */
 const POLL = { ms: 400, each: 8 };
 /** For what no event tells of, such as a change by another NFS client. */
-const ROUTINE = { ms: 30_000, each: 200 };
+const ROUTINE = { ms: 30_000, each: 100 };
 const WAKE_MS = 50;
 
 export const NO_ANSWER = 'is on a filesystem that does not answer';
@@ -87,7 +88,9 @@ export class DirectoryCache {
     try {
       for (;;) {
         this.pass++;
-        this.tree = this.latestMounts = new MountTree(readMounts());
+        const mounts = readMounts();
+        if (!isDeepStrictEqual(mounts, this.tree.mounts)) this.tree = new MountTree(mounts);
+        this.latestMounts = this.tree;
         const result = pass();
         if (!worthWaiting()) return (this.finish(began), result);
         while (worthWaiting())
@@ -103,7 +106,7 @@ export class DirectoryCache {
     let directory = this.known.get(path);
     if (directory?.pass === this.pass) return directory;
     const parent = path === ROOT ? undefined : this.at(parentOf(path));
-    const mount = this.tree.mountAt(path);
+    const mount = directory?.tree === this.tree ? directory.mount : this.tree.mountAt(path);
     const same =
       directory?.parent === parent &&
       (['id', 'device', 'root', 'type'] as const).every(
@@ -115,6 +118,7 @@ export class DirectoryCache {
       this.known.set(path, directory);
     }
     directory.pass = this.pass;
+    directory.tree = this.tree;
     return directory;
   }
 

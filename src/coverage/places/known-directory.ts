@@ -57,7 +57,8 @@ export class KnownDirectory implements Surveyed {
     readonly path: Raw,
     readonly parent: KnownDirectory | undefined,
     readonly mount: Mount | undefined,
-    tree: MountTree,
+    /** The last table that was seen to have that mount there. */
+    public tree: MountTree,
     private readonly upkeep: Upkeep,
   ) {
     const below = parent?.mount && isAutomount(parent.mount);

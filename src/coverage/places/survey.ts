@@ -17,6 +17,8 @@ const MAX_NAMES_READ = 1_000_000;
 const BATCH = 2000;
 const AS_DIRECTORY = O_PATH | constants.O_DIRECTORY | constants.O_NOFOLLOW;
 
+const statFd = promisify(fstat);
+
 export interface Link {
   kind: 'link';
   target: Raw;
@@ -178,7 +180,7 @@ export async function survey(
     const id = mountIdOf(fd);
     const actual = id === mount?.id ? mount : readMounts().find((each) => each.id === id);
     if (isRemote(actual) && !isRemote(mount)) return undefined;
-    const stats = await promisify(fstat)(fd);
+    const stats = await statFd(fd);
     const local = isRemote(actual) ? undefined : `/proc/self/fd/${fd}/.`;
     directory.opened(`${stats.dev} ${stats.ino}`, local);
     const open = new OpenDirectory(fd, path, stats, userBehind(actual) === undefined, tree);
