@@ -14,7 +14,7 @@ import { Sources } from './sources.js';
 import { quote } from './suggest.js';
 import { lookUpUsers, type Lookup } from './users.js';
 import { validate } from './validate.js';
-import { readWatchPath } from './values.js';
+import { readPath } from './values.js';
 import { spellPolicy } from './written.js';
 
 export { PolicyError };
@@ -156,7 +156,7 @@ export async function policyForWatches(directories: string[], file?: string): Pr
   const paths = directories.map((directory) => {
     try {
       // The slash marks any white space at the end of the name as meant.
-      return readWatchPath(directory && `${resolve(directory)}/`);
+      return readPath(directory && `${resolve(directory)}/`);
     } catch (error) {
       throw new PolicyError([escapeControls(`--watch: ${messageOf(error)}`)]);
     }

@@ -6,6 +6,7 @@ import {
   findClamdConf,
   NO_CLAMD_CONF,
   readClamdOptions,
+  twoReadings,
   type ClamdOptions,
 } from './clamd-conf.js';
 import type { KeyPath } from './document.js';
@@ -34,6 +35,9 @@ export async function loadClamdOptions(findings: Findings): Promise<ClamdOptions
 }
 
 function defaultAddresses(conf: ClamdOptions, findings: Findings): ScannerAddress[] {
+  const [option] = [...conf.all('LocalSocket'), ...conf.all('TCPAddr')];
+  const doubt = option && twoReadings(option);
+  if (doubt) findings.note(CONF_KEY, `${conf.file}:${option.line}: ${doubt}`);
   try {
     return [readAddress(clamdAddress(conf))];
   } catch (error) {

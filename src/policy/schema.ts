@@ -200,7 +200,7 @@ const command = lenient(
 );
 
 export const watchSchema = keys('in a watch', {
-  path: annotate(single(ABSOLUTE, values.readWatchPath), {
+  path: annotate(single(ABSOLUTE, values.readPath), {
     description:
       'A directory or mount point, with all that is mounted below it. It may hold * and ?.',
   }),

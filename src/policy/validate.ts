@@ -4,7 +4,7 @@ import type { Findings } from './findings.js';
 import { policySchema, unknownKey, type PolicyFile } from './schema.js';
 import { below, writtenAt, type Source, type Spot } from './sources.js';
 import { quote } from './suggest.js';
-import { BadValue, readWatchPath } from './values.js';
+import { BadValue, readPath } from './values.js';
 
 function applySchema(source: Source, findings: Findings): PolicyFile | undefined {
   const { data: written } = source.document;
@@ -31,7 +31,7 @@ function refuseRepeatedWatches(findings: Findings): void {
     const text = writtenAt(spot);
     if (typeof text !== 'string') continue;
     try {
-      const path = readWatchPath(text);
+      const path = readPath(text);
       const first = firsts.get(path);
       if (first) {
         const where = findings.refer(first, spot);

@@ -133,15 +133,6 @@ export function readPath(text: string, maxBytes = MAX_PATH_BYTES): string {
   throw new BadValue(`${quote(text)} is not an absolute path; write it from /${why}`);
 }
 
-export function readWatchPath(text: string): string {
-  const path = readPath(text);
-  if (!path.includes('**')) return path;
-  const above = posix.dirname(`${path.slice(0, path.indexOf('**'))}*`);
-  throw new BadValue(
-    `a watch path takes no **, since a watch covers all that is below it; write ${quote(above)}, or one * for each level`,
-  );
-}
-
 export function readSocketPath(text: string): string {
   return readPath(text, MAX_SOCKET_PATH_BYTES);
 }

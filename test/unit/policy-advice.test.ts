@@ -62,6 +62,7 @@ const running = (words: string) => `notify: { command: [${words}] }`;
 test.each([
   ['watch: [{ path: ~/none }]', 'add optional: true'],
   ["watch: [{ path: '~/users/a*/none' }]", 'matches no directory'],
+  ["watch: [{ path: '~/**/in' }]", 'write "~", which covers all below it'],
   ["watch: [{ path: '~/users/*' }]", '~/users/bo is not followed'],
   ["watch: [{ path: '~/{a,b}', optional: true }]", 'match only themselves'],
   ['watch: [{ path: ~/a }, { path: ~/link }]', 'same place as the watch on line 1'],

@@ -315,8 +315,6 @@ version: 1
     ['exclude: { executables: [rsync] }', 'is not an absolute path'],
     ['exclude: { users: [-1] }', 'from 0 to 4294967294'],
     ['include: [/etc/fangate/more.yaml]', 'put them in NAME.d/'],
-    ['  - path: /home/**/Downloads', 'write "/home", or one * for each level'],
-    ['  - path: /a**', 'write "/", or one * for each level'],
     ['  - { path: /a, exclude: { filesystems: nfs } }', 'it belongs under exclude'],
     ['quarantine: { max_size: 0 }', 'or null for no limit'],
     ['quarantine: { max_age: 0d }', 'or null for no limit'],

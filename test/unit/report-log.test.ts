@@ -45,6 +45,7 @@ describe('fields', () => {
       {
         ...{ level: 50, time: expect.any(Number), msg: expect.any(String) },
         ...{ event: 'detection', path: '/w/a', file_id: '8:1:12', signature: 'Bad' },
+        ...{ sha256: null, signatures_version: null, outcome: 'denied' },
         ...{ decision: 'deny', reason: 'infected', access: 'open' },
         ...{ pid: 42, uid: 0, user: 'root', exe: '/usr/bin/cat' },
       },

@@ -1,4 +1,5 @@
 // Notes on where the watches lead.
+import { dirname } from 'node:path';
 import { isWithin, toRaw } from '../../model/raw.js';
 import type { Inspection } from '../load.js';
 import { quote } from '../suggest.js';
@@ -15,6 +16,11 @@ export function noteWatchPaths({ policy, findings }: Inspection, host: Host): vo
     const key = ['watch', at, 'path'];
     const { places, absent, notes } = host.reachOf(watch);
     for (const note of notes.slice(0, MAX_NOTES)) findings.note(key, note);
+    if (path.includes('**')) {
+      const above = quote(dirname(`${path.slice(0, path.indexOf('**'))}*`));
+      const remedy = `write ${above}, which covers all below it, or one * for each level`;
+      findings.note(key, `in a watch's path ** stands for one name, as * does; ${remedy}`);
+    }
     if (absent) {
       const foreign = foreignSyntaxIn(path);
       const lack = hasWildcard(path)
