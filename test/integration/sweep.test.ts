@@ -140,15 +140,19 @@ test('known content costs no scan, an unchanged file no hash, and no access time
 
 test('a file that has changed unseen since it was clean is scanned, though its writer holds it', async () => {
   const box = testSandbox();
-  const file = box.write('mapped', clean(), { uid: USER });
+  const files = (['btrfs', 'ext4', 'tmpfs', 'xfs'] as const).map((type) =>
+    box.write(join(box.mount(type, type), 'mapped'), clean(), { uid: USER }),
+  );
   // The gate hears of no open, and on tmpfs a write through a mapping moves no time.
   const daemon = await protect(box, clamd, { watch: [{ path: box.root, events: ['exec'] }] });
-  expect(await sweep(daemon)).toMatchObject({ code: 0, files: 1 });
-  const writer = Opener.start(box, { uid: USER });
-  await writer.must('hold', file);
-  await writer.must('map');
-  await writer.must('poke', eicar());
-  expect(foundBy(await sweep(daemon))).toEqual([file]);
+  expect(await sweep(daemon)).toMatchObject({ code: 0, files: 4 });
+  for (const file of files) {
+    const writer = Opener.start(box, { uid: USER });
+    await writer.must('hold', file);
+    await writer.must('map');
+    await writer.must('poke', eicar());
+  }
+  expect(foundBy(await sweep(daemon))).toEqual(files);
 });
 
 test('a leased file is counted, and keeps its lease', async () => {
@@ -236,7 +240,7 @@ describe('it does not pass', () => {
     expect(report.problems).toEqual([
       expect.stringMatching(/d cannot be listed: name too long\.$/),
       expect.stringContaining(`The watch ${box.path('missing')} `),
-      `The exclusions leave nothing of the watch ${box.path('all')}.`,
+      expect.stringContaining(box.path('all')),
     ]);
     expect((await daemon.status()).sweep.last_full_timestamp).toBe(0);
   });

@@ -13,7 +13,7 @@ import { pathOf, type QueuedFile } from '../queued-file.js';
 import { LONG_PATIENCE_MS, type OnEnd, type SweptFiles } from '../swept-files.js';
 import { type Intake, Walker } from '../walker.js';
 import { Account } from './account.js';
-import { allBelow, boundariesOf, exclusionIn, isInPlace, type Part, partsOf } from './parts.js';
+import { allBelow, boundariesBelow, exclusionIn, isInPlace, type Part, partsOf } from './parts.js';
 import { type Candidate, Sieve, SIFTED_AT_ONCE } from './sieve.js';
 import type { Progress } from './stored.js';
 
@@ -128,11 +128,10 @@ export class Sweep {
   private async walk(part: Part): Promise<void> {
     const { coverage, filesystems, hung } = this.parts;
     const { top, watch, mount } = part;
-    const boundaries = boundariesOf(coverage);
-    boundaries.delete(top);
-    const excludes = exclusionIn(this.parts.policy(), watch);
+    const isBoundary = boundariesBelow(coverage.plan, top);
+    const excludes = exclusionIn(coverage.plan, this.parts.policy(), watch);
     const isOver = (): boolean => this.stopped !== undefined || !isInPlace(coverage, part);
-    const intake = this.intake(part, isOver, (path) => !boundaries.has(path) && !excludes(path));
+    const intake = this.intake(part, isOver, (path) => !isBoundary(path) && !excludes(path));
     const kind = await this.kindOf(top, intake);
     if (kind === 'file') {
       const file = { handle: NO_NAME, uses: [useOf(top)], byName: true, queuedAt: Date.now() };
@@ -141,7 +140,7 @@ export class Sweep {
       const place = this.resumed?.place?.top === top ? this.resumed.place : undefined;
       await new Walker(coverage, filesystems, hung, intake).run({
         top,
-        skips: (path) => isOver() || boundaries.has(path) || !!excludes(allBelow(path)),
+        skips: (path) => isOver() || isBoundary(path) || !!excludes(allBelow(path)),
         since: () => 0,
         useOf,
         progress: { ...place, queuedAt: Date.now() },
@@ -200,13 +199,11 @@ export class Sweep {
   }
 
   /** For as long as so many files wait for that. */
-  private async sift({ top, mount }: Part, atLeast: number): Promise<void> {
+  private async sift(part: Part, atLeast: number): Promise<void> {
     while (this.unsifted.length >= atLeast) {
       await this.room();
       const batch = this.unsifted.splice(0, SIFTED_AT_ONCE);
-      const clean = new Set(
-        this.stopped ? [] : await this.sieve.cleanAmong(batch, top, mount.device),
-      );
+      const clean = new Set(this.stopped ? [] : await this.sieve.cleanAmong(batch, part));
       if (this.stopped) return;
       for (const each of batch) {
         if (clean.has(each)) each.onEnd('clean');

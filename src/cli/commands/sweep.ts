@@ -69,9 +69,9 @@ async function follow(client: ControlClient, paths: string[], view: View): Promi
       if (view.latest) {
         const { last } = (await client.ask({ command: 'status' })).sweep;
         if (last?.id === view.latest.id) {
- view.show(last);
- return last;
- }
+          view.show(last);
+          return last;
+        }
       }
       for await (const report of await client.stream({ command: 'sweep', paths })) {
         lostAt = undefined;
