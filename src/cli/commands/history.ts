@@ -2,6 +2,7 @@
 import { access, constants } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { setFlagsFromString } from 'node:v8';
 import type { Entry } from '../../history/entry.js';
 import { historyPath } from '../../history/files.js';
 import { Reader } from '../../history/reader.js';
@@ -50,6 +51,9 @@ function printLines(lines: string[]): Promise<boolean> {
 }
 
 export async function run(_: string[], options: Options): Promise<number> {
+  // Optimising SQLite takes more processor time than a query does.
+  setFlagsFromString('--no-wasm-tier-up');
+  setFlagsFromString('--no-wasm-dynamic-tiering');
   const format = formatIn(options);
   const [spell, filter] = [await speller(format), await filterOf(options)];
   const { stateDirectory, isOff } = await historySettings(options.config);
