@@ -161,14 +161,6 @@ export class Resolver {
     return { plan, matches, scannerPrograms, trueAt: this.cache.trueAt };
   }
 
-  /** The watches' places alone, without those that are absent. */
-  async place(watches: Watch[]): Promise<PlacedWatch[]> {
-    const pass = (): PlacedWatch[] =>
-      watches.flatMap((watch) => findMatches(this.cache, watch, []).places);
-    const places = await this.cache.settle(pass, PATIENCE.once, Date.now());
-    return withoutRivals(places.filter(({ absent }) => !absent));
-  }
-
   private matchesOf(watch: Watch, { exclude }: Policy): Matches {
     const found = findMatches(this.cache, watch, exclude.filesystems);
     const last = this.lastPlaces.get(watch.path);
