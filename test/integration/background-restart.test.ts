@@ -211,6 +211,7 @@ test('where the directory is taken, full or no directory, it scans on and says s
       ...uploads(box.mkdir(why)),
       state: { directory },
       cache: { stored: 0 },
+      history: { max_entries: 0 },
     });
     await expectFoundOnce(daemon, [box.write(`${why}/file`, eicar())]);
     expect((await daemon.status()).problems).toEqual([expect.stringContaining(why)]);
@@ -220,10 +221,11 @@ test('where the directory is taken, full or no directory, it scans on and says s
   }
 });
 
-test('a policy that stores no verdict and gives the queue nothing to do needs no state directory', async () => {
+test('a policy that stores nothing and gives the queue nothing to do needs no state directory', async () => {
   const box = testSandbox();
   const state = { directory: box.write(`${box.aside}/file`, '') };
-  const daemon = await protect(box, clamd, { state, cache: { stored: 0 } });
+  const nothing = { cache: { stored: 0 }, history: { max_entries: 0 } };
+  const daemon = await protect(box, clamd, { state, ...nothing });
   expect((await daemon.status()).problems).toEqual([]);
   await daemon.reload({ ...daemon.policy, mode: 'monitor' });
   await daemon.waitForLog({ event: 'degraded', cause: 'state' });
