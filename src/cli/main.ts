@@ -118,7 +118,7 @@ const COMMANDS: CommandSpec[] = [
   {
     usage: 'sweep [path...]',
     summary: 'scan the watches through the daemon, with the policy applied',
-    options: [config, socket, json],
+    options: [config, socket, json, new Option('--stop', 'end the sweep that is running')],
     failure: 2,
     load: () => import('./commands/sweep.js'),
   },

@@ -31,6 +31,8 @@ export interface ControlHandlers {
    * has come, until it has ended or the returned function is called.
    */
   sweep(paths: Buffer[], by: Asker, send: (sweep: SweepReport) => void): Promise<() => void>;
+  /** Ends the sweep that runs, if it has that id or none is given. */
+  stopSweep(id: string | null, by: Asker): Promise<SweepReport | null>;
   selftest(send: (outcome: TrialOutcome) => void): { trials: Trial[]; stop: () => void };
 }
 
@@ -41,6 +43,7 @@ export type Request =
   | { command: 'pause'; ms: number }
   | { command: 'record'; changes: QuarantineChange[] }
   | { command: 'sweep'; paths: string[] }
+  | { command: 'stop_sweep'; id: string | null }
   | { command: 'explain' | 'scan'; path: string }
   | { command: 'trace'; path: string | null };
 
@@ -55,6 +58,7 @@ export interface Results {
   pause: PauseResult;
   resume: PauseResult;
   record: null;
+  stop_sweep: SweepReport | null;
   /** These say that a stream has begun. */
   trace: null;
   sweep: null;

@@ -121,7 +121,7 @@ export class ControlServer {
 
   private async run(
     handlers: ControlHandlers,
-    { command, path, ms, changes }: Fields,
+    { command, path, ms, changes, id }: Fields,
     client: Socket,
   ): Promise<Results[keyof Results]> {
     const scans = command === 'scan' ? 1 : 0;
@@ -142,6 +142,8 @@ export class ControlServer {
           return await handlers.pause(Number(ms), askerOn(client));
         case 'record':
           return await handlers.record(changesIn(changes), askerOn(client));
+        case 'stop_sweep':
+          return await handlers.stopSweep(typeof id === 'string' ? id : null, askerOn(client));
         case 'explain':
         case 'scan':
           return await handlers[command](pathIn(path));

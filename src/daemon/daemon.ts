@@ -236,6 +236,7 @@ export class Daemon {
         return beginSelftest({ events, coverage, selftests, policy, obstacle }, send);
       },
       sweep: (paths, by, send) => this.background.sweeps.begin(paths, by, send),
+      stopSweep: (id, by) => this.background.sweeps.stop(id, by),
       explain: (path) => explainLive(inForce.current, path, gate, coverage, pool.status().scanners),
       top: () => this.costs.top(),
       scan: (path) =>

@@ -110,6 +110,34 @@ test('a second sweep joins one of the same paths, and waits for any other', asyn
   expect(daemon.lines({ event: 'sweep_started' })).toHaveLength(2);
 });
 
+test('Ctrl-C ends a sweep only for the command that began it, and --stop ends any', async () => {
+  const box = testSandbox();
+  const slow = await startSlowClamd(box);
+  box.write('bad', infected());
+  const daemon = await protect(box, slow.clamd);
+  const isRunning = async () => (await daemon.status()).sweep.running !== null;
+  const first = launchSweep(box, daemon);
+  await slow.untilHolding(1);
+  const joiner = launchSweep(box, daemon);
+  await until('it to join', () => joiner.output.stderr.includes('Following the sweep'));
+  joiner.child.kill('SIGINT');
+  expect(await joiner.ended).toMatchObject({ code: 2, stderr: expect.stringContaining('--stop') });
+  expect(await isRunning()).toBe(true);
+  first.child.kill('SIGINT');
+  const stopped = { code: 2, stdout: expect.stringContaining('It was stopped by ') };
+  expect(await first.ended).toMatchObject(stopped);
+  expect(storedBy(daemon)).toMatchObject({ running: null, last: { state: 'failed' }, full: null });
+
+  const next = launchSweep(box, daemon);
+  await until('the next sweep', isRunning);
+  const stop = () => daemon.cli('sweep', '--stop');
+  expect(await stop()).toMatchObject({ code: 0, stdout: 'Stopped the sweep after 0 files.\n' });
+  expect(await next.ended).toMatchObject(stopped);
+  expect(await stop()).toMatchObject({ code: 0, stdout: 'No sweep is running.\n' });
+  slow.release();
+  expect(await sweep(daemon)).toMatchObject({ code: 1, files: 1, infected: 1 });
+});
+
 test('it runs without its stored state, if that is damaged or cannot be written', async () => {
   const box = testSandbox();
   box.write('bad', eicar());

@@ -37,7 +37,7 @@ test('every watch is swept with its own policy, on every kind of mount', async (
   const lower = box.scratch('lower');
   fs.writeFileSync(join(lower, 'bad'), infected());
   box.overlay('outer/overlay', lower);
-  mountFuse(box, 'fuse', backing);
+  mountFuse(box, 'outer/fuse', backing);
   const disk = box.mount('tmpfs', 'outer/disk');
   const stay = [
     box.write('outer/bad', eicar()),
@@ -49,7 +49,7 @@ test('every watch is swept with its own policy, on every kind of mount', async (
     box.write('homes/one/in/bad', infected()),
     box.write('homes/two/in/bad', infected()),
     box.path('outer/overlay/bad'),
-    box.path('fuse/bad'),
+    box.path('outer/fuse/bad'),
     box.path('outer/link'),
   ];
   fs.linkSync(stay[0]!, box.path('outer/link'));
@@ -69,7 +69,6 @@ test('every watch is swept with its own policy, on every kind of mount', async (
       { path: box.path('outer/own/inner'), events: ['exec'] },
       { path: box.path('outer/monitored'), mode: 'monitor', on_detect: 'quarantine' },
       { path: box.path('outer/single') },
-      { path: box.path('fuse/bad') },
       {
         path: box.path('uploads'),
         events: ['write'],
@@ -267,7 +266,7 @@ describe('it does not pass', () => {
     const fuse = mountFuse(box, 'fuse', backing);
     const daemon = await protect(box, clamd, { watch: [{ path: fuse.point }] });
     fs.writeFileSync(join(backing, 'owner-only'), clean());
-    const report = await sweep(daemon, join(fuse.point, 'owner-only'));
+    const report = await sweep(daemon);
     expect(report).toMatchObject({ code: 2, state: 'failed', files: 1, unscanned: 1 });
     expect(report.problems).toEqual([expect.stringContaining('/owner-only was not scanned: ')]);
   });

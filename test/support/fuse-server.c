@@ -6,6 +6,7 @@
 // as descriptor 3. FILE is opened before the first request is served, as a mount helper opens its
 // configuration.
 #define FUSE_USE_VERSION 31
+#include <dirent.h>
 #include <err.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -38,6 +39,16 @@ static long long offset_in(const char* name) {
 static int on_getattr(const char* path, struct stat* status, struct fuse_file_info* file) {
   (void)file;
   return stat(path[1] ? path + 1 : ".", status) < 0 ? -errno : 0;
+}
+
+static int on_readdir(const char* path, void* listing, fuse_fill_dir_t fill, off_t at,
+                      struct fuse_file_info* file, enum fuse_readdir_flags flags) {
+  (void)at, (void)file, (void)flags;
+  DIR* directory = opendir(path[1] ? path + 1 : ".");
+  if (!directory) return -errno;
+  for (struct dirent* entry; (entry = readdir(directory));)
+    fill(listing, entry->d_name, NULL, 0, 0);
+  return closedir(directory);
 }
 
 static int on_open(const char* path, struct fuse_file_info* file) {
@@ -76,6 +87,7 @@ int main(int argc, char** argv) {
   if (argc < 2 || chdir(argv[1]) < 0) errx(2, "usage: fuse-server DIRECTORY [FILE]");
   if (argc > 2 && open(argv[2], O_RDONLY) < 0) err(1, "%s", argv[2]);
   const struct fuse_operations operations = {.getattr = on_getattr,
+                                             .readdir = on_readdir,
                                              .open = on_open,
                                              .read = on_read,
                                              .flush = on_flush,

@@ -1,5 +1,5 @@
 // `fangate sweep`: scans the watches through the daemon. The sweep is the daemon's, and goes on if
-// this command is killed, as it is at a reboot.
+// this command is killed, as it is at a reboot. Ctrl-C ends a sweep that this command began.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type ControlClient, ControlError } from '../../control/client.js';
 import { codeOf, escapeControls } from '../../model/printable.js';
@@ -15,6 +15,8 @@ const RETRY_MS = 250;
 /** Shows a sweep as its reports come. */
 class View {
   latest: SweepReport | undefined;
+  /** Somebody else began it. */
+  joined = false;
   /** By path, since a daemon that has restarted sends them again. */
   readonly finds = new Map<string, SweepFind>();
   private readonly bar = isTerminal(process.stderr) ? new ProgressBar(process.stderr) : undefined;
@@ -28,6 +30,7 @@ class View {
       this.bar.total = expected_files;
     }
     if (!this.latest) this.bar?.start();
+    if (!this.latest) this.joined = joined ?? false;
     if (!this.latest && joined) this.say(`Following the sweep that began at ${started_at}.`);
     if (waiting_for && waiting_for !== this.latest?.waiting_for)
       this.say(`Waiting for ${waiting_for}.`);
@@ -51,15 +54,40 @@ class View {
   }
 }
 
-export async function run(words: string[], options: DaemonOptions): Promise<number> {
+export async function run(
+  words: string[],
+  options: DaemonOptions & { stop?: boolean },
+): Promise<number> {
+  if (options.stop && words.length > 0) throw new Error('--stop takes no path.');
   const paths = (await Promise.all(words.map(absolutePath))).map((path) => path.toString('base64'));
   const client = await daemonClient(options);
+  if (options.stop) return stop(client, options.json);
   const view = new View(options.json);
+  process.once('SIGINT', () => void interrupt(client, view));
   const report = await follow(client, paths, view).finally(() => view.close());
   if (options.json) printJson({ ...report, joined: undefined, finds: [...view.finds.values()] });
   else print(summary(report, view.finds.size));
   if (report.state !== 'finished') return 2;
   return report.infected > 0 || view.finds.size > 0 ? 1 : 0;
+}
+
+async function stop(client: ControlClient, json = false): Promise<number> {
+  const report = await client.ask({ command: 'stop_sweep', id: null });
+  if (json) printJson(report);
+  else
+    print(
+      report ? `Stopped the sweep after ${plural(report.files, 'file')}.` : 'No sweep is running.',
+    );
+  return 0;
+}
+
+/** A sweep that is stopped sends its last report, and so ends the command as any other does. */
+async function interrupt(client: ControlClient, view: View): Promise<void> {
+  const id = view.joined ? undefined : view.latest?.id;
+  if (id && (await client.ask({ command: 'stop_sweep', id }).catch(() => null))) return;
+  view.close();
+  printError('Any sweep that has begun goes on in the daemon. "fangate sweep --stop" ends it.');
+  process.exit(2);
 }
 
 /** To the sweep's end, through any restart of the daemon. */
