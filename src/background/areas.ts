@@ -13,6 +13,8 @@ import { KnownDirectories } from './known-directories.js';
 
 /** A file's times are the kernel's last tick, or come from a file server's clock. */
 const SLACK_MS: Record<LaneKind, number> = { local: 25, overlay: 25, remote: 5000 };
+/** Far longer than a new match on a file server goes unnoticed. */
+const UNNOTICED_MS = 300_000;
 /** Areas whose mount or path is away. */
 const MAX_ABSENT = 500;
 
@@ -21,6 +23,8 @@ export interface Presence {
   generation: number;
   kind: LaneKind;
   isFile: boolean;
+  /** It is the top of a wildcard's match. */
+  isMatch: boolean;
   writes: boolean;
   monitored: boolean;
 }
@@ -55,6 +59,8 @@ export class Areas {
   private readonly draining = new Set<number>();
   /** By each watch that scans writes, when its mounts were last looked at. */
   private checked = new Map<string, number>();
+  /** The watches that scanned writes or monitored at the last update. */
+  private listening = new Set<string>();
   private stored: Directories | undefined;
   private frozen = false;
 
@@ -82,7 +88,8 @@ export class Areas {
     const before = new Map([...this.areas.values()].map((area) => [area, area.present]));
     for (const area of this.areas.values()) area.present = undefined;
     let changed = false;
-    for (const { watch, path, mounts, isFile = false } of this.coverage.plan.watches) {
+    const { watches } = this.coverage.plan;
+    for (const { watch, path, mounts, isFile = false, isMatch = false } of watches) {
       for (const { mount, leftOut } of mounts) {
         const { device, point, type } = mount;
         const mark = this.coverage.markOf(device);
@@ -96,17 +103,31 @@ export class Areas {
         const was = before.get(area);
         const { generation } = mark;
         area.watch = watch.path;
-        area.present = { device, generation, kind: laneKindOf(type), isFile, writes, monitored };
+        const kind = laneKindOf(type);
+        const place = { isFile, isMatch: isMatch && top === path };
+        area.present = { device, generation, kind, ...place, writes, monitored };
         this.areas.set(keyOf(area), area);
         if (was && !was.writes) area.since = fresh.since;
         else if (writes && area !== fresh && was?.generation !== generation)
           owe(area, 'written', heardSince(area));
+        // A new match may have been moved into place, and then no time tells what is new in it.
+        else if (area === fresh && place.isMatch && this.listening.has(watch.path))
+          owe(
+            area,
+            writes ? 'written' : 'unheard',
+            kind === 'remote' ? Date.now() - UNNOTICED_MS : 0,
+          );
         // On a file server or an overlay, a walk at each mount would cost more than the moment is worth.
         else if (area === fresh && area.present.kind === 'local')
           this.oweIfLate(area, this.checked);
         changed ||= writes && (!was?.writes || was.generation !== generation);
       }
     }
+    this.listening = new Set(
+      watches.flatMap(({ watch: { path, mode, events } }) =>
+        mode === 'monitor' || events.includes('write') ? path : [],
+      ),
+    );
     const checked = this.checkedNow();
     changed ||= !isDeepStrictEqual([...checked.keys()], [...this.checked.keys()]);
     this.checked = checked;
@@ -148,7 +169,7 @@ export class Areas {
         ? this.coverage.markOf(present.device)?.lanes.listener
         : undefined;
       if (!present || lane === undefined || this.draining.has(lane)) continue;
-      byLane.set(lane, [...(byLane.get(lane) ?? []), [area, present]]);
+      if (!byLane.get(lane)?.push([area, present])) byLane.set(lane, [[area, present]]);
     }
     const drains = [...byLane].map(async ([lane, areas]) => {
       this.draining.add(lane);
@@ -218,22 +239,23 @@ export class Areas {
   private checkedNow(): Map<string, number> {
     const { plan, plannedAt } = this.coverage;
     const writing = plan.watches.filter(({ watch }) => watch.events.includes('write'));
-    return new Map(
-      writing.map(({ watch, mounts }) => {
-        const waits = mounts.some(
-          ({ mount, leftOut }) =>
-            !leftOut && !this.coverage.markOf(mount.device)?.marked.listener.length,
-        );
-        return [watch.path, (waits ? this.checked.get(watch.path) : undefined) ?? plannedAt];
-      }),
-    );
+    const checked = new Map(writing.map(({ watch }) => [watch.path, plannedAt]));
+    for (const { watch, mounts } of writing) {
+      const waits = mounts.some(
+        ({ mount, leftOut }) =>
+          !leftOut && !this.coverage.markOf(mount.device)?.marked.listener.length,
+      );
+      if (waits) checked.set(watch.path, this.checked.get(watch.path) ?? plannedAt);
+    }
+    return checked;
   }
 
   /** For a new area. If its watch is older, it may have been written to before it was marked. */
   private oweIfLate(area: Area, checked: Map<string, number>): void {
-    const since = checked.get(area.watch);
-    if (area.present?.writes && since !== undefined)
-      owe(area, 'written', heardSince({ ...area, since: Math.min(since, area.since) }));
+    const checkedAt = checked.get(area.watch);
+    if (!area.present?.writes || checkedAt === undefined) return;
+    const since = area.present.isMatch ? 0 : Math.min(checkedAt, area.since);
+    owe(area, 'written', heardSince({ ...area, since }));
   }
 
   /** Forgets the absent areas that no watch for writes could have again, and the oldest. */

@@ -9,6 +9,7 @@ import type { Area, Areas, Presence } from './areas.js';
 import type { Filesystems } from './filesystems.js';
 import type { Debt } from './format.js';
 import { fingerprintOf, KnownDirectories, MAX_DIRECTORIES } from './known-directories.js';
+import { boundariesBelow } from './sweep/parts.js';
 import type { Intake, Walk, Walker } from './walker.js';
 
 /** Lets a burst of losses share one walk. */
@@ -111,12 +112,7 @@ export class CatchUp {
     debt: Debt | undefined,
     useOf: Walk['useOf'],
   ): Promise<boolean> {
-    const { plan } = this.coverage;
-    const others = [
-      ...plan.watches.map(({ path }) => path),
-      ...plan.tree.mounts.filter((mount) => plan.tree.isVisible(mount)).map(({ point }) => point),
-    ];
-    const boundaries = new Set([...others.filter((path) => path !== area.top), this.ours]);
+    const isBoundary = boundariesBelow(this.coverage.plan, area.top);
     const sinceOf = debt ? byChange(area, debt.since) : () => null;
     const [fromTheTop, heardUpTo] = [debt?.after === undefined, area.since];
     const room = MAX_DIRECTORIES - this.areas.knownCount() + (area.known?.size ?? 0);
@@ -124,7 +120,8 @@ export class CatchUp {
     let root: string | undefined;
     const complete = await this.walker.run({
       top: area.top,
-      skips: (directory) => boundaries.has(directory) || !this.areas.holds(area, present),
+      skips: (directory) =>
+        directory === this.ours || isBoundary(directory) || !this.areas.holds(area, present),
       since: (directory, stats) => {
         root ??= String(stats.ino);
         // With no debt, nothing vouches for a directory that has just come.

@@ -3,14 +3,14 @@
 import { type BigIntStats, fstat } from 'node:fs';
 import { promisify } from 'node:util';
 import type { Coverage } from '../coverage/coverage.js';
-import { longestFirst } from '../coverage/rules.js';
+import { watchAt } from '../coverage/plan.js';
 import type { Quarantining } from '../detections/quarantining.js';
 import { hasWriter } from '../detections/writers.js';
 import type { Gate, Inspection } from '../gate/gate.js';
 import { LaneClosedError } from '../gate/requests.js';
 import { partsOf } from '../model/decision.js';
 import { codeOf, whyUnreadable } from '../model/printable.js';
-import { bytesOf, isWithin, latin1Of, NO_NAME, type Raw } from '../model/raw.js';
+import { bytesOf, latin1Of, NO_NAME, type Raw } from '../model/raw.js';
 import { quarantines } from '../model/watch.js';
 import { addon } from '../sys/addon.js';
 import { Leases } from '../sys/leases.js';
@@ -208,7 +208,7 @@ export class Fetcher {
     if (stats.size === 0n && file.uses.some(isRead))
       return { kind: 'lost', reason: 'gone', why: 'it has been emptied' };
     if (stats.nlink === 0n && !opened) return GONE;
-    const watch = longestFirst(this.coverage.plan).find(({ path }) => isWithin(pathOf(file), path));
+    const watch = watchAt(this.coverage.plan, pathOf(file));
     const state = [
       stats.ctimeNs,
       stats.size,

@@ -5,6 +5,7 @@ import { NO_INTEREST } from '../../src/coverage/marks.js';
 import { MountTree, parseMountinfo } from '../../src/coverage/mountinfo.js';
 import { makePlan } from '../../src/coverage/plan.js';
 import { compileDecisionRules } from '../../src/coverage/rules.js';
+import { systemPathsIn } from '../../src/policy/system-paths.js';
 import { predict } from '../../src/gate/native.js';
 import { policyFor } from '../../src/guard/policy.js';
 import { ordersOf } from '../../src/guard/protocol.js';
@@ -57,4 +58,11 @@ test('it holds nothing in a watch that allows, monitors or only scans writes', a
   ];
   const paths = ['/srv/a', '/srv/lax/a', '/srv/monitored/a', '/srv/written/a'];
   expect(await heldOf(watch, paths)).toEqual(['/srv/a']);
+});
+
+test('a wildcard that takes in a system directory leaves that open, and one inside it does not', () => {
+  expect(systemPathsIn('/*')).toEqual(systemPathsIn('/'));
+  expect(systemPathsIn('/var/l*')).toEqual(['/var/lib', '/var/log']);
+  expect(['/home/*', '/usr/*', '/*/uploads', '/us'].flatMap(systemPathsIn)).toEqual([]);
+  expect(systemPathsIn('/')).toContain('/usr');
 });

@@ -41,9 +41,17 @@ function coverage(covered: boolean): Cell {
   return covered ? { text: 'covered', style: 'green' } : { text: 'not covered', style: 'yellow' };
 }
 
-function watchRows({ path, covered, mode, events, filesystems }: WatchStatus): Cell[][] {
+function watchRows(watch: WatchStatus): Cell[][] {
+  // A daemon from before an upgrade has none of the last three.
+  const { path, covered, mode, events, filesystems, absent, matches = [], notes = [] } = watch;
+  const count = /[*?]/.test(path) ? `; matches: ${formatCount(matches.length)}` : '';
   return [
-    [path, coverage(covered), `${mode}: ${events.join(', ')}`],
+    [
+      path,
+      covered && absent ? 'absent' : coverage(covered),
+      `${mode}: ${events.join(', ')}${count}`,
+    ],
+    ...notes.map((note) => ['', 'note', note]),
     ...filesystems.map(({ mount_point, type, device, covered, note }) => [
       `  ${type} on ${mount_point}`,
       coverage(covered),
