@@ -69,6 +69,8 @@ export const FIGURES = {
   'backlog-draining': ['Peak resident, scanning from that queue', 'MiB'],
   'backlog-disk': ['That queue on disk', 'MiB'],
   'backlog-reopen': ['Start after a crash, to having that queue back', 'ms'],
+  history: ['Slowest kind of query of 1,000,000 history entries', 'ms'],
+  'history-disk': ['That history on disk', 'MiB'],
   idle: ['Idle, share of a core', '%'],
   'start-empty': ['Start to protecting, 1 directory', 'ms'],
   'start-large': ['Start to protecting, 50,000 directories', 'ms'],

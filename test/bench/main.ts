@@ -9,6 +9,7 @@ import { backlog } from './backlog.js';
 import { type Database, DATABASES } from './database.js';
 import { Figures } from './figures.js';
 import { GATES, startGate } from './gates.js';
+import { measureHistory } from './history.js';
 import { memory, memoryMillion, memoryShared } from './memory.js';
 import { copy, fleet, restart, update } from './passes.js';
 import { pgbench } from './pgbench.js';
@@ -42,10 +43,15 @@ const STUDIES: Record<string, (rig: Rig, figures: Figures) => Promise<void>> = {
   memory,
   'memory-shared': memoryShared,
   backlog,
+  history: async (_, figures) => {
+    const { mib, queries } = await measureHistory();
+    figures.add('history', 'fangate', Math.max(...queries.map(({ medianMs }) => medianMs)));
+    figures.add('history-disk', 'fangate', mib);
+  },
   'memory-million': memoryMillion,
 };
-/** It takes minutes for one figure, so it runs only when it is named. */
-const ON_REQUEST = 'memory-million';
+/** They take minutes for a figure or two, so they run only when they are named. */
+const ON_REQUEST = ['history', 'memory-million'];
 
 interface Options {
   names: string[];
@@ -63,7 +69,7 @@ function readOptions(): Options {
   });
   const { only, quick, write } = values;
   const known = Object.keys({ ...WORKLOADS, ...STUDIES });
-  const names = only?.split(',') ?? known.filter((name) => name !== ON_REQUEST);
+  const names = only?.split(',') ?? known.filter((name) => !ON_REQUEST.includes(name));
   const unknown = names.find((name) => !known.includes(name));
   if (unknown !== undefined) throw new Error(`No workload "${unknown}": try ${known.join(', ')}.`);
   const database = DATABASES.find((name) => name === (values.database ?? 'lite'));

@@ -102,5 +102,6 @@ export function verdicts(figures: Figures): Verdict[] {
   for (const figure of ['start-empty', 'start-large'] as const) {
     target(figure, of(figure), 'at most', 1000, 'ms');
   }
+  target('history', of('history'), 'at most', 1000, 'ms');
   return all;
 }
