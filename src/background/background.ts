@@ -10,7 +10,7 @@ import type { Gate } from '../gate/gate.js';
 import { unlessClosed } from '../gate/requests.js';
 import { partsOf, type Wanted } from '../model/decision.js';
 import type { Events } from '../model/events.js';
-import { NO_NAME, type Raw, toRaw } from '../model/raw.js';
+import { NO_NAME, toRaw } from '../model/raw.js';
 import type { BackgroundStatus } from '../model/results.js';
 import { quarantines, type Watch } from '../model/watch.js';
 import type { Policy } from '../policy/policy.js';
@@ -200,10 +200,13 @@ export class Background {
 
   /** Call after `halt`, and before the marks go too. */
   async noteOpenWrites(): Promise<void> {
-    const { coverage } = this.parts;
-    const deviceAt = (path: Raw): string | undefined => coverage.plan.tree.mountAt(path)?.device;
-    const { exclude } = this.parts.policy();
-    for await (const file of openWrites(this.areas.present(), this.filesystems, deviceAt, exclude))
+    const { plan } = this.parts.coverage;
+    for await (const file of openWrites(
+      this.areas.present(),
+      this.filesystems,
+      plan,
+      this.parts.policy(),
+    ))
       this.backlog.add(file, 0);
   }
 

@@ -3,8 +3,10 @@
 import { constants, fstat, lstatSync, readdirSync, readlinkSync, statSync } from 'node:fs';
 import { setImmediate } from 'node:timers/promises';
 import { promisify } from 'node:util';
+import { excludedBy, type Plan, watchAt } from '../coverage/plan.js';
 import { NOBODY, type Opener } from '../model/decision.js';
-import { fromLatin1, isWithin, NO_NAME, type Raw, toRaw } from '../model/raw.js';
+import { fromLatin1, isWithin, NO_NAME, type Raw } from '../model/raw.js';
+import type { Exclusions } from '../model/watch.js';
 import type { Policy } from '../policy/policy.js';
 import { addon } from '../sys/addon.js';
 import { isProcessId } from '../sys/processes.js';
@@ -55,14 +57,17 @@ async function* writersIn(areas: Area[]): AsyncGenerator<{ path: Raw; opener: Op
 export async function* openWrites(
   present: Area[],
   filesystems: Filesystems,
-  deviceAt: (path: Raw) => string | undefined,
-  { uids, executables }: Policy['exclude'],
+  plan: Plan,
+  policy: Policy,
 ): AsyncGenerator<QueuedFile> {
   const areas = present.filter(({ present }) => present?.writes && present.kind !== 'remote');
   if (areas.length === 0) return;
   for await (const { path, opener } of writersIn(areas)) {
-    if (uids.includes(opener.uid) || executables.map(toRaw).includes(opener.exe)) continue;
-    const device = deviceAt(path);
+    const exempts = (list: Exclusions | undefined): boolean =>
+      list !== undefined &&
+      (list.uids.includes(opener.uid) || excludedBy(plan, list).executables.includes(opener.exe));
+    if ([policy.exclude, watchAt(plan, path)?.watch.exclude].some(exempts)) continue;
+    const device = plan.tree.mountAt(path)?.device;
     const kind = areas.find(({ present }) => present?.device === device)?.present?.kind;
     const place = kind && (await placeAt(path).catch(() => undefined));
     if (!device || place === undefined) continue;

@@ -14,12 +14,13 @@ import {
   toRaw,
 } from '../model/raw.js';
 import { type Exclusions, isGuarded, type Watch } from '../model/watch.js';
+import { HISTORY_DIRECTORY } from '../policy/defaults.js';
 import type { Policy } from '../policy/policy.js';
 import { CLAMD } from '../scan/clamd/installation.js';
 import { type Excluded, makePlan, type PlacedWatch, type Plan } from './plan.js';
 import { type CacheOptions, DirectoryCache, type Patience } from './places/directory-cache.js';
 import { type Spellings, spellingsOf } from './places/exclusions.js';
-import { follow, type Manner } from './places/follow.js';
+import { follow, hasWildcard, type Manner } from './places/follow.js';
 import { findMatches, type Matches } from './places/matching.js';
 import { Programs } from './places/programs.js';
 import { namesIn } from './places/survey.js';
@@ -94,6 +95,12 @@ function notesOnLinks({ places }: Matches, watch: Watch, { refused }: Spellings)
     );
 }
 
+/** The history holds names that users choose, which must not get it denied or quarantined. */
+function ownFiles({ state }: Policy): Excluded['paths'] {
+  const written = join(state.directory, HISTORY_DIRECTORY);
+  return hasWildcard(toRaw(written)) ? [] : [{ glob: toRaw(written), written }];
+}
+
 export class Resolver {
   private readonly cache: DirectoryCache;
   private readonly programs: Programs;
@@ -154,7 +161,8 @@ export class Resolver {
     const excluded = new Map<Exclusions, Excluded>();
     for (const [list, { paths }] of spellings) {
       const executables = list.executables.flatMap((path) => this.programs.targetsOf(path));
-      excluded.set(list, { paths, executables });
+      const own = list === policy.exclude ? ownFiles(policy) : [];
+      excluded.set(list, { paths: [...paths, ...own], executables });
     }
     const places = withoutRivals([...matches.values()].flatMap((found) => found.places));
     const plan = makePlan(places, this.cache.tree, policy.exclude.filesystems, excluded);

@@ -25,6 +25,7 @@ import type { Policy } from '../policy/policy.js';
 import type { Watch } from '../model/watch.js';
 import type { ScannerStatus } from '../model/results.js';
 import { fromLatin1, latin1Of, lengthOf, type Raw, ROOT } from '../model/raw.js';
+import { ENCRYPTED_PREFIX } from '../model/signatures.js';
 import { CLAMD } from '../scan/clamd/installation.js';
 import { withoutScanner } from '../scan/no-scanner.js';
 import { FALLBACK_REASONS } from '../model/decision.js';
@@ -33,9 +34,6 @@ import { FALLBACK_REASONS } from '../model/decision.js';
 const RESERVED_DESCRIPTORS = 144;
 const MIN_BUDGET = 8;
 const MAX_BUDGET = 8192;
-
-/** How clamd's signatures begin that say no more than this. */
-const ENCRYPTED_PREFIX = 'Heuristics.Encrypted.';
 
 /** Root in these is never denied for want of a verdict, or the scanner might not come back. */
 const RECOVERY_CGROUPS = [

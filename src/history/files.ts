@@ -1,6 +1,7 @@
 // The history's directory. New entries are appended to RECENT, and later filed in DATABASE.
 import { chmod, lstat, mkdir, readdir, rename } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { HISTORY_DIRECTORY } from '../policy/defaults.js';
 import { Directory, syncDirectory } from '../sys/directory.js';
 import { isOursAlone } from '../sys/state-disk.js';
 
@@ -18,7 +19,7 @@ export const FILING_LOCK = 'filing.lock';
 export type At = (name: string) => string;
 
 export function historyPath(stateDirectory: string): string {
-  return join(stateDirectory, 'history');
+  return join(stateDirectory, HISTORY_DIRECTORY);
 }
 
 export function newerFormat(name: string, format: number): Error {

@@ -2,6 +2,8 @@
 
 export const DEFAULT_POLICY_FILE = '/etc/fangate/policy.yaml';
 export const DEFAULT_CONTROL_SOCKET = '/run/fangate/control.sock';
+/** Under state.directory. */
+export const HISTORY_DIRECTORY = 'history';
 
 /** NAME.d for NAME.yaml and NAME.yml. Any other name is kept whole. */
 export function dropInDirectoryOf(file: string): string {

@@ -1,6 +1,7 @@
 // What is done to the protection shows, whatever the log level, and a find can be acted on.
 import { appendFileSync, readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
+import { marker } from '../../src/demo/samples.js';
 import { sha256 } from '../support/content.js';
 import { ENTRY } from '../support/daemon.js';
 import { execute } from '../support/commands.js';
@@ -146,4 +147,13 @@ test.each([
   await daemon.reload({ ...daemon.policy, allow: { sha256: [found[0]!['sha256']] } });
   expect(await tryOpen(file)).toBe('ok');
   await daemon.waitForLog({ event: 'detection', outcome: 'allowlisted', sha256: sha256(content) });
+});
+
+test('a name that holds a signature does not get the history denied', async () => {
+  const box = testSandbox();
+  const daemon = await protect(box, clamd, { state: { directory: box.path('state') } });
+  const file = box.write(marker().toString(), infected());
+  expect(await tryOpen(file)).toBe('EPERM');
+  await expect.poll(async () => (await daemon.cli('history')).stdout, PATIENTLY).toContain(file);
+  expect(daemon.lines({ event: 'detection' })).toMatchObject([{ path: file }]);
 });
