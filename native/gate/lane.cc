@@ -307,6 +307,10 @@ std::optional<Request> Lane::RequestFor(const Use& use, const FileProbe& file) c
   } else if (std::string now = PathOf(file.fd, file.state); now.size() > 1 && now != use.path) {
     request.judged_at = std::exchange(request.path, std::move(now));
   }
+  if (request.swept && !request.judged_at.empty()) {
+    const Scope now = ScopeOfPath(rules, request.path, file.state.mount_id, use.access);
+    request.spared = now.watch != scope.watch || now.excluded_by;
+  }
   if (use.presumed) {
     const std::string now = PathOf(file.fd, file.state);
     request.spared =

@@ -50,7 +50,11 @@ Scope ScopeOfFound(const Rules& rules, const std::string& path, const Mount& mou
     if (scope.treatment) {
       if (*other.exempt != *scope.exempt) scope.exempt = &filesystem->exempt;
       scope.treatment->timeout = std::max(scope.treatment->timeout, other.treatment->timeout);
-      scope.treatment->max_file_size = StricterLimit(*scope.treatment, *other.treatment);
+      // It keeps its own fallbacks, so a lower limit is stricter only if those deny.
+      uint64_t& limit = scope.treatment->max_file_size;
+      limit = scope.treatment->DeniesOversize() && access != Access::kWrite
+                  ? StricterLimit(*scope.treatment, *other.treatment)
+                  : std::max(limit, other.treatment->max_file_size);
     } else if (scope.excluded_by >= rules.excluded_paths.size()) {
       scope = std::move(other);
       scope.filesystem = filesystem;

@@ -148,7 +148,8 @@ export class Turns {
     const { hung } = this.parts;
     const attempt = (): Promise<Attempt> =>
       hung.inTurn(lane, () => this.attempt(file, device, lane, mayBeLarge));
-    const mayHang = isSwept(file) && !hung.isLocal(lane);
+    // A large one has its place there already.
+    const mayHang = !mayBeLarge && isSwept(file) && !hung.isLocal(lane);
     const { large, quarantining } = await (mayHang ? this.slowSweeps(attempt) : attempt());
     const fewAtOnce = isSwept(file) ? this.slowSweeps : this.largeScans;
     if (large) await fewAtOnce(() => this.turn(file, device, lane, true));

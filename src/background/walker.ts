@@ -49,7 +49,7 @@ export interface Walk {
   progress: Partial<Place> & { queuedAt: number };
   /** Hears of each place that it comes to. It goes on past what it has `missed`. */
   reached?(place: Place): void;
-  /** Hears of each directory that makes `run` give false. */
+  /** Hears of each directory that makes `run` give false. With this, a stale one is `unlisted`. */
   missed?(directory: Raw): void;
 }
 
@@ -155,6 +155,7 @@ export class Walker {
     } catch (error) {
       const code = codeOf((error as Error).cause ?? error) ?? '';
       if (PASSING.includes(code)) return false;
+      if (code === 'ESTALE' && job.missed) throw error;
       // It has gone or moved, and a move has an event of its own.
       if (['ENOENT', 'ENOTDIR', 'ESTALE', 'ELOOP'].includes(code)) return true;
       throw error;

@@ -158,6 +158,17 @@ describe("a watch's own size limit", () => {
     await daemon.waitForLog({ event: 'detection', path: bad });
   });
 
+  test('is not lent, without its denial, to a watch that shows the same directory', async () => {
+    const box = testSandbox();
+    box.mount('ext4', 'disk');
+    const first = box.mkdir('disk/first');
+    const strict = { max_file_size: '2KiB', fallback: { oversize: 'deny' } };
+    const watch = [{ path: first }, { path: box.bind(first, 'second'), ...strict }];
+    await protect(box, clamd, { watch });
+    const file = box.write('disk/first/bad', Buffer.concat([infected(), Buffer.from(content())]));
+    expect(await tryOpen(file, ELSEWHERE)).toBe('EPERM');
+  });
+
   test('holds for a file that cannot be placed', async () => {
     const box = testSandbox();
     await protect(box, clamd, policy(box));

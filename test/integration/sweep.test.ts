@@ -24,6 +24,7 @@ import {
   startClamd,
   suiteClamd,
   umountWhenIdle,
+  untilIdle,
 } from '../support/protect.js';
 import { foundBy, launchSweep, sweep } from '../support/sweep.js';
 
@@ -184,6 +185,22 @@ test('an opener and an upload are served while a sweep has slow files', async ()
   slow.release();
   await daemon.waitForLog({ event: 'detection', path: upload });
   expect((await ended).stdout).toContain('12 files: 0 clean, 12 infected.');
+});
+
+test('files that leave the watch before their turn are reported, and stay where they are', async () => {
+  const box = testSandbox();
+  const slow = await startSlowClamd(box);
+  numbered(30, (n) => box.write(`watch/tree/${n}`, infected()));
+  const watch = [{ path: box.path('watch'), on_detect: 'quarantine' }];
+  const daemon = await protect(box, slow.clamd, { watch });
+  const { ended } = launchSweep(box, daemon, '--json');
+  await slow.untilHolding(1);
+  fs.renameSync(box.path('watch/tree'), box.path('outside'));
+  slow.release();
+  expect(JSON.parse((await ended).stdout)).toMatchObject({ infected: 30 });
+  await untilIdle(daemon);
+  // Eight had their turn before the move.
+  expect(fs.readdirSync(box.path('outside')).length).toBeGreaterThanOrEqual(22);
 });
 
 test('a terminal gets a bar', async () => {

@@ -130,7 +130,10 @@ export class Sweep {
     const { top, watch, mount } = part;
     const isBoundary = boundariesBelow(coverage.plan, top);
     const excludes = exclusionIn(coverage.plan, this.parts.policy(), watch);
-    const isOver = (): boolean => this.stopped !== undefined || !isInPlace(coverage, part);
+    // What is skipped meanwhile stays skipped, even if the part comes back.
+    let over = false;
+    const isOver = (): boolean =>
+      (over ||= this.stopped !== undefined || !isInPlace(coverage, part));
     const intake = this.intake(part, isOver, (path) => !isBoundary(path) && !excludes(path));
     const kind = await this.kindOf(top, intake);
     if (kind === 'file') {
@@ -147,6 +150,8 @@ export class Sweep {
         reached: (now) => isOver() || this.account.reached({ top, ...now }),
         missed: (path) => intake.unlisted(useOf(path), 'its filesystem does not answer'),
       });
+      // If it has been moved, its directories looked as if they had gone.
+      if (!isOver()) await this.kindOf(top, intake);
     }
     await this.sift(part, 1);
     if (this.stopped) return;
