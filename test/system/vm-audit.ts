@@ -135,8 +135,7 @@ export function weeklyTests(): void {
 
 export function historyAfterTheBoot(): void {
   test('the history and the last sweep have outlasted the boot', async () => {
-    const now = await protecting();
-    expect(now.sweep.last_full_timestamp).toBe(before.sweptAt);
+    expect((await protecting()).sweep.last_full_timestamp).toBe(before.sweptAt);
 
     const entries = await history();
     const strict = { policy_sha256: before.strictPolicy };
@@ -162,9 +161,12 @@ export function historyAfterTheBoot(): void {
     const bootedAt = 1000 * Number(await vm.sh("sed -n 's/^btime //p' /proc/stat"));
     const lives = entries.filter(({ event }) => event === 'started' || event === 'stopped');
     const at = lives.findIndex(({ time }) => Date.parse(time as string) > bootedAt);
-    expect(lives.slice(at - 1)).toMatchObject([
-      { event: 'stopped', policy_sha256: now.policy_sha256 },
-      { event: 'started', policy_sha256: now.policy_sha256 },
+    const [logged] = await journal({ FANGATE_EVENT: 'started' });
+    const policy_sha256 = logged.FANGATE_POLICY_SHA256;
+    expect(policy_sha256).toMatch(/^[0-9a-f]{64}$/);
+    expect(lives.slice(at - 1, at + 1)).toMatchObject([
+      { event: 'stopped', policy_sha256 },
+      { event: 'started', policy_sha256 },
     ]);
   });
 }

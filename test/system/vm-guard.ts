@@ -181,6 +181,8 @@ export function afterTheBoot(): void {
   test('an upgrade while the policy has a fault leaves the old daemon running, and says so', async () => {
     const before = await guarded();
     await setPolicy({ ...guarding(), mode: 'lenient' });
+    // As a version without the timer leaves the host. The next test is about that.
+    await vm.sh(`rm ${STAMP}; ${AS_DPKG} deb-systemd-helper purge ${TIMER}`);
     expect(await vm.sh(UPGRADE)).toMatch(
       /old daemon runs on[^]*policy\.yaml:1:\d+: .*lenient[^]*systemctl restart fangate/,
     );
@@ -189,10 +191,9 @@ export function afterTheBoot(): void {
     expect(JSON.stringify(warnings)).toContain('old daemon runs on');
   });
 
-  test('an upgrade from a version without the timer leaves that off, and says so', async () => {
-    // The policy still has its fault, which spares a restart.
-    await vm.sh(`rm ${STAMP}; ${AS_DPKG} deb-systemd-helper purge ${TIMER}`);
-    expect(await vm.sh(UPGRADE)).toContain(`systemctl enable --now ${TIMER}`);
+  test('that upgrade, from a version without the timer, leaves the timer off and says so', async () => {
+    const notices = await journal({ SYSLOG_IDENTIFIER: 'fangate', _TRANSPORT: 'stdout' });
+    expect(JSON.stringify(notices)).toContain(`systemctl enable --now ${TIMER}`);
     expect(await unit('UnitFileState', TIMER)).toBe('disabled');
     expect(await unit('ActiveState', TIMER)).toBe('inactive');
   });

@@ -337,10 +337,11 @@ describe('with / watched', () => {
     await expectNoStall();
   });
 
-  historyAfterTheBoot();
-
   afterTheBoot();
 });
+
+// Not earlier: with / watched, each file of the command is scanned first, which takes minutes.
+historyAfterTheBoot();
 
 test('with /etc and /usr watched and a user excluded by name, a login does not stall', async () => {
   await reloadWith({ ...guarding('/etc', '/usr'), exclude: { users: ['bob'] } });
