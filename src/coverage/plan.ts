@@ -17,6 +17,8 @@ export interface PlacedWatch {
   /** It comes of a wildcard, and so a user may have made it. */
   isMatch?: boolean;
   isFile?: boolean;
+  /** It stands for a pattern that has no match, but may have once something is automounted. */
+  awaitsAutomount?: boolean;
 }
 
 /** A list of exclusions, with symbolic links resolved. */

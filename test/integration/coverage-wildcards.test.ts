@@ -173,7 +173,7 @@ test('a filesystem of an excluded type is not searched, but what is mounted in i
   });
 });
 
-test("one user's thousands of directories crowd out nobody else's", async () => {
+test("one user's thousands of directories crowd out nobody else's, and degrade the watch", async () => {
   const box = testSandbox();
   for (const name of numbered(1100, String))
     fs.mkdirSync(box.path('home/a', name), { recursive: true });
@@ -181,9 +181,9 @@ test("one user's thousands of directories crowd out nobody else's", async () => 
   const file = box.write('home/b/project/file', eicar());
   const daemon = await protect(box, clamd, { watch: [{ path: box.path('home/*/*') }] });
   expect(await tryOpen(file)).toBe('EPERM');
-  const { covered, matches, notes } = await watchOf(daemon);
-  expect([covered, matches.length]).toEqual([true, 1001]);
-  expect(notes).toEqual([expect.stringContaining(`uid ${USER}`)]);
+  const { covered, matches, problems } = await watchOf(daemon);
+  expect([covered, matches.length]).toEqual([false, 1001]);
+  expect(problems).toEqual([expect.stringMatching(`${box.path('home/a')} .* uid ${USER}`)]);
 });
 
 test('the guard shuts each match, later ones too, but not one that a lax watch names', async () => {

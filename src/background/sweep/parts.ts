@@ -116,8 +116,10 @@ export function partsOf(
 
   // A mount belongs to the innermost watch, which thus must come first.
   for (const placed of longestFirst(plan)) {
-    const { watch, path, problem, absent, mounts } = placed;
-    if (!isFull && problem && !(watch.optional && absent) && isAsked(path))
+    const { watch, path, problem, absent, awaitsAutomount, mounts } = placed;
+    if (awaitsAutomount) {
+      if (!watch.optional && isAsked(path)) problems.push(`${spell(path)} is not mounted.`);
+    } else if (!isFull && problem && !(watch.optional && absent) && isAsked(path))
       problems.push(`The watch ${watch.path} ${problem}.`);
     if (mounts.length === 0) continue;
     consider(path, placed, true);

@@ -9,7 +9,15 @@ import { isRemote } from '../kinds.js';
 import { MountTree, parentOf, readMounts } from '../mountinfo.js';
 import { KnownDirectory, type Upkeep } from './known-directory.js';
 import { Rationing, type Source } from './rationing.js';
-import { type Answer, type Entry, type Listing, type Question, survey } from './survey.js';
+import {
+  type Answer,
+  type Entry,
+  failureOf,
+  type Listing,
+  type Question,
+  survey,
+  type Unreachable,
+} from './survey.js';
 import { Watchers } from './watchers.js';
 
 /** How many directories of each depth get a look, so that thousands of homes do not delay /home. */
@@ -130,9 +138,14 @@ export class DirectoryCache {
     return this.ask(directory, `/${latin1Of(pattern)}`, forWatch);
   }
 
-  /** Whether a look at it hangs, so that what is known of it may be out of date. */
-  isHeld(directory: KnownDirectory): boolean {
+  /** Whether a look at it hangs. */
+  private isHeld(directory: KnownDirectory): boolean {
     return this.rationing.isHeld(directory);
+  }
+
+  /** Why what is known of it may be out of date. */
+  whyStale(directory: KnownDirectory): Unreachable | undefined {
+    return this.isHeld(directory) ? { kind: 'unreachable', why: NO_ANSWER } : directory.failure;
   }
 
   lacksWatchers(): boolean {
@@ -174,9 +187,8 @@ export class DirectoryCache {
     if (forWatch) asked.forWatch = this.pass;
     const { answer } = asked;
     // The last answer stands in for a slow one, but what is out of reach is not known to be absent.
-    if ((answer?.kind ?? 'absent') === 'absent' && this.isHeld(directory))
-      return { kind: 'unreachable', why: NO_ANSWER };
-    return answer ?? { kind: 'pending' };
+    const stale = (answer?.kind ?? 'absent') === 'absent' ? this.whyStale(directory) : undefined;
+    return stale ?? answer ?? { kind: 'pending' };
   }
 
   /** Forgets what the last pass did not ask. */
@@ -222,24 +234,29 @@ export class DirectoryCache {
     const refused =
       mayAsk && directory.source.kind !== 'local' && !(await mayAsk(directory.path, questions));
     directory.surveyedAt = began;
-    const tree = this.mountsNow();
     const answers: Answer[] | undefined = refused
       ? questions.map(() => ({ kind: 'unreachable', why: NO_ANSWER }))
-      : tree.mountAt(directory.path)?.id === directory.mount?.id
-        ? await survey(directory, questions, tree)
-        : undefined;
+      : await this.look(directory, questions).catch((error: unknown) =>
+          questions.map(() => failureOf(error)),
+        );
     if (this.known.get(directory.path) !== directory) return;
     const news = answers && directory.learn(questions, answers);
     if ([...directory.asked.values()].every(({ answer }) => answer))
       this.unanswered.delete(directory);
-    if (answers) directory.unheardSince = directory.isWatched ? Infinity : began;
+    if (directory.failure) directory.unheardSince = Math.min(directory.unheardSince, began);
+    else if (answers) directory.unheardSince = directory.isWatched ? Infinity : began;
     this.arrangePolling(directory);
     if (news) this.news();
     this.wake?.();
   }
 
-  private mountsNow(): MountTree {
-    return (this.latestMounts ??= new MountTree(readMounts()));
+  private async look(
+    directory: KnownDirectory,
+    questions: Question[],
+  ): Promise<Answer[] | undefined> {
+    const tree = (this.latestMounts ??= new MountTree(readMounts()));
+    if (tree.mountAt(directory.path)?.id !== directory.mount?.id) return undefined;
+    return survey(directory, questions, tree);
   }
 
   private news(): void {

@@ -4,7 +4,14 @@ import { latin1Of, type Raw } from '../../model/raw.js';
 import { isAutomount, isRemote, userBehind } from '../kinds.js';
 import type { Mount, MountTree } from '../mountinfo.js';
 import type { Source } from './rationing.js';
-import { type Answer, matchesName, patternIn, type Question, type Surveyed } from './survey.js';
+import {
+  type Answer,
+  matchesName,
+  patternIn,
+  type Question,
+  type Surveyed,
+  type Unreachable,
+} from './survey.js';
 import type { Watchers } from './watchers.js';
 
 /** How long a directory that was too busy for a watcher is polled. */
@@ -48,6 +55,8 @@ export class KnownDirectory implements Surveyed {
   surveyedAt = 0;
   unheardSince = Infinity;
   lacksWatcher = false;
+  /** A passing error of its last survey. The answers from before stand in. */
+  failure: Unreachable | undefined;
   private identity: string | undefined;
   private stopWatcher: (() => void) | undefined;
   private noisyUntil = 0;
@@ -74,6 +83,7 @@ export class KnownDirectory implements Surveyed {
 
   /** A file server is asked often only about what could give a watch a new place. */
   needsPolling(pass: number): boolean {
+    if (this.failure) return true;
     if (this.isWatched) return false;
     const local = !isRemote(this.mount);
     for (const { answer, forWatch } of this.asked.values()) {
@@ -110,10 +120,15 @@ export class KnownDirectory implements Surveyed {
 
   /** Gives whether any of it is news. */
   learn(questions: Question[], answers: Answer[]): boolean {
-    let news = false;
+    const failed = (answer?: Answer): answer is Unreachable =>
+      answer?.kind === 'unreachable' && answer.passing === true;
+    const failure = answers.find(failed);
+    let news = failure?.why !== this.failure?.why;
+    this.failure = failure;
     questions.forEach((question, index) => {
       const asked = this.asked.get(question);
       if (!asked || isDeepStrictEqual(asked.answer, answers[index])) return;
+      if (asked.answer && failed(answers[index])) return;
       asked.answer = answers[index];
       news = true;
     });

@@ -1,12 +1,19 @@
 // Finds the places that one watch's path stands for. Its author vouches for the links before the first
-// wildcard. What comes after may be any user's, and must neither steer the watch nor degrade it.
+// wildcard. What comes after may be any user's, and must not steer the watch.
 import { childOf, isWithin, latin1Of, type Raw, ROOT, spell, toRaw } from '../../model/raw.js';
 import type { Watch } from '../../model/watch.js';
 import type { PlacedWatch } from '../plan.js';
 import { type DirectoryCache, NO_ANSWER } from './directory-cache.js';
 import { closedTo, type Destination, follow, type Manner, nextWildcard } from './follow.js';
 import type { KnownDirectory } from './known-directory.js';
-import { type Entry, type Listing, matchesName, MAX_LISTED, namesIn } from './survey.js';
+import {
+  type Entry,
+  type Listing,
+  matchesName,
+  MAX_LINKS_READ,
+  MAX_LISTED,
+  namesIn,
+} from './survey.js';
 
 /** What one user's directories may add to a watch, below its first wildcard. */
 const MAX_PER_USER = 1000;
@@ -59,6 +66,7 @@ class Search {
   private pending = false;
   /** There may be matches that cannot be seen now. */
   private unsure = false;
+  private awaitsAutomount = false;
 
   constructor(
     private readonly cache: DirectoryCache,
@@ -80,7 +88,9 @@ class Search {
     const path = names.slice(nextWildcard(names)).reduce(childOf, top);
     if (places.length === 0) {
       const absent = !this.pending && !this.unsure;
-      places.push({ watch, path, problem: 'matches no directory', absent, isMatch: true });
+      const { awaitsAutomount } = this;
+      const problem = 'matches no directory';
+      places.push({ watch, path, problem, absent, isMatch: true, awaitsAutomount });
     }
     return { places, anyMatch: path, notes: [...this.notes], problems, pending: this.pending };
   }
@@ -116,7 +126,8 @@ class Search {
     if (!listing) return;
     const matches = [...listing.entries].sort(([a], [b]) => (latin1Of(a) < latin1Of(b) ? -1 : 1));
     for (const match of matches) {
-      if (!this.admits(way.wildcards > 0 ? listing.uid : 0, directory)) return;
+      const isUsersLink = match[1].kind === 'link' && !match[1].byRoot;
+      if (!isUsersLink && !this.admits(way.wildcards > 0 ? listing.uid : 0, directory)) return;
       const verbatim = way.verbatim && match[0] === pattern;
       const vouched = way.vouched && verbatim && listing.rootOnly;
       const next = { ...way, verbatim, vouched, wildcards: way.wildcards + 1 };
@@ -137,7 +148,10 @@ class Search {
     }
     const listing = this.cache.list(directory, pattern, true);
     if (listing.kind !== 'listing') return void stop(listing);
-    if (this.cache.isHeld(directory)) stop({ kind: 'unreachable', why: NO_ANSWER });
+    const stale = this.cache.whyStale(directory);
+    if (stale) stop(stale);
+    if (listing.linksLeftOut)
+      this.fail(path, `has more than ${MAX_LINKS_READ} links and special files`);
     if (!listing.complete) this.tooMany(way.wildcards > 0 ? listing.uid : 0, directory);
     return listing;
   }
@@ -154,7 +168,10 @@ class Search {
     if (uid === 0)
       this.fail(path, `has more directories than the ${MAX_LISTED} that a watch takes`);
     else
-      this.notes.add(`Only ${MAX_PER_USER} matches are taken from the directories of uid ${uid}.`);
+      this.fail(
+        path,
+        `goes beyond the ${MAX_PER_USER} directories that a watch takes from uid ${uid}`,
+      );
   }
 
   private stopAt({ last, holder, found }: Destination, way: Way): void {
@@ -163,7 +180,7 @@ class Search {
     else if (found.kind === 'link')
       this.notes.add(`${spell(last)} is not followed: it is a symbolic link that is not root's.`);
     else if (found.kind === 'closed' && found.isAutomount) {
-      this.unsure = true;
+      this.unsure = this.awaitsAutomount = true;
       this.notes.add(`What is automounted on ${spell(where)} is covered as it appears.`);
     } else if (found.kind === 'closed' && found.why)
       this.notes.add(`${spell(where)} is not searched: ${found.why}.`);

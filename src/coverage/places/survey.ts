@@ -14,7 +14,11 @@ import { type Mount, type MountTree, readMounts } from '../mountinfo.js';
 /** The most directories that one wildcard stands for. */
 export const MAX_LISTED = 20_000;
 const MAX_NAMES_READ = 1_000_000;
+/** Each takes calls of its own, so this many are read where others than root can make them. */
+export const MAX_LINKS_READ = 500;
 const BATCH = 2000;
+/** Errors that say nothing of what is there. */
+const PASSING = new Set(['EMFILE', 'ENFILE', 'ENOMEM', 'EIO', 'EAGAIN', 'EINTR', 'ETIMEDOUT']);
 const AS_DIRECTORY = O_PATH | constants.O_DIRECTORY | constants.O_NOFOLLOW;
 
 const statFd = promisify(fstat);
@@ -27,16 +31,20 @@ export interface Link {
   fixed: boolean;
 }
 
-export type Entry =
-  | { kind: 'directory' | 'file' | 'special' | 'absent' }
-  | { kind: 'unreachable'; why: string }
-  | Link;
+export interface Unreachable {
+  kind: 'unreachable';
+  why: string;
+  passing?: boolean;
+}
+
+export type Entry = { kind: 'directory' | 'file' | 'special' | 'absent' } | Unreachable | Link;
 
 export interface Listing {
   kind: 'listing';
   /** The directories and links whose names match, and a file whose name is the very pattern. */
   entries: Map<Raw, Entry>;
   complete: boolean;
+  linksLeftOut?: boolean;
   /** Whose directory it is, and whether only root can make names in it. */
   uid: number;
   rootOnly: boolean;
@@ -58,10 +66,15 @@ export function matchesName(pattern: Raw, name: Raw): boolean {
   return latin1Of(pattern) === '*' || gateCalls().matchGlob(bytesOf(pattern), bytesOf(name));
 }
 
-function failureOf(error: unknown): Entry {
+function isPassing(error: unknown): boolean {
+  return PASSING.has(codeOf(error) ?? '');
+}
+
+export function failureOf(error: unknown): Entry {
   const code = codeOf(error);
   if (code === 'ENOENT' || code === 'ENOTDIR') return { kind: 'absent' };
-  return { kind: 'unreachable', why: `cannot be reached (${code ?? messageOf(error)})` };
+  const why = `cannot be reached (${code ?? messageOf(error)})`;
+  return { kind: 'unreachable', why, passing: isPassing(error) };
 }
 
 function nameAt(fd: number, name: Raw): Buffer {
@@ -135,13 +148,19 @@ class OpenDirectory {
     const entries = new Map<Raw, Entry>();
     const matching = (names: Raw[]): Raw[] => names.filter((name) => matchesName(pattern, name));
     const fd = await openKeepingTimes(`/proc/self/fd/${this.fd}`, constants.O_DIRECTORY);
+    const { uid, mode } = this.stats;
+    const rootOnly = this.credible && uid === 0 && !(mode & 0o022);
+    let linksToRead = rootOnly ? Infinity : MAX_LINKS_READ;
     let complete = false;
     try {
       for (let read = 0; !complete && read < MAX_NAMES_READ && entries.size < MAX_LISTED;) {
         const { directory, file, other, ended } = await addon().listDirectory(fd, BATCH);
         for (const name of matching(directory)) entries.set(name, { kind: 'directory' });
         for (const name of matching(other)) {
-          const link = await this.linkAt(nameAt(this.fd, name)).catch(() => undefined);
+          if (--linksToRead < 0) break;
+          const link = await this.linkAt(nameAt(this.fd, name)).catch((error: unknown) => {
+            if (isPassing(error)) throw error;
+          });
           if (link) entries.set(name, link);
         }
         if (file.includes(pattern)) entries.set(pattern, { kind: 'file' });
@@ -151,9 +170,7 @@ class OpenDirectory {
     } finally {
       await closeFd(fd);
     }
-    const { uid, mode } = this.stats;
-    const rootOnly = this.credible && uid === 0 && !(mode & 0o022);
-    return { kind: 'listing', entries, complete, uid, rootOnly };
+    return { kind: 'listing', entries, complete, linksLeftOut: linksToRead < 0, uid, rootOnly };
   }
 }
 
@@ -188,7 +205,7 @@ export async function survey(
     for (const question of questions) answers.push(await open.answer(question));
     return answers;
   } catch (error) {
-    directory.opened('', undefined);
+    if (!isPassing(error)) directory.opened('', undefined);
     return questions.map(() => failureOf(error));
   } finally {
     if (fd !== undefined) await closeFd(fd).catch(() => undefined);
