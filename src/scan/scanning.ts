@@ -47,7 +47,7 @@ export class Scanning {
         copied = true;
         letGo();
       },
-      keepUntil: (done) => (reading = done.finally(() => (reading = undefined))),
+      keepUntil: (done) => void (reading = done.finally(() => (reading = undefined))),
       confirm: () => this.confirm(message),
     });
     // Before the answer, so that the opener's umount does not find the file open here.
