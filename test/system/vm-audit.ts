@@ -27,7 +27,7 @@ const INVOICE = `${SHOP}/invoice`;
 const INVOICE_TEXT = `An invoice that quotes ${eicar().toString()}`;
 const METRICS_PORT = 9781;
 
-type Entry = Record<string, unknown> & { event: string };
+type Entry = Record<string, unknown> & { event: string; time: number };
 
 /** What the daemon said before the shutdown, for the history to be held against. */
 const before = { strictPolicy: '', mendedPolicy: '', sweptAt: 0 };
@@ -160,7 +160,7 @@ export function historyAfterTheBoot(): void {
 
     const bootedAt = 1000 * Number(await vm.sh("sed -n 's/^btime //p' /proc/stat"));
     const lives = entries.filter(({ event }) => event === 'started' || event === 'stopped');
-    const at = lives.findIndex(({ time }) => Date.parse(time as string) > bootedAt);
+    const at = lives.findIndex(({ time }) => time > bootedAt);
     const [logged] = await journal({ FANGATE_EVENT: 'started' });
     const policy_sha256 = logged.FANGATE_POLICY_SHA256;
     expect(policy_sha256).toMatch(/^[0-9a-f]{64}$/);
