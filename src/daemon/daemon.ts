@@ -45,6 +45,8 @@ import { within } from '../sys/within.js';
 import { InForce, type PolicySource } from './in-force.js';
 
 const STOP_STEP_MS = 400;
+/** A history that lacks the stop reads as if the daemon had crashed. */
+const LAST_ENTRY_MS = 1500;
 
 export class Daemon {
   private readonly events: Events = new EventEmitter();
@@ -205,7 +207,7 @@ export class Daemon {
   async sayStopped(): Promise<void> {
     await this.log.flush(0);
     this.events.emit('stopped', this.guard.state === 'present');
-    await within(STOP_STEP_MS, this.history.stop());
+    await within(LAST_ENTRY_MS, this.history.stop());
   }
 
   reload(by: Asker): Promise<ReloadResult> {

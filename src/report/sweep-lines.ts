@@ -12,7 +12,7 @@ export function sweepFinishedLine(sweep: SweepReport): Line {
   const { unscanned, unscanned_by, unlisted, problems } = sweep;
   const why = unscanned > 0 ? ` (${spellUnscanned(sweep)})` : '';
   const message = [
-    `Swept ${files} files: ${infected} infected, ${unscanned} not scanned${why}.`,
+    `Swept ${files} ${files === 1 ? 'file' : 'files'}: ${infected} infected, ${unscanned} not scanned${why}.`,
     ...(state === 'failed' ? ['The sweep did not finish.', ...problems.slice(0, 1)] : []),
   ].join(' ');
   const totals = { files, infected, allowlisted, unscanned, unscanned_by, unlisted, problems };

@@ -143,7 +143,8 @@ test('journald gets native fields, which a file name cannot add to', async () =>
     expect.stringMatching(/^MESSAGE=Found Bad in /),
     ...[`MESSAGE_ID=${EVENTS.detection.id}`, 'PRIORITY=3', 'SYSLOG_IDENTIFIER=fangate'],
     ...['FANGATE_EVENT=detection', 'FANGATE_PATH=/a\\x0aPRIORITY=7\\xff', 'FANGATE_FILE_ID=8:1:2'],
-    ...['FANGATE_SIGNATURE=Bad', 'FANGATE_DECISION=deny', 'FANGATE_REASON=infected'],
+    ...['FANGATE_SIGNATURE=Bad', 'FANGATE_OUTCOME=denied'],
+    ...['FANGATE_DECISION=deny', 'FANGATE_REASON=infected'],
     ...['FANGATE_ACCESS=open', 'FANGATE_PID=7', 'FANGATE_UID=0', 'FANGATE_EXE=/bin/cat'],
     'FANGATE_USER=root',
   ]);

@@ -30,7 +30,7 @@ describe('the command line', () => {
     const help = (await fangate('--help')).stdout.split('Commands:')[1]!;
     const commands = [...help.matchAll(/^ {2}(?!help)([a-z-]+)/gm)].map(([, name]) => name);
     const manual = readFileSync(join(PROJECT, 'docs/commands.md'), 'utf8');
-    expect(commands).toHaveLength(13);
+    expect(commands).toHaveLength(18);
     for (const name of commands) expect(manual).toMatch(new RegExp(`^\\| \`${name}\\b`, 'm'));
   });
 
