@@ -34,7 +34,7 @@ const RULES = {
   watches: [],
   filesystems: [],
   excludedPaths: [],
-  maxFileSizeBytes: 1,
+  sizeForAll: 1,
   allowsHashes: false,
   encryptedPrefix: '',
   noScanner: null,
