@@ -262,8 +262,9 @@ Lane::Examined Lane::Examine(Fd fd, const std::vector<Use>& uses) {
     }
   }
   // All join the first one's scan, which must be a real one if any watch wants that.
-  std::ranges::stable_partition(
-      requests, [&](const auto& each) { return !each.first.treatment.IsOversize(file.state); });
+  std::stable_partition(requests.begin(), requests.end(), [&](const auto& each) {
+    return !each.first.treatment.IsOversize(file.state);
+  });
   for (auto& [request, outcome] : requests) {
     if (outcome) {
       responder_.Settle(request, *outcome, open);
