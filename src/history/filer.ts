@@ -1,11 +1,14 @@
-// Decides when the recent entries are filed and pruned, and has a thread do it. The thread costs
-// memory, so it is seldom started and does not stay.
-import { messageOf } from '../model/printable.js';
-import { startWorker } from '../sys/worker.js';
+// Decides when the recent entries are filed and pruned, and has a process do it. A thread would
+// leave its memory behind in the daemon, more with each run.
+import { fileURLToPath } from 'node:url';
+import { runProgram } from '../sys/program.js';
 import type { Appender } from './appender.js';
+import type { Job, Notice } from './filing-process.js';
 import type { Limits } from './table.js';
-import type { Job, Notice } from './worker.js';
 
+const PROGRAM = fileURLToPath(new URL('../../dist/history/filing-process.js', import.meta.url));
+/** It ends before optimised code would pay for itself. */
+const FLAGS = ['--no-wasm-tier-up', '--no-wasm-dynamic-tiering'];
 const FILE_AT_BYTES = 256 * 1024;
 /** Between two runs, which leaves readers a database at rest even in a flood. */
 const REST_MS = 1000;
@@ -21,6 +24,7 @@ export interface FilerListener {
 export class Filer {
   /** Why the last run failed. */
   problem: string | null = null;
+  private readonly stopping = new AbortController();
   private isBusy = false;
   private restMs = REST_MS;
   private endedAt = -Infinity;
@@ -35,15 +39,20 @@ export class Filer {
   /** Call whenever the tally or the limits may have changed. */
   consider(): void {
     clearTimeout(this.timer);
-    if (this.isBusy) return;
+    if (this.isBusy || this.stopping.signal.aborted) return;
     const waitMs = Math.max(this.dueInMs(), this.endedAt + this.restMs - performance.now());
-    if (waitMs <= 0) this.run();
+    if (waitMs <= 0) void this.run();
     else this.timer = setTimeout(() => this.consider(), Math.min(waitMs, HOUR_MS)).unref();
   }
 
   /** After a reload, which may follow a repair. */
   retrySoon(): void {
     this.restMs = REST_MS;
+  }
+
+  /** The next daemon does what is left. */
+  stop(): void {
+    this.stopping.abort();
   }
 
   private dueInMs(): number {
@@ -55,22 +64,20 @@ export class Filer {
     return (tally.oldest ?? Infinity) + maxAgeMs + graceMs - Date.now();
   }
 
-  private run(): void {
+  private async run(): Promise<void> {
     this.isBusy = true;
-    let problem: string | null = null;
-    try {
-      const job: Job = { path: this.appender.path, limits: this.limits() };
-      startWorker('history/worker.js', job)
-        .on('message', (notice: Notice) => {
-          if ('damage' in notice) this.listener.damage(notice.damage);
-          else problem = notice.failed;
-        })
-        .on('error', (error) => (problem = `its thread failed: ${messageOf(error)}`))
-        .on('exit', () => this.ended(problem))
-        .unref();
-    } catch (error) {
-      this.ended(`its thread cannot be started: ${messageOf(error)}`);
+    const { signal } = this.stopping;
+    const job: Job = { path: this.appender.path, limits: this.limits() };
+    const command = [process.execPath, ...FLAGS, PROGRAM, JSON.stringify(job)];
+    const outcome = await runProgram(command, { limitMs: HOUR_MS, keep: 'stdout', signal });
+    if (signal.aborted) return;
+    let problem = outcome.problem && `its process ${outcome.problem}`;
+    for (const line of outcome.output.toString().match(/^\{".*"\}$/gm) ?? []) {
+      const notice = JSON.parse(line) as Notice;
+      if ('damage' in notice) this.listener.damage(notice.damage);
+      else problem = notice.failed;
     }
+    this.ended(problem);
   }
 
   private ended(problem: string | null): void {

@@ -79,7 +79,7 @@ async function file(at: At, limits: Limits, onDamage: (sentence: string) => void
   }
 }
 
-/** Waits for the disk, so the daemon calls it on a thread. */
+/** Waits for the disk, so the daemon has another process call it. */
 export function fileRecent(
   path: string,
   limits: Limits,

@@ -67,6 +67,7 @@ export class History {
   }
 
   async stop(): Promise<void> {
+    this.filer.stop();
     await this.flush();
     this.lost += this.appender.unwritten;
     this.appender.discard();

@@ -87,11 +87,9 @@ describe('a query', () => {
       database.exec('BEGIN');
       counts.push(database.get('SELECT count(*) AS n FROM entries')!['n']);
       const job = { path: history.path, limits: { maxAgeMs: 1e9, maxEntries: 100 } };
-      const script = `new (require('node:worker_threads').Worker)(process.argv[1], { workerData: ${JSON.stringify(job)} })`;
+      const program = join(PROJECT, 'dist/history/filing-process.js');
       if (counts.length === 1)
-        spawnSync(process.execPath, ['-e', script, join(PROJECT, 'dist/history/worker.js')], {
-          timeout: 30_000,
-        });
+        spawnSync(process.execPath, [program, JSON.stringify(job)], { timeout: 30_000 });
       return counts.at(-1);
     });
     snapshot.close();

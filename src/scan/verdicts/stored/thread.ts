@@ -1,9 +1,11 @@
 // One run of the store's thread, as the event loop sees it. No look-up waits long for it.
-import type { Worker } from 'node:worker_threads';
+import { Worker } from 'node:worker_threads';
 import type { KnownVerdict } from '../../../model/signatures.js';
 import { escapeControls, messageOf } from '../../../model/printable.js';
-import { startWorker } from '../../../sys/worker.js';
 import type { Condition, Notice, Reply, Request } from './protocol.js';
+
+/** The same file from src/ and from dist/: a thread cannot load TypeScript. */
+const WORKER = new URL('../../../../dist/scan/verdicts/stored/worker.js', import.meta.url);
 
 const PATIENCE_MS = 1000;
 /** Silence for this long is no slow checkpoint any more. */
@@ -33,7 +35,14 @@ export class Thread {
   private why = 'its thread has ended';
 
   constructor(private readonly listener: ThreadListener) {
-    this.worker = startWorker('scan/verdicts/stored/worker.js');
+    this.worker = new Worker(WORKER, {
+      execArgv: [],
+      env: { ...process.env, NODE_OPTIONS: '' },
+      // Otherwise Node opens the daemon's own two as streams, to pipe these into.
+      stdout: true,
+      stderr: true,
+      resourceLimits: { maxYoungGenerationSizeMb: 1, maxOldGenerationSizeMb: 32 },
+    });
     this.worker.on('message', (message: Reply | Notice) => this.hear(message));
     this.worker.on('error', (error) => (this.why = `its thread failed: ${messageOf(error)}`));
     this.worker.on('exit', () => {
