@@ -14,6 +14,8 @@ export interface PlacedWatch {
   problem: string | null;
   /** The problem is that nothing is there, which an optional watch does not mind. */
   absent?: boolean;
+  /** It has just gone from this mount, which stays marked in case it comes back. */
+  lingersOn?: Mount;
   /** It comes of a wildcard, and so a user may have made it. */
   isMatch?: boolean;
   isFile?: boolean;
@@ -70,6 +72,14 @@ export function excludedBy({ excluded }: Plan, list: Exclusions): Excluded {
   );
 }
 
+/** The mounts on which a place is to be watched, whether or not it is there now. */
+export function markedMountsOf(
+  { mounts, lingersOn }: PlannedWatch,
+  excludedTypes: string[] = [],
+): PlannedWatch['mounts'] {
+  return lingersOn ? [{ mount: lingersOn, leftOut: whyLeftOut(lingersOn, excludedTypes) }] : mounts;
+}
+
 function planWatch(placed: PlacedWatch, tree: MountTree, excludedTypes: string[]): PlannedWatch {
   // Marking the filesystem above a missing path would gate one that nobody asked for.
   if (placed.problem) return { ...placed, mounts: [] };
@@ -96,8 +106,9 @@ export function makePlan(
 ): Plan {
   const watches = placed.map((each) => planWatch(each, tree, excludedTypes));
   const targets = new Map<string, Target>();
-  for (const { watch, mounts } of watches) {
-    for (const { mount, leftOut } of mounts) {
+  for (const place of watches) {
+    const { watch } = place;
+    for (const { mount, leftOut } of markedMountsOf(place, excludedTypes)) {
       if (leftOut) continue;
       const { device, type } = mount;
       const target = targets.get(device) ?? {

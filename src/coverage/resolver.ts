@@ -25,6 +25,7 @@ import { findMatches, type Matches } from './places/matching.js';
 import { Programs } from './places/programs.js';
 import { namesIn } from './places/survey.js';
 import { WATCHES_SYSCTL } from './places/watchers.js';
+import { Vanished } from './places/vanished.js';
 
 /** A look that hangs ends any of these waits after 2 s. */
 const PATIENCE = {
@@ -104,6 +105,7 @@ function ownFiles({ state }: Policy): Excluded['paths'] {
 export class Resolver {
   private readonly cache: DirectoryCache;
   private readonly programs: Programs;
+  private readonly vanished = new Vanished();
   private policy: Policy | undefined;
   /** By each path as it is written, what stands in while an answer is on its way. */
   private lastPlaces = new Map<string, PlacedWatch>();
@@ -165,7 +167,12 @@ export class Resolver {
       excluded.set(list, { paths: [...paths, ...own], executables });
     }
     const places = withoutRivals([...matches.values()].flatMap((found) => found.places));
-    const plan = makePlan(places, this.cache.tree, policy.exclude.filesystems, excluded);
+    const plan = makePlan(
+      this.vanished.amend(places, this.cache.tree),
+      this.cache.tree,
+      policy.exclude.filesystems,
+      excluded,
+    );
     return { plan, matches, scannerPrograms, trueAt: this.cache.trueAt };
   }
 

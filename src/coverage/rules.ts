@@ -6,6 +6,7 @@ import type { Mount } from './mountinfo.js';
 import {
   type Excluded,
   excludedBy,
+  markedMountsOf,
   type Plan,
   type PlannedWatch,
   type Target,
@@ -188,7 +189,9 @@ export function compileDecisionRules(
     settings.set(watch, known);
     return known;
   };
-  const watched = new Set(plan.watches.flatMap((each) => each.mounts.map(({ mount }) => mount)));
+  const watched = new Set(
+    plan.watches.flatMap((each) => markedMountsOf(each).map(({ mount }) => mount)),
+  );
   return {
     watches: longestFirst(plan).map(({ path, watch, isFile = false }) => ({
       path: withoutEndSlash(path),
