@@ -35,7 +35,9 @@ const before = { strictPolicy: '', mendedPolicy: '', sweptAt: 0 };
 const sha256 = (content: string | Buffer) => createHash('sha256').update(content).digest('hex');
 
 async function history(options = ''): Promise<Entry[]> {
-  const lines = await vm.sh(`fangate history --json ${options}`);
+  // The serial port would take minutes for the detections of the other chapters.
+  const wanted = `awk '!/"event":"detection"/ || index($0, "${SHOP}/")'`;
+  const lines = await vm.sh(`set -o pipefail; fangate history --json ${options} | ${wanted}`);
   return lines.split('\n').map((line) => JSON.parse(line) as Entry);
 }
 

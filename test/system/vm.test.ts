@@ -58,7 +58,8 @@ async function whileFrozen(script: string): Promise<string> {
     SECONDS=0
     kill -STOP ${pid}
     for task in /proc/${pid}/task/*; do
-      until [[ $(<$task/stat) == *') T '* ]]; do ((SECONDS < 60)); done
+      # A thread that was opening a file of its own waits for the gate, and never stops.
+      until [[ ! -e $task || $(<$task/stat) == *') '[TD]' '* ]]; do ((SECONDS < 60)); done
     done
     ${script}`);
   expect((await protecting()).pid).not.toBe(pid);

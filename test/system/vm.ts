@@ -65,7 +65,7 @@ export class Vm {
   /** Runs a script as root, under `bash -e`. */
   async attempt(script: string): Promise<{ status: number; output: string }> {
     this.agent.socket?.write(`${script}\0`);
-    const [, status, output] = await this.take(this.agent, /(\d+) ([^\0]*)\0/, script);
+    const [, status, output] = await this.take(this.agent, /^(\d+) ([^\0]*)\0/, script);
     return { status: Number(status), output };
   }
 
