@@ -1,7 +1,7 @@
 // Reads what a client has sent, and finds out who it is.
 import type { Socket } from 'node:net';
 import type { Asker, QuarantineChange } from '../model/audit.js';
-import { spell } from '../model/raw.js';
+import { spellOpener } from '../model/decision.js';
 import { addon } from '../sys/addon.js';
 import { descriptorOf } from '../sys/sockets.js';
 
@@ -39,6 +39,5 @@ export function changesIn(list: unknown): QuarantineChange[] {
 
 /** As the kernel knows it: a client's own word would prove nothing to an auditor. */
 export function askerOn(client: Socket): Asker {
-  const peer = addon().peerOf(descriptorOf(client));
-  return { ...peer, exe: spell(peer.exe), cgroup: spell(peer.cgroup) };
+  return spellOpener(addon().peerOf(descriptorOf(client)));
 }

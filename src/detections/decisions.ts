@@ -2,10 +2,9 @@
 import { setImmediate } from 'node:timers/promises';
 import { closeFile } from '../gate/gate.js';
 import type { DecisionMessage } from '../gate/protocol.js';
-import type { Decision } from '../model/decision.js';
+import { type Decision, spellOpener } from '../model/decision.js';
 import type { Events } from '../model/events.js';
 import { bytesOf, NO_NAME } from '../model/raw.js';
-import { spellOpener } from '../report/opener.js';
 import type { LongPaths } from './long-paths.js';
 
 const SPARED = 'it lies outside the watch, and may never have been in it';

@@ -1,6 +1,6 @@
 // The words in which the gate describes what it did. Logs, counters, metrics and docs share them.
 import type { Printable } from './printable.js';
-import { NO_NAME, type Raw } from './raw.js';
+import { NO_NAME, type Raw, spell } from './raw.js';
 
 /** How a scan can end without a verdict. */
 export const SCAN_FAILURES = ['timeout', 'error', 'overload', 'oversize'] as const;
@@ -54,6 +54,10 @@ export interface Opener<Name extends Raw | Printable = Printable> {
   login_uid: number;
   /** The process's cgroup path, or empty. Read only for detections. */
   cgroup: Name;
+}
+
+export function spellOpener(opener: Opener<Raw>): Opener {
+  return { ...opener, exe: spell(opener.exe), cgroup: spell(opener.cgroup) };
 }
 
 export const NOBODY: Opener<Raw> = {

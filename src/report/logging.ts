@@ -1,6 +1,6 @@
 // The log's subscriptions: which events get a line, and in what words.
 import type { Coverage } from '../coverage/coverage.js';
-import type { Cause } from '../model/decision.js';
+import { type Cause, spellOpener } from '../model/decision.js';
 import type { Events } from '../model/events.js';
 import { printable } from '../model/printable.js';
 import { spell } from '../model/raw.js';
@@ -9,7 +9,7 @@ import { detectionFields, quoted, who } from './describe.js';
 import type { Line } from './log-events.js';
 import type { Log } from './log.js';
 import { causeOf } from './losses.js';
-import { openerFields, spellOpener } from './opener.js';
+import { openerFields } from './opener.js';
 
 const LOSS_BURST = 20;
 

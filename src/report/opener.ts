@@ -3,7 +3,6 @@ import { readFileSync } from 'node:fs';
 import type { Opener } from '../model/decision.js';
 import { passwdEntries } from '../policy/users.js';
 import { escapeControls } from '../model/printable.js';
-import { type Raw, spell } from '../model/raw.js';
 
 const NAMES_MAX_AGE_MS = 5000;
 
@@ -41,10 +40,6 @@ export interface OpenerFields {
   login_user?: string;
   unit?: string;
   container?: string;
-}
-
-export function spellOpener(opener: Opener<Raw>): Opener {
-  return { ...opener, exe: spell(opener.exe), cgroup: spell(opener.cgroup) };
 }
 
 export function openerFields({ pid, uid, exe, login_uid, cgroup }: Opener): OpenerFields {
